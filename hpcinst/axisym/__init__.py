@@ -1,0 +1,1 @@
+"""The serial solver for axisymmetric instantons in (r, z)."""

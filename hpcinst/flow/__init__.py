@@ -1,0 +1,1 @@
+"""The Navier-Stokes control problem: equations, forcing, observables and stepping."""

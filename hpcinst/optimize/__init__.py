@@ -1,0 +1,1 @@
+"""Constrained minimisation and eigenvalues. Knows vectors and an inner product, no fluids."""

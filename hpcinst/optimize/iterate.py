@@ -1,0 +1,42 @@
+"""What all optimisers do at a new point: take gradients, and judge it."""
+
+import numpy as np
+
+from hpcinst.optimize.space import Problem, Space
+from hpcinst.optimize.state import CONVERGED, OUT_OF_ITERATIONS, Goal, State
+from hpcinst.parallel.device import Array
+
+
+def arrive(problem: Problem, state: State, goal: Goal, x: Array, values: np.ndarray) -> None:
+    """Move to the point that was evaluated last. Nothing changes if this is interrupted."""
+    gradients = problem.gradients(np.eye(len(values)))
+    space = problem.space
+    state.x, state.values, state.gradients = x, values, gradients
+    state.gradient_evaluations += 1
+    state.slope = best_slope(space, x, gradients) if goal.slope is None else goal.slope
+    square = space.dot(x, x)
+    mismatch = space.norm(x - space.combine(state.slope, gradients))
+    state.residual = mismatch / square**0.5 if square else float(mismatch > 0)
+    state.action = square / 2
+    if goal.target is not None:
+        state.action += float(state.slope @ (goal.target - values))
+    state.history.append([state.action, goal.constraint_error(values), state.residual])
+
+
+def begin(problem: Problem, state: State, goal: Goal) -> None:
+    if state.gradients is None:
+        arrive(problem, state, goal, state.x, problem.evaluate(state.x))
+
+
+def best_slope(space: Space, x: Array, gradients: Array) -> np.ndarray:
+    """The slope that makes the residual x - slope . grad O smallest."""
+    gram, overlap = space.dots(gradients, gradients), space.dots(gradients, x[None])[:, 0]
+    return np.linalg.lstsq(gram, overlap)[0]
+
+
+def finished(state: State, goal: Goal) -> bool:
+    if max(goal.constraint_error(state.values), state.residual) <= goal.tol:
+        state.stop_reason = CONVERGED
+    else:
+        state.stop_reason = OUT_OF_ITERATIONS if len(state.history) > goal.max_iterations else ""
+    return bool(state.stop_reason)

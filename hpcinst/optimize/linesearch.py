@@ -1,0 +1,52 @@
+"""Armijo backtracking, with the constants of the paper's table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError
+from hpcinst.optimize.space import Problem
+from hpcinst.parallel.device import Array
+
+SUFFICIENT_DECREASE = 1e-2
+BACKTRACKING = 0.5
+
+
+class Step(NamedTuple):
+    length: float
+    x: Array
+    values: np.ndarray
+
+
+def backtrack(
+    problem: Problem,
+    start: Step,
+    direction: Array,
+    constraint_term: Callable[[np.ndarray], float],
+    derivative: float,
+    shortest: float,
+) -> Step | None:
+    """Shorten `start.length` until |x|^2 / 2 + constraint_term(O) falls enough.
+
+    A step that overflows counts as too long; if even the shortest does, that error is raised.
+    """
+    space, length = problem.space, start.length
+    along, square = space.dot(start.x, direction), space.dot(direction, direction)
+    # Near the solution the decrease is below what rounding does to O.
+    noise = 10 * float(np.finfo(space.device.real).eps) * space.dot(start.x, start.x)
+    while True:
+        x = start.x + float(length) * direction
+        try:
+            values = problem.evaluate(x)
+            with np.errstate(over="ignore", invalid="ignore"):
+                change = constraint_term(values) - constraint_term(start.values)
+            change += length * along + length**2 * square / 2
+            if change <= SUFFICIENT_DECREASE * length * derivative + noise:
+                return Step(length, x, values)
+        except BlowUpError:
+            if length < shortest:
+                raise
+        if length < shortest:
+            return None
+        length *= BACKTRACKING

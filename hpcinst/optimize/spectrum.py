@@ -1,0 +1,151 @@
+"""Leading eigenvalues and det(Id - A) of a symmetric operator A that splits into sectors.
+
+A sector is an invariant subspace. One product with a sum of vectors, one from each sector, gives
+the products with all of them, so eight sectors cost no more than one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hpcinst.optimize.lanczos import Lanczos
+from hpcinst.optimize.space import Space
+from hpcinst.parallel.device import Array
+
+_ERROR_BAR_SIGMAS = 2.0
+
+
+class SplitOperator(Protocol):
+    sectors: Sequence[Space]
+    excluded: Sequence[list[Array]]  # For each sector, the directions that A is projected off.
+    batch: int  # The products that can be taken side by side.
+    multiplicity: int  # The most that symmetry repeats an eigenvalue within a sector.
+
+    def multiply(self, batch: list[list[Array]]) -> list[list[Array]]:
+        """A times each item of the batch; an item has one vector for each sector."""
+
+
+class Eigenvalue(NamedTuple):
+    value: float
+    error: float
+    sector: int
+    mix: np.ndarray
+
+
+class Krylov:
+    """A Lanczos basis in each sector, grown together."""
+
+    def __init__(self, operator: SplitOperator, capacity: int, seed: int = 0) -> None:
+        self.operator, self.products = operator, 0
+        band = max(operator.batch, operator.multiplicity)
+        self.bases = [
+            Lanczos(space, capacity, band, (seed, 1, index), operator.excluded[index])
+            for index, space in enumerate(operator.sectors)
+        ]
+
+    def grow(self) -> bool:
+        """Take one batch of products. False if every basis is full or complete."""
+        pending = [basis.pending(self.operator.batch) for basis in self.bases]
+        batch = [
+            [
+                vectors[item] if item < len(vectors) else basis.space.zeros()
+                for basis, vectors in zip(self.bases, pending, strict=True)
+            ]
+            for item in range(max(map(len, pending)))
+        ]
+        for item, products in enumerate(self.operator.multiply(batch) if batch else []):
+            for basis, vectors, product in zip(self.bases, pending, products, strict=True):
+                if item < len(vectors):
+                    basis.absorb(product)
+        self.products += len(batch)
+        return bool(batch)
+
+    def eigenvalues(self) -> list[Eigenvalue]:
+        """The Ritz values of all sectors, largest first."""
+        found = [
+            Eigenvalue(float(value), float(error), sector, mix)
+            for sector, ritz in enumerate(basis.ritz() for basis in self.bases)
+            for value, error, mix in zip(ritz.values, ritz.errors, ritz.mix.T, strict=True)
+        ]
+        return sorted(found, key=lambda eigenvalue: -eigenvalue.value)
+
+    def grow_until(self, enough: Callable[[list[Eigenvalue]], bool]) -> bool:
+        """False if the bases fill up first."""
+        while self.grow():
+            if enough(self.eigenvalues()):
+                return True
+        return all(basis.exhausted for basis in self.bases)
+
+    def remainder_norm(self) -> float:
+        """An estimate of |A| outside the bases: Lanczos couplings tend to half of it."""
+        norms = [0.0]
+        for basis in self.bases:
+            waiting = slice(basis.done, basis.count)
+            if not basis.exhausted:
+                norms.append(2 * float(np.linalg.norm(basis.matrix[waiting, : basis.done], 2)))
+        return max(norms)
+
+
+@dataclass
+class LogDeterminant:
+    """log det(Id - A): exact on the Krylov bases, and sampled on the rest.
+
+    With T the operator on a basis and B its coupling to the rest, Schur's formula leaves
+    det(Id - R), where R = A + B (Id - T)^-1 B^T outside the basis. R is small, so a random z
+    gives log det(Id - R) = -E[z.Rz + |Rz|^2 / 2] from one product, up to terms in R^3.
+    """
+
+    exact: float
+    remainder_norm: float
+    traces: list[list[float]] = field(default_factory=list)  # z.Rz and |Rz|^2 for each probe.
+
+    @classmethod
+    def on(cls, krylov: Krylov) -> "LogDeterminant":
+        values = np.array([eigenvalue.value for eigenvalue in krylov.eigenvalues()])
+        return cls(float(np.sum(np.log1p(-values))), krylov.remainder_norm())
+
+    def sample(self, krylov: Krylov, seed: int = 0) -> None:
+        """Add one batch of probes."""
+        first = len(self.traces)
+        batch = [
+            [
+                basis.remove_span(basis.space.random(seed, 2, index, probe), basis.done)[0]
+                for index, basis in enumerate(krylov.bases)
+            ]
+            for probe in range(first, first + krylov.operator.batch)
+        ]
+        for probes, products in zip(batch, krylov.operator.multiply(batch), strict=True):
+            terms = [_traces(*parts) for parts in zip(krylov.bases, probes, products, strict=True)]
+            self.traces.append(np.sum(terms, axis=0).tolist())
+        krylov.products += len(batch)
+
+    @property
+    def value(self) -> float:
+        return self.exact - float(np.mean(self._samples)) if self.traces else self.exact
+
+    @property
+    def error(self) -> float:
+        """Two standard errors of the sampling, plus a bound on the terms that are left out."""
+        if len(self.traces) < 2:
+            return np.inf if self.remainder_norm else 0.0
+        sampling = np.std(self._samples, ddof=1) / len(self.traces) ** 0.5
+        norm = min(self.remainder_norm, 0.99)
+        truncation = np.mean(self.traces, axis=0)[1] * norm / (3 * (1 - norm))
+        return float(_ERROR_BAR_SIGMAS * sampling + truncation)
+
+    @property
+    def _samples(self) -> np.ndarray:
+        return np.array(self.traces) @ [1.0, 0.5]
+
+
+def _traces(basis: Lanczos, probe: Array, product: Array) -> tuple[float, float]:
+    if basis.exhausted:
+        return 0.0, 0.0
+    inside, waiting = slice(basis.first, basis.done), slice(basis.done, basis.count)
+    image, overlaps = basis.remove_span(product, basis.done)
+    gap = np.eye(basis.done - basis.first) - basis.matrix[inside, inside]
+    feedback = basis.matrix[waiting, inside] @ np.linalg.solve(gap, overlaps[inside])
+    image = image + basis.space.combine(feedback, basis.vectors[waiting])
+    return basis.space.dot(probe, image), basis.space.dot(image, image)

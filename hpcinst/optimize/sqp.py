@@ -1,0 +1,89 @@
+"""The default optimiser: sequential quadratic programming with L-BFGS.
+
+With H the inverse Hessian of the Lagrangian |x|^2 / 2 - slope.O and J the gradients of O,
+
+    d = -H (x - slope.J),    with the slope for which    O + J d = a.
+
+One adjoint run gives J for every slope, and the objective's own Hessian, Id, is where H starts.
+"""
+
+import functools
+
+import numpy as np
+
+from hpcinst.optimize.iterate import arrive, begin, finished
+from hpcinst.optimize.linesearch import Step, backtrack
+from hpcinst.optimize.space import Problem, Space
+from hpcinst.optimize.state import FLAT, STALLED, Goal, Observer, State, unobserved
+from hpcinst.parallel.device import Array
+
+_SHORTEST_STEP = 1e-4
+_LONGEST_MOVE = 0.5  # Relative to |x|.
+
+
+def sqp(problem: Problem, state: State, goal: Goal, observe: Observer = unobserved) -> None:
+    assert goal.target is not None
+    space = problem.space
+    begin(problem, state, goal)
+    while True:
+        done = finished(state, goal)
+        observe(state)
+        if done:
+            return
+        x, error = state.x, state.values - goal.target
+        gradients: Array = state.gradients
+        gram = space.dots(gradients, gradients)
+        if np.linalg.matrix_rank(gram, hermitian=True) < len(gram):
+            state.stop_reason = FLAT
+            return
+        direction, slope, penalty = _subproblem(space, state, error, gram)
+
+        merit = functools.partial(_merit, goal.target, slope, penalty)
+        derivative = space.dot(x, direction) + slope @ error - error @ penalty @ error
+        size = space.norm(x)
+        length = min(1.0, _LONGEST_MOVE * size / space.norm(direction)) if size else 1.0
+        start = Step(length, x, state.values)
+        step = backtrack(problem, start, direction, merit, derivative, _SHORTEST_STEP * length)
+        if step is None:
+            if len(state.memory) == 0:
+                state.stop_reason = STALLED
+                return
+            state.memory.clear()
+            continue
+        arrive(problem, state, goal, step.x, step.values)
+        if size:  # The first step from zero is too long to say anything about curvature.
+            _learn(space, state, step.x - x, gradients)
+
+
+def _subproblem(
+    space: Space, state: State, error: np.ndarray, gram: np.ndarray
+) -> tuple[Array, np.ndarray, np.ndarray]:
+    """The step, its slope, and the penalty matrix of the merit function."""
+    gradients: Array = state.gradients
+    residual = state.x - space.combine(state.slope, gradients)
+    images = state.memory.apply(space.device.xp.concatenate([residual[None], gradients]))
+    products = space.dots(gradients, images)
+    stiffness = np.linalg.inv(products[:, 1:])
+    change = stiffness @ (products[:, 0] - error)
+    direction = space.combine(np.r_[-1.0, change], images)
+    return direction, state.slope + change, stiffness + np.linalg.inv(gram)
+
+
+def _merit(target: np.ndarray, slope: np.ndarray, penalty: np.ndarray, values: np.ndarray) -> float:
+    """The augmented Lagrangian's terms. Unlike an l1 merit it accepts full steps near the end."""
+    error = values - target
+    return float(error @ penalty @ error / 2 - slope @ error)
+
+
+def _learn(space: Space, state: State, s: Array, old_gradients: Array) -> None:
+    gradients: Array = state.gradients
+    y = s - space.combine(state.slope, gradients - old_gradients)
+    # The Lagrangian need be convex only along the constraint. Stiffening it across the constraint
+    # leaves the step as it is.
+    across = np.linalg.lstsq(space.dots(gradients, gradients), space.dots(gradients, s[None]))[0]
+    y += space.combine(across[:, 0], gradients)
+    curvature, square = space.dot(s, y), space.dot(s, s)
+    if curvature < 0:
+        # Along a direction of negative curvature, keep going: mirror the curvature.
+        y -= (2 * curvature / square) * s
+    state.memory.add(s, y)

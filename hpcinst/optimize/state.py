@@ -1,0 +1,61 @@
+"""What an optimiser is asked, and all that it knows: one record, easy to save."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcinst.optimize.lbfgs import Lbfgs
+from hpcinst.parallel.device import Array
+
+CONVERGED = "converged"
+OUT_OF_ITERATIONS = "iteration limit reached; raise --max-iterations to go on"
+STALLED = "line search stalled at its minimum step; loosen --tol or raise --nt"
+FLAT = "the observables have no independent gradients here; check them, or give --start"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Either `target` = a, or a fixed `slope`, which is minus the paper's multiplier."""
+
+    target: np.ndarray | None
+    slope: np.ndarray | None = None
+    tol: float = 1e-4
+    max_iterations: int = 500
+
+    def constraint_error(self, values: np.ndarray) -> float:
+        """The largest relative error. A zero target is measured against the others, or 1."""
+        if self.target is None:
+            return 0.0
+        scale = np.where(self.target != 0, np.abs(self.target), np.abs(self.target).max() or 1.0)
+        return float(np.max(np.abs(values - self.target) / scale))
+
+
+@dataclass
+class State:
+    """The optimisers change it only between evaluations, so it can be saved at any stop."""
+
+    x: Array
+    memory: Lbfgs
+    slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    values: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    gradients: Array | None = None  # Of O at x; None until x has been evaluated.
+    action: float = 0.0
+    residual: float = 1.0
+    gradient_evaluations: int = 0
+    stop_reason: str = ""
+    stage: int = 0  # Of the paper's outer loops, with the next two.
+    stage_slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    damping: float = 1.0
+    history: list[list[float]] = field(default_factory=list)  # action, constraint error, residual
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == CONVERGED
+
+
+Observer = Callable[[State], None]
+
+
+def unobserved(state: State) -> None:
+    """The observer that does nothing."""

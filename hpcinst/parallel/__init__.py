@@ -1,0 +1,1 @@
+"""Ranks, exchanges and devices: the only place that names MPI or CuPy."""

@@ -1,0 +1,81 @@
+"""Pointwise formulas, written once as plain Python and compiled for the CPU here.
+
+A kernel is a function `body(m, l, *arguments)` that a device calls for every m in a range and
+every l below a width, in any order. It may index arrays, do arithmetic and call other formulas.
+Its literals must be exact in single precision, since CUDA reads them so.
+"""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.compiler import Compiler
+from numba.extending import register_jitable
+
+from hpcinst.parallel.machine import cache_folder, cache_lock
+
+F = TypeVar("F", bound=Callable[..., Any])
+Kernel = Callable[..., None]
+
+FORMULAS: list[Callable[..., Any]] = []
+# Without reference counts a kernel cannot allocate. The flags let "real times complex" cost two
+# multiplications; no formula branches on a value, so overflow still reaches the result.
+_OPTIONS = {
+    "fastmath": {"contract", "nsz", "nnan", "ninf", "arcp"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
+
+
+def formula(function: F) -> F:
+    """Mark a kernel body, or a function that kernel bodies call."""
+    FORMULAS.append(function)
+    register_jitable(forceinline=True, **_OPTIONS)(function)
+    return function
+
+
+class _NoAliasCompiler(Compiler):  # type: ignore[misc]
+    """Promises that a store changes no other argument, which lets the loops vectorise.
+
+    A kernel may still update an array in place, as it reads each entry before writing it.
+    """
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+class Compiled:
+    """A Numba function whose machine code is cached on disk and shared safely between ranks."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "kernels")  # type: ignore[attr-defined]
+        self.dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
+        numba.config.CACHE_DIR = default  # type: ignore[attr-defined]
+        self._name = function.__qualname__
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.dispatcher.signatures:
+            return self.dispatcher(*arguments)
+        with cache_lock(self._name.partition("@")[0]):
+            return self.dispatcher(*arguments)
+
+
+@functools.cache
+def cpu_loop(body: Kernel, precision: str) -> Compiled:
+    """The loop `(start, stop, width, *arguments)` around a kernel body."""
+
+    def loop(start: int, stop: int, width: int, *arguments: Any) -> None:
+        # Known signs spare the compiler Python's negative indices, so it can vectorise.
+        for m in range(max(start, 0), stop):
+            for l in range(width):
+                body(m, l, *arguments)
+
+    # Numba watches only this file for changes, so the body's source goes into the name.
+    digest = hashlib.sha256(Path(inspect.getfile(body)).read_bytes()).hexdigest()[:12]
+    loop.__qualname__ = f"{body.__name__}@{precision}-{digest}"
+    return Compiled(loop, pipeline_class=_NoAliasCompiler, **_OPTIONS)

@@ -1,0 +1,1 @@
+"""Wavenumbers and pruned, distributed transforms."""
