@@ -83,10 +83,13 @@ class FlowProblem:
         self._adjoint, self._work = new_states(2)
         self._probes = [Probe(grid, observable.radius) for observable in physics.observables]
         self._forces: list[Array] = []
+        self._evaluated: Array = None
         self.velocity_gradients: list[np.ndarray] = []  # At the origin, for each observable.
 
-    @property
-    def final_velocity(self) -> Array:
+    def velocity_for(self, x: Array) -> Array:
+        """The final velocity, in a buffer that the next evaluation overwrites."""
+        if x is not self._evaluated:
+            self._run(x)
         return self._tape.final[0]
 
     def evaluate(self, x: Array) -> np.ndarray:
@@ -108,7 +111,7 @@ class FlowProblem:
 
     def trajectory(self, x: Array) -> Iterator[tuple[int, Array]]:
         """Each node with its velocity, in a buffer that the next one overwrites."""
-        self._forces = [self._force(x)]
+        self._forces, self._evaluated = [self._force(x)], None
         u = self._work
         u[...] = self._tape.initial
         yield 0, u[0]
@@ -117,13 +120,14 @@ class FlowProblem:
             yield step + 1, u[0]
 
     def _run(self, *controls: Array) -> None:
-        self._forces = []  # Free the old ones first.
+        self._forces, self._evaluated = [], None  # Free the old ones first.
         self._forces = [self._force(control) for control in controls]
         final = self._tape.run()
         with np.errstate(over="ignore", invalid="ignore"):
             self.velocity_gradients = [probe.read(final[0]) for probe in self._probes]
             if not np.isfinite(self.velocity_gradients).all():
                 raise BlowUpError(self._time_of_overflow(controls[0]), self.schedule.steps)
+        self._evaluated = controls[0]
 
     def _time_of_overflow(self, x: Array) -> float:
         """Found afterwards, so that ordinary steps need no check and no synchronisation."""

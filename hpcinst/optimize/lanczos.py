@@ -38,13 +38,22 @@ class Lanczos:
         for _ in range(band):
             self._append_random()
 
+    def restore(self, vectors: list[Array], matrix: np.ndarray, done: int) -> None:
+        """Go on from a saved basis, whose band may be another."""
+        self.count, self.done = len(vectors), done
+        size = max(self._limit, done) + self.count - done + 1
+        self.vectors, self.matrix = self.space.zeros(size), np.zeros((size, size))
+        self.matrix[: self.count, : self.count] = matrix
+        for index, vector in enumerate(vectors):
+            self.vectors[index] = vector
+
     @property
     def exhausted(self) -> bool:
         """Whether the basis spans the whole space, so that the Ritz values are exact."""
         return self.done == self.count
 
     def pending(self, most: int) -> Array:
-        return self.vectors[self.done : min(self.count, self.done + most, self._limit)]
+        return self.vectors[self.done : max(self.done, min(self.count, self.done + most, self._limit))]
 
     def absorb(self, product: Array) -> None:
         """Take the product with the first pending vector."""

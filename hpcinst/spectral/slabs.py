@@ -12,14 +12,15 @@ class Slabs:
 
     The x transforms see all x and this rank's k_y; the planes need this rank's x and all k_y.
     Both views lie in one buffer, and the part that they have in common is never copied.
+    Each plane has `room` for so many fields.
     """
 
-    def __init__(self, grid: Grid, fields: int, memory: Array) -> None:
+    def __init__(self, grid: Grid, fields: int, room: int, memory: Array) -> None:
         self.fields, self.memory, self._grid = fields, memory, grid
         self.run = fields * grid.depth
         rank = grid.rows.rank
         planes = len(grid.x_blocks[rank])
-        self._x_stride = len(grid.own_ky) * self.run
+        self._x_stride = len(grid.own_ky) * room * grid.depth
         self._by_x = consecutive([len(block) * self._x_stride for block in grid.x_blocks])
         heights = [len(block) for block in grid.ky_blocks]
         self._by_ky = consecutive(
@@ -32,7 +33,7 @@ class Slabs:
         self._first = np.concatenate(
             [start + self.run * np.arange(height) for start, height in zip(starts, heights, strict=True)]
         )
-        self._stride = np.repeat(heights, heights) * self.run
+        self._stride = np.repeat(heights, heights) * room * grid.depth
 
     @staticmethod
     def size(grid: Grid, fields: int) -> int:

@@ -64,7 +64,12 @@ class Transform:
     def __init__(self, grid: Grid, products: Sequence[Product]) -> None:
         self.grid, self._device = grid, grid.device
         sizes = max(p.inputs for p in products), max(p.outputs for p in products)
-        self._memory = [grid.device.zeros(Slabs.size(grid, s), grid.device.complex) for s in sizes]
+        # With no exchange to pack for, each plane's products overwrite its factors, still in cache.
+        self._in_place = grid.rows.size == 1
+        self._memory = [
+            grid.device.zeros(Slabs.size(grid, fields), grid.device.complex)
+            for fields in ([max(sizes)] if self._in_place else sizes)
+        ]
         worthwhile = max(1, grid.n**3 // grid.group.size // _POINTS_PER_THREAD)
         self._threads = min(grid.device.threads, worthwhile)
         self._pipelines: dict[Product, _Pipeline] = {}
@@ -125,8 +130,9 @@ class Transform:
 
     def _build(self, inputs: int, outputs: int, pointwise: Pointwise) -> _Pipeline:
         grid = self.grid
-        source = Slabs(grid, inputs, self._memory[0])
-        target = Slabs(grid, outputs, self._memory[1]) if outputs else None
+        rooms = [max(inputs, outputs)] * 2 if self._in_place else [inputs, outputs]
+        source = Slabs(grid, inputs, rooms[0], self._memory[0])
+        target = Slabs(grid, outputs, rooms[1], self._memory[-1]) if outputs else None
         lanes = [Lane(self._device) for _ in range(self._threads)]
 
         height = min(len(grid.own_ky), max(1, self._device.tile // (2 * grid.n * grid.depth)))

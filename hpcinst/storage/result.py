@@ -1,0 +1,90 @@
+"""Saved results, as Python objects."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcinst.errors import InputError
+from hpcinst.storage import hdf5
+from hpcinst.storage.files import read_summary, writing
+from hpcinst.storage.xdmf import AXES, from_saved
+
+RESULT_FILE = "result.h5"
+
+
+class Result:
+    """What a run left in its folder.
+
+    Each key of `summary.json` is an attribute, and so is each array of `result.h5`, which is read
+    when it is asked for. Fields have the shape (3, n, n, n), with the origin at index 0.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if self.folder.is_file():
+            self.folder = self.folder.parent
+        summary = read_summary(self.folder)
+        if summary is None:
+            raise InputError(
+                f"{self.folder} holds no finished result; check the name, or run its command to the end"
+            )
+        self.summary: dict[str, Any] = summary
+        self._keep_alive: Any = None  # A temporary folder lasts as long as its result.
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "summary":
+            raise AttributeError(name)
+        if name in self.summary:
+            return self.summary[name]
+        if name in self._array_names():
+            return self.array(name)
+        raise AttributeError(f"this result has no {name}; it has {', '.join(dir(self))}")
+
+    def __dir__(self) -> list[str]:
+        return sorted({"array", "folder", "save", "summary", *self.summary, *self._array_names()})
+
+    def __repr__(self) -> str:
+        shown = [key for key in ("action", "converged", "samples", "critical_targets") if key in self.summary]
+        return f"Result({', '.join(f'{key}={self.summary[key]}' for key in shown)})"
+
+    def array(self, name: str, file: str = RESULT_FILE) -> Any:
+        """A dataset as an array, or a group of them as a dict."""
+
+        def read(item: Any) -> Any:
+            if hasattr(item, "keys"):
+                return {key: read(item[key]) for key in item}
+            return from_saved(item[...]) if item.attrs.get("axes") == AXES else item[...]
+
+        with hdf5.open_own(self.folder / file) as source:
+            return read(source[name])
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Copy the result into a folder, which must not hold another one."""
+        from hpcinst.parallel.world import world
+
+        target = Path(folder)
+
+        def copy() -> None:
+            if target.resolve() == self.folder.resolve() or read_summary(target) == self.summary:
+                return
+            if (target / "summary.json").exists() or (target / "state.h5").exists():
+                raise InputError(f"{target} holds another run; choose another folder")
+            with writing(target):
+                shutil.copytree(self.folder, target, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+
+        world().on_root(copy)
+
+    def _array_names(self) -> list[str]:
+        if not (self.folder / RESULT_FILE).exists():
+            return []
+        with hdf5.open_own(self.folder / RESULT_FILE) as source:
+            return list(source)
+
+
+def as_json(value: Any) -> Any:
+    """Plain lists and numbers, as a summary would give them back."""
+    return json.loads(json.dumps(value, default=lambda item: np.asarray(item).tolist()))

@@ -1,0 +1,227 @@
+"""Every setting, declared once: it is a flag, a key of a run file and a Python keyword."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from hpcinst.errors import InputError
+from hpcinst.storage import values as v
+
+_INSTANTON = "solve sweep axisym"
+_FLOW = "solve sweep dns"
+_RUNS = "solve sweep axisym dns"
+_PARALLEL = "solve sweep dns stability prefactor bench doctor"
+_ALL = "solve sweep axisym dns stability prefactor"
+_FAMILIES = ("cs", "penalty", "augmented")
+METHODS = ("sqp", *(f"{a}-{b}" for a in _FAMILIES for b in ("lbfgs", "gd")), "cs-damped")
+
+
+def _setting(default: Any, parse: v.Parser, commands: str, text: str, fixed: bool = False) -> Any:
+    """A `fixed` setting defines the result, so a run cannot go on with another value."""
+    return field(
+        default=default,
+        metadata={"parse": parse, "commands": commands.split(), "help": text, "fixed": fixed},
+    )
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    command: str
+
+    observable: tuple[Any, ...] = _setting(
+        (), v.several(v.observable), _INSTANTON + " stability prefactor",
+        "strain, vorticity, dissipation, or gradient-xy for du_x/dy and so on", True)
+    target: tuple[float, ...] = _setting(
+        (), v.several(v.real), "solve axisym", "the value a that the observable must reach", True)
+    multiplier: tuple[float, ...] = _setting(
+        (), v.several(v.real), "solve axisym",
+        "fix the paper's multiplier F = -dS/da instead of the target", True)
+    targets: tuple[float, ...] = _setting(
+        (), v.series, "sweep axisym", "START:STOP:STEP, both ends included", True)
+    branch: str = _setting(
+        "lowest", v.choice("lowest", "symmetric"), "solve sweep",
+        "lowest seeks the least action; symmetric keeps the symmetry about the z axis", True)
+    radius: float | None = _setting(
+        None, v.between(0, 10), _INSTANTON,
+        "width of the Gaussian that smooths the observable (default: 0; axisym: one cell)", True)
+    duration: float = _setting(1.0, v.between(1e-6, 1e6), _RUNS, "the time span T", True)
+    viscosity: float = _setting(1.0, v.between(0, 1e6), _RUNS, "the viscosity nu", True)
+    correlation_length: float = _setting(
+        1.0, v.between(1e-3, 100), _RUNS, "the forcing's correlation length lambda", True)
+    spectrum: Any = _setting(
+        None, v.spectrum, _FLOW,
+        "another forcing spectrum: c at k^2 = 0, 1, 2, ...; in Python, also a function of |k|", True)
+    initial: Any = _setting(
+        "rest", v.initial_field, _FLOW,
+        "the first velocity: rest, taylor-green, FILE.npy or FILE.h5[:DATASET]", True)
+
+    n: int = _setting(64, v.whole(4, 8192), _FLOW + " bench", "grid points along each axis", True)
+    nt: int = _setting(
+        128, v.whole(1, 10**6), _RUNS + " bench", "time steps (dns: chosen from noise and grid)", True)
+    stretch: float = _setting(
+        3.0, v.between(0, 20), _INSTANTON, "crowds the steps towards t = 0; 0 is uniform", True)
+    nr: int = _setting(256, v.whole(8, 8192), "axisym", "cells along r", True)
+    nz: int = _setting(256, v.whole(8, 8192), "axisym", "cells along z >= 0", True)
+    r_max: float = _setting(3.141592653589793, v.between(0.1, 1e3), "axisym", "the cylinder's radius", True)
+    z_max: float = _setting(3.141592653589793, v.between(0.1, 1e3), "axisym", "half its period in z", True)
+    helmholtz: str = _setting(
+        "direct", v.choice("direct", "multigrid"), "axisym", "direct, or the paper's multigrid")
+
+    tol: float = _setting(
+        1e-4, v.between(1e-14, 0.5), _INSTANTON,
+        "bound on the relative constraint error and the relative residual")
+    method: str = _setting("sqp", v.choice(*METHODS), "solve axisym", ", ".join(METHODS), True)
+    preset: str | None = _setting(
+        None, v.choice("paper"), "solve", "paper: the paper's grid, method and parameters")
+    ladder: bool = _setting(True, v.switch, _INSTANTON, "converge on coarser grids first", True)
+    start: str | None = _setting(
+        None, v.start, "solve axisym", "begin from this saved result, of any grid or target")
+    restarts: int = _setting(
+        2, v.whole(0, 1000), "solve sweep", "random starts (sweep: at each target)", True)
+    seed: int = _setting(0, v.whole(0, 2**53), _FLOW + " stability prefactor", "seeds all randomness", True)
+    history: int = _setting(20, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
+    max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON, "on each grid")
+    save_times: tuple[float, ...] = _setting(
+        (), v.series, "solve", "also save u(t) at these times, START:STOP:STEP within [-T, 0]")
+
+    eigenvalues: int = _setting(12, v.whole(1, 1000), "stability", "how many, by magnitude")
+    noise: tuple[float, ...] = _setting(
+        (), v.several(v.between(0, 1e12)), "dns prefactor sweep",
+        "the noise strength eps (sweep: adds the prefactor at each minimum)", True)
+    accuracy: float = _setting(
+        0.1, v.between(1e-3, 1), "prefactor sweep", "the relative error bar to aim for")
+    samples: int = _setting(1, v.whole(1, 10**8), "dns", "independent runs")
+    first_sample: int = _setting(
+        0, v.whole(0, 10**12), "dns", "the number of the first, for job arrays", True)
+    event_vorticity: float = _setting(
+        60.0, v.between(0), "dns", "average the events of this vorticity; 0 for none", True)
+    event_strain: float = _setting(
+        -25.0, v.real, "dns", "average the events of this strain; 0 for none", True)
+
+    out: str | None = _setting(None, v.path, _RUNS + " merge plot bench", "the folder for the results")
+    device: str = _setting("auto", v.choice("auto", "cpu", "gpu"), _PARALLEL, "auto, cpu or gpu")
+    precision: str = _setting(
+        "double", v.choice("double", "single"), _FLOW + " bench doctor", "double or single", True)
+    memory: int | None = _setting(
+        None, v.byte_size, _ALL + " bench", "the most for each rank, like 2GB (default: most of what is free)")
+    checkpoints: str = _setting(
+        "auto", v.choice("auto", "logarithmic"), _INSTANTON + " bench",
+        "auto recomputes as little as memory allows; logarithmic is the paper's")
+    decomposition: Any = _setting(
+        "auto", v.decomposition, _PARALLEL, "auto, slab, pencil, or a process grid like 4x2")
+    exchange: str = _setting(
+        "auto", v.choice("auto", "staged", "cuda-aware", "nccl"), _PARALLEL,
+        "between GPUs: auto, staged, cuda-aware or nccl")
+    threads: int | None = _setting(
+        None, v.whole(1, 1024), _PARALLEL, "for each rank (default: 1 under MPI, else the cores, up to 8)")
+    group_size: int | None = _setting(
+        None, v.whole(1, 10**6), "sweep dns",
+        "ranks that share one branch or sample (default: all for sweep, 1 for dns)")
+    max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
+    save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
+    dry_run: bool = _setting(False, v.switch, "solve", "print the plan and the memory, and stop")
+    ranks: int | None = _setting(None, v.whole(1, 10**6), "solve", "the rank count for --dry-run")
+    quiet: bool = _setting(False, v.switch, _ALL, "print no progress")
+# fmt: on
+
+
+DECLARED = {entry.name: entry for entry in fields(Settings) if entry.metadata}
+COMMAND_DEFAULTS: dict[str, dict[str, Any]] = {
+    "sweep": {"n": 48, "nt": 64, "restarts": 0},
+    "axisym": {"nt": 1024, "branch": "symmetric"},
+    "dns": {"n": 32, "nt": 0, "stretch": 0.0},
+    "bench": {"nt": 4, "threads": 1},
+}
+PAPER_PRESET = {
+    "n": 128, "nt": 512, "method": "augmented-lbfgs", "history": 5, "tol": 5e-4,
+    "checkpoints": "logarithmic", "ladder": False, "restarts": 0,
+}  # fmt: skip
+SINGLE_PRECISION_TOL = 1e-3
+_TIGHTEST_SINGLE_TOL = 1e-4
+
+
+def names_for(command: str) -> list[str]:
+    return [name for name, entry in DECLARED.items() if command in entry.metadata["commands"]]
+
+
+def normal_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def flag(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
+    """Later sources win over earlier ones, and all over a preset."""
+    given = {
+        normal_key(key): _parse(command, normal_key(key), value)
+        for source in sources
+        for key, value in source.items()
+        if value is not None
+    }
+    defaults = dict(COMMAND_DEFAULTS.get(command, {}))
+    if given.get("preset"):
+        defaults |= PAPER_PRESET
+    if given.get("precision") == "single":
+        defaults["tol"] = SINGLE_PRECISION_TOL
+    if given.get("multiplier"):
+        defaults |= {"method": "cs-damped", "tol": 5e-3} if command == "axisym" else {"method": "cs-lbfgs"}
+    settings = replace(Settings(command), **(defaults | given))
+    _check_together(settings)
+    return settings
+
+
+def _parse(command: str, name: str, value: Any) -> Any:
+    known = names_for(command)
+    if name not in known:
+        hint = v.suggestion(flag(name), map(flag, known)) if name not in DECLARED else ""
+        hint = hint or f"see hpcinst {command} --help"
+        raise InputError(f"{flag(name)}: not a setting of {command}; {hint}")
+    try:
+        return DECLARED[name].metadata["parse"](value)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{flag(name)}: {error}") from None
+
+
+def _check_together(s: Settings) -> None:
+    def require(condition: Any, message: str) -> None:
+        if not condition:
+            raise InputError(message)
+
+    if s.command in _INSTANTON.split() and not s.dry_run:
+        require(s.observable, "observable: missing; give --observable strain or vorticity")
+        goals = [name for name in ("target", "multiplier", "targets") if name in names_for(s.command)]
+        chosen = [name for name in goals if getattr(s, name)]
+        require(len(chosen) == 1, f"{goals[0]}: give {'exactly one of ' * (len(goals) > 1)}--{', --'.join(goals)}")
+        count = 1 if s.targets else len(s.target or s.multiplier)
+        require(
+            count == len(s.observable),
+            f"{chosen[0]}: {count} value(s) for {len(s.observable)} observable(s); give one for each",
+        )
+        require(
+            s.method.startswith("cs") == bool(s.multiplier),
+            f"method: the cs methods need --multiplier, and the others --target; {s.method} does not fit",
+        )
+        require(
+            "dissipation" not in s.observable or dict(zip(s.observable, s.target or s.targets, strict=False)).get("dissipation", 0) >= 0,
+            "target: dissipation is never negative; give a positive value",
+        )
+    if s.command == "axisym":
+        require(s.observable in (("strain",), ("vorticity",)), "observable: axisym takes strain or vorticity")
+        require(s.radius != 0, "radius: finite differences need a radius above 0; leave it out")
+    if s.command == "dns":
+        require(len(s.noise) == 1, "noise: give one value, such as --noise 250, or 0 for none")
+    if s.command in ("prefactor", "sweep"):
+        require(all(s.noise), "noise: a probability needs a noise above 0")
+        require(s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250")
+    require(
+        all(-s.duration <= time <= 0 for time in s.save_times),
+        f"save-times: times run from {-s.duration:g} to 0; give some in between",
+    )
+    require(
+        s.precision == "double" or s.tol >= _TIGHTEST_SINGLE_TOL,
+        f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, or double",
+    )
+    require(s.ranks is None or s.dry_run, "ranks: only for --dry-run; start ranks with mpiexec -n")

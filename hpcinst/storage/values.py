@@ -1,0 +1,163 @@
+"""Parsers for single settings, from flags, run files or Python. Each raises ValueError."""
+
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+Parser = Callable[[Any], Any]
+MOST_VALUES = 1000
+
+
+def suggestion(word: str, options: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(options), n=1)
+    return f"did you mean {close[0]}?" if close else ""
+
+
+def real(value: Any) -> float:
+    if isinstance(value, str):
+        text = value.strip().replace("\N{MINUS SIGN}", "-")
+        if re.fullmatch(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?", text):
+            raise ValueError(f"{text} has a comma; write decimals with a point, and no separators")
+        try:
+            value = float(text)
+        except ValueError:
+            raise ValueError(f"{text!r} is not a number") from None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{value!r} is not a number")
+    if not abs(value) < 1e100:
+        raise ValueError(f"{value} is not a finite number of a usable size")
+    return float(value)
+
+
+def between(low: float, high: float = math.inf, open_low: bool = False) -> Parser:
+    def parse(value: Any) -> float:
+        number = real(value)
+        if number < low or number > high or (open_low and number == low):
+            limit = f" and at most {high:.10g}" if high < math.inf else ""
+            bound = "above" if open_low else "at least"
+            raise ValueError(f"{number:.10g} is out of range; it must be {bound} {low:g}{limit}")
+        return number
+
+    return parse
+
+
+positive = between(0, open_low=True)
+
+
+def whole(low: int, high: int) -> Parser:
+    def parse(value: Any) -> int:
+        number = between(low, high)(value)
+        if number != int(number):
+            raise ValueError(f"{number:g} is not a whole number")
+        return int(number)
+
+    return parse
+
+
+def choice(*options: str) -> Parser:
+    def parse(value: Any) -> str:
+        word = str(value).strip().lower().replace("_", "-")
+        if word not in options:
+            hint = suggestion(word, options) or f"use one of {', '.join(options)}"
+            raise ValueError(f"{value!r} is not known; {hint}")
+        return word
+
+    return parse
+
+
+def switch(value: Any) -> bool:
+    return choice("true", "yes", "on", "1", "false", "no", "off", "0")(value) in ("true", "yes", "on", "1")
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
+        raise ValueError(f"{value!r} is not a path; put a name in quotes")
+    return os.path.expanduser(os.fspath(value))
+
+
+def several(parse: Parser) -> Parser:
+    """One value or a list of them, as a tuple."""
+
+    def parse_all(value: Any) -> tuple[Any, ...]:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        items = value if isinstance(value, list | tuple | range) else [value]
+        if not 0 < len(items) <= MOST_VALUES:
+            raise ValueError(f"{len(items)} values are given; give between 1 and {MOST_VALUES}")
+        return tuple(map(parse, items))
+
+    return parse_all
+
+
+def series(value: Any) -> tuple[float, ...]:
+    """START:STOP:STEP with both ends included, or a list."""
+    if not isinstance(value, str) or ":" not in value:
+        return tuple(sorted(set(several(real)(value))))
+    if value.count(":") != 2:
+        raise ValueError(f"{value!r} is not of the form START:STOP:STEP")
+    start, stop, step = map(real, value.split(":"))
+    if step == 0:
+        raise ValueError("the step is 0; give START:STOP:STEP with a step that is not")
+    steps = abs((stop - start) / step) + 1e-9
+    if steps >= MOST_VALUES:
+        raise ValueError(f"that is more than {MOST_VALUES} values; take a longer step")
+    step = math.copysign(step, stop - start)
+    return tuple(sorted(round(start + index * step, 12) + 0.0 for index in range(int(steps) + 1)))
+
+
+def byte_size(value: Any) -> int:
+    """2GB, 2GiB and 2g all mean 2 * 2^30 bytes, as they do to SLURM."""
+    match = re.fullmatch(r"\s*([-+\d.,e]+)\s*(?:([kmgt])i?)?b?\s*", str(value).lower())
+    if not match:
+        raise ValueError(f"{value!r} is not a size; write it like 2GB or 500MB")
+    size = int(positive(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+    if size < 2**20:
+        raise ValueError(f"{value} is less than 1MB; give a unit, as in 2GB")
+    return size
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 2**30:.2f} GB" if size >= 2**30 else f"{size / 2**20:.1f} MB"
+
+
+def seconds(value: Any) -> float:
+    """[DAYS-]HH:MM:SS, MM:SS, or a number of seconds."""
+    if isinstance(value, numbers.Real) or ":" not in str(value):
+        return between(0)(value)
+    match = re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+(?:\.\d*)?)", str(value).strip())
+    if not match:
+        raise ValueError(f"{value!r} is not a time; write it as HH:MM:SS")
+    return sum(float(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+
+
+def decomposition(value: Any) -> str | tuple[int, ...]:
+    shape = re.fullmatch(r"\s*(\d+)\s*[xX]\s*(\d+)\s*", str(value))
+    if shape or isinstance(value, list | tuple):
+        rows, columns = shape.groups() if shape else value
+        return several(whole(1, 10**6))([rows, columns])
+    return choice("auto", "slab", "pencil")(str(value).lower().removesuffix("s"))
+
+
+def observable(value: Any) -> Any:
+    if callable(getattr(value, "value", None)) and callable(getattr(value, "derivative", None)):
+        return value
+    components = [f"gradient-{i}{j}" for i in "xyz" for j in "xyz"]
+    return choice("strain", "vorticity", "dissipation", *components)(value)
+
+
+def spectrum(value: Any) -> Any:
+    return value if callable(value) else tuple(map(between(0), value))
+
+
+def initial_field(value: Any) -> Any:
+    if hasattr(value, "shape"):
+        return value
+    word = str(value).strip().lower().replace("_", "-")
+    return word if word in ("rest", "taylor-green") else path(value)
+
+
+def start(value: Any) -> str:
+    return path(getattr(value, "folder", value))

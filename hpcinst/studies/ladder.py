@@ -1,0 +1,99 @@
+"""Converging on coarse grids first, and what their actions say about the discretisation error."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError
+from hpcinst.optimize.state import STALLED, Goal, State
+from hpcinst.studies.descent import Guess, descend
+from hpcinst.studies.model import Model, Rung
+
+# Given the coarsest rung and a record of its own, find the guess to climb from.
+Search = Callable[[Rung, dict[str, Any]], Guess]
+_TIGHTEST_COARSE_TOL = 1e-5
+
+
+def climb(
+    model: Model, record: dict[str, Any], rungs: Sequence[Rung], goal: Goal, search: Search | None = None
+) -> tuple[Any, State]:
+    """Solve on each rung in turn. `record["from"]` is the first guess, and `record["climbed"]`
+    gets (n, nt, action, gradients) for each rung below the last."""
+    record.setdefault("rungs", [list(rung) for rung in rungs])
+    record.setdefault("climbed", [])
+    while True:
+        ahead = [Rung(*rung) for rung in record["rungs"]]
+        try:
+            if search and not record.get("searched"):
+                found = search(ahead[0], record.setdefault("search", {}))
+                record.update({"from": found.tree(), "searched": True, "search": {}})
+                del found
+            problem, state = _solve_rung(model, record, ahead[0], goal, len(ahead) == 1)
+        except BlowUpError:
+            if not _refine_steps(model, record, ahead):
+                raise
+            continue
+        if len(ahead) == 1:
+            return problem, state
+        record["from"] = Guess.at(problem.layout, state.x, state.memory).tree()
+        # An unstable time step also shows as a line search that finds nothing.
+        if state.stop_reason != STALLED or not _refine_steps(model, record, ahead):
+            if state.converged:
+                record["climbed"].append([*ahead[0], state.action, state.gradient_evaluations])
+            record["rungs"].pop(0)
+        del problem, state
+
+
+def _solve_rung(model: Model, record: dict[str, Any], rung: Rung, goal: Goal, last: bool) -> tuple[Any, State]:
+    problem, plan = model.build(rung)
+    model.place.report.stage(f"{model.name(rung)} ({plan.schedule.describe()})")
+    if not last:
+        goal = Goal(goal.target, goal.slope, max(goal.tol, _TIGHTEST_COARSE_TOL), goal.max_iterations)
+    restricted, project = model.restrict(problem)
+    return problem, descend(model.place, record, restricted, problem.layout, goal, plan.pairs, project)
+
+
+def _refine_steps(model: Model, record: dict[str, Any], ahead: list[Rung]) -> bool:
+    """Double the steps of a coarse rung, or skip it if it has all. False on the last rung."""
+    if len(ahead) == 1:
+        return False
+    failed, finest = ahead[0], ahead[-1].nt
+    steps = min(2 * failed.nt, finest)
+    rest = ahead[1:] if failed.nt == finest else ahead
+    refined = list(dict.fromkeys(Rung(rung.n, max(rung.nt, steps)) for rung in rest))
+    model.place.report.note(
+        f"the time step is unstable on {model.name(failed)}; going on with {model.name(refined[0])}"
+    )
+    tree = record.get("from")
+    tree = tree() if callable(tree) else tree
+    record.update({"rungs": [list(rung) for rung in refined], "search": {}})
+    record["from"] = tree and Guess.from_tree(tree).tree()
+    return True
+
+
+def time_error(climbed: Sequence[Sequence[float]]) -> float | None:
+    """Richardson's estimate for a second-order scheme, from the last two rungs that differ in nt only."""
+    for (n0, nt0, coarse, *_), (n1, nt1, fine, *_) in reversed(list(zip(climbed, climbed[1:], strict=False))):
+        if n0 == n1 and nt0 < nt1:
+            return abs(fine - coarse) / ((nt1 / nt0) ** 2 - 1) * (nt1 / climbed[-1][1]) ** 2
+    return None
+
+
+def space_error(climbed: Sequence[Sequence[float]], order: int | None = None) -> float | None:
+    """From the rungs that differ in n only: algebraic of this order, or else exponential in n.
+
+    With two grids, or changes that do not shrink, the last change itself is the estimate.
+    """
+    finest = [(n, action) for n, nt, action, *_ in climbed if nt == climbed[-1][1]][-3:]
+    if len(finest) < 2:
+        return None
+    n, action = np.transpose(finest)
+    changes = np.abs(np.diff(action))
+    if order:
+        return float(changes[-1] / ((n[-1] / n[-2]) ** order - 1))
+    if len(changes) < 2 or not changes[1] < changes[0]:
+        return float(changes[-1])
+    # Each change is about the error of its coarser grid.
+    decay = (changes[1] / changes[0]) ** ((n[2] - n[1]) / (n[1] - n[0]))
+    return float(changes[1] * min(1.0, decay / (1 - decay)))

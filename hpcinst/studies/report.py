@@ -1,0 +1,29 @@
+"""How a study tells its user what is going on."""
+
+import warnings
+
+
+class Report:
+    """For Python callers: warnings only. The command line shows the rest too."""
+
+    def note(self, text: str) -> None:
+        """A fact worth a line."""
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+    def stage(self, title: str) -> None:
+        """A new part of the work begins."""
+
+    def progress(self, fraction: float, text: str) -> None:
+        """How far the current part has come."""
+
+    def pulse(self) -> None:
+        """Called at every time step."""
+
+
+class Silent(Report):
+    """For all ranks but the first."""
+
+    def warn(self, text: str) -> None:
+        """The first rank says it."""

@@ -1,0 +1,185 @@
+"""One run of any study: its folder, its device, and the state from which it can go on."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+from hpcinst.errors import HpcinstError, InputError, Stopped
+from hpcinst.parallel.group import Group
+from hpcinst.parallel.select import select_device, why_no_gpu
+from hpcinst.storage import hdf5
+from hpcinst.storage.files import FORMAT_VERSION, read_summary, write_json
+from hpcinst.storage.folder import claimed
+from hpcinst.storage.result import as_json
+from hpcinst.storage.settings import DECLARED, Settings, flag
+from hpcinst.storage.state import StateFile
+from hpcinst.studies.physics import record_of
+from hpcinst.studies.report import Report
+from hpcinst.studies.stopping import catching_signals, reason_to_stop
+
+T = TypeVar("T")
+_SECONDS_BETWEEN_POLLS = 0.1
+_DEFAULT_MEMORY_SHARE = 0.75
+
+
+class Workplace:
+    """The ranks, device and memory that a piece of work has, and what it has done so far.
+
+    `state` is saved when the run stops, which happens only inside `poll`. Code therefore keeps it
+    consistent whenever it integrates, and a study resumes by skipping what is recorded there.
+    """
+
+    def __init__(self, settings: Settings, world: Group, report: Report) -> None:
+        self.settings, self.group, self.report = settings, world, report
+        name = "cpu" if settings.command == "axisym" else settings.device
+        self.device = select_device(world, name, settings.precision, settings.exchange, settings.threads)
+        self.free_memory = min(world.gather_all(self.device.free_memory()))
+        self.memory = settings.memory or int(_DEFAULT_MEMORY_SHARE * self.free_memory)
+        self.state: dict[str, Any] = {}
+        self.warnings: list[str] = []
+        self._polls_to_skip, self._skipped, self._last_poll = 0, 0, time.monotonic()
+
+    def within(self, group: Group, settings: Settings | None = None) -> "Workplace":
+        """For work by some of the ranks. Its state is its own, and is not saved."""
+        part = Workplace.__new__(Workplace)
+        part.__dict__.update(self.__dict__)
+        part.group, part.settings, part.state = group, settings or self.settings, {}
+        part._polls_to_skip = part._skipped = 0
+        return part
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.report.warn(text)
+
+    def poll(self) -> None:
+        """Raise Stopped on all ranks of the group if any has a reason to stop."""
+        self.report.pulse()
+        if self._skipped < self._polls_to_skip:
+            self._skipped += 1
+            return
+        now = time.monotonic()
+        pace = (now - self._last_poll) / (self._skipped + 1)
+        views = self.group.gather_all((reason_to_stop(self.settings.max_walltime), pace))
+        if reason := next(filter(None, (reason for reason, _ in views)), None):
+            raise Stopped(f"stopped by {reason}; the state is saved, so run the same command to go on")
+        # Short steps agree less often. All ranks compute the same count.
+        slowest = max(pace for _, pace in views)
+        self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9))) * (self.group.size > 1)
+        self._skipped, self._last_poll = 0, now
+
+    def save_if_due(self) -> None:
+        """Nothing to do for work that is not saved."""
+
+    def in_teams(self, task: Callable[[], T]) -> tuple[list[T | None], Exception | None]:
+        """Each rank's value of a task that teams do apart, and the first error that any met."""
+        try:
+            outcome: tuple[T | None, Exception | None] = task(), None
+        except HpcinstError as error:
+            outcome = None, error
+        outcomes = self.group.gather_all(outcome)
+        return [value for value, _ in outcomes], next((e for _, e in outcomes if e), None)
+
+    def team(self, default_size: int) -> Group:
+        size = self.settings.group_size or default_size
+        if self.group.size % size:
+            raise InputError(f"group-size: {size} does not divide the {self.group.size} rank(s); choose a divisor")
+        return self.group.team(size)
+
+
+class Run(Workplace):
+    def __init__(self, settings: Settings, world: Group, report: Report, state_name: str) -> None:
+        super().__init__(settings, world, report)
+        assert settings.out is not None
+        self.folder = Path(settings.out)
+        self.record = record_of(settings)
+        self.summary: dict[str, Any] | None = None
+        self._file = StateFile(self.folder, state_name, world, self.device)
+        self._next_save = time.monotonic() + settings.save_interval
+
+    def announce(self) -> None:
+        text = f"device: {self.device.describe()}"
+        if self.settings.device == "auto" and self.device.name == "cpu" and self.settings.command != "axisym":
+            text += f" (chosen because {why_no_gpu(self.group)})"
+        if self.group.size > 1:
+            text += f"; {self.group.size} ranks, exchange: {self.device.exchange_name}"
+        self.report.note(text)
+        for warning in self.device.warnings:
+            self.warn(warning)
+
+    def resume(self) -> None:
+        """Load what an earlier run of the same physics left."""
+        path = self._file.find(self.warn)
+        if path:
+            self.require_same(self._file.settings_of(path))
+            self.state = self._file.load(path)
+            self.report.note(f"going on from {path}")
+
+    def require_same(self, saved: Mapping[str, Any]) -> None:
+        differences = differing_settings(saved, self.record)
+        if differences:
+            raise InputError(
+                f"out: {self.folder} holds a run with other settings ({'; '.join(differences)}); "
+                "use those, or choose another folder"
+            )
+
+    def save(self) -> None:
+        started = time.monotonic()
+        if not self._file.save(self.state, self.record):
+            self.warn("the state holds non-finite values, so the last good one is kept")
+        # A slow disk must not take over the run.
+        pause = 10 * (time.monotonic() - started) * (self.settings.save_interval > 0)
+        self._next_save = time.monotonic() + max(self.settings.save_interval, pause)
+
+    def save_if_due(self) -> None:
+        if self.group.broadcast(time.monotonic() >= self._next_save):
+            self.save()
+
+    def create(self, name: str) -> contextlib.AbstractContextManager[hdf5.Writer]:
+        return hdf5.create(self.folder / name, self.group, self.record)
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        """Write the summary, last of all files. A study of a saved result adds to the one there."""
+        old = self.summary if self.summary and self.settings.command in ("stability", "prefactor") else {}
+        content = {"format_version": FORMAT_VERSION, "settings": self.record, "warnings": []} | old | dict(summary)
+        content["warnings"] = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
+        self.summary = as_json(content)
+        self.group.on_root(lambda: write_json(self.folder / "summary.json", as_json(content)))
+        self._file.tidy()
+
+
+def differing_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], ignored: tuple[str, ...] = ()) -> list[str]:
+    names = ["command", *(name for name, entry in DECLARED.items() if entry.metadata["fixed"])]
+    if wanted["command"] != "dns":
+        ignored = (*ignored, "noise")  # A stored determinant serves every noise level.
+    if saved.get("command") != wanted["command"]:
+        names = ["command"]
+
+    def short(value: Any) -> str:
+        return str(value[0] if isinstance(value, list) and len(value) == 1 else value)[:60]
+
+    return [
+        f"{flag(name)} is {short(saved[name])} there and {short(wanted[name])} here"
+        for name in names
+        if name not in ignored and name in saved and name in wanted and saved[name] != wanted[name]
+    ]
+
+
+@contextlib.contextmanager
+def open_run(settings: Settings, world: Group, report: Report, state_name: str = "state") -> Iterator[Run]:
+    # Our own threads, or the other ranks, already have the cores.
+    with catching_signals(), threadpoolctl.threadpool_limits(1):
+        run = Run(settings, world, report, state_name)
+        with claimed(run.folder, world, run.warn):
+            run.summary = world.on_root(lambda: read_summary(run.folder))
+            if run.summary and state_name == "state":
+                run.require_same(run.summary["settings"])
+            try:
+                yield run
+            except Stopped:
+                run.save()
+                raise
