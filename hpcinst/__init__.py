@@ -1,1 +1,31 @@
+"""Instantons of the randomly forced 3D Navier-Stokes equations.
 
+The names in `__all__` are the public API. All submodules are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcinst.errors import HpcinstError, InputError, NumericalError, Stopped, StorageError
+
+if TYPE_CHECKING:
+    from hpcinst.api import (
+        Observable, Result, axisymmetric, check_gradient, dns, load, merge, plot, prefactor, solve, stability, sweep,
+    )  # fmt: skip
+
+__version__ = "0.1.0"
+__all__ = [
+    "HpcinstError", "InputError", "NumericalError", "Observable", "Result", "Stopped", "StorageError",
+    "axisymmetric", "check_gradient", "dns", "load", "merge", "plot", "prefactor", "solve", "stability", "sweep",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    # The numerics load on first use, so that `hpcinst --help` answers at once.
+    if name in __all__:
+        return getattr(importlib.import_module("hpcinst.api"), name)
+    raise AttributeError(f"module 'hpcinst' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

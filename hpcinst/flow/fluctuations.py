@@ -29,7 +29,7 @@ class Fluctuations:
         slope: np.ndarray,
         normals: Sequence[Array],
     ) -> None:
-        self._problem, self._slope = problem, slope
+        self.problem, self._slope = problem, slope
         self.space = space = symmetries.space
         self.batch = space.group.size // problem.space.group.size
         # Without vertical mirrors, a quarter turn pairs up modes within one sector.
@@ -61,11 +61,14 @@ class Fluctuations:
     def multiply(self, batch: list[list[Array]]) -> list[list[Array]]:
         directions = [self.join(parts) for parts in batch]
         directions += [self.space.zeros()] * (self.batch - len(batch))
-        product = self._problem.hessian_product(self._x, self._slope, self._deal(directions))
+        product = self.problem.hessian_product(self._x, self._slope, self._deal(directions))
         if self.batch > 1:
             product = to_rows(self.space, product, self._widths)
         columns = consecutive(self._widths)[: len(batch)]
         return [self.split(product[:, block.start : block.stop]) for block in columns]
+
+    def final_variation(self, direction: Array) -> Array:
+        return self.problem.final_variation(self._x, direction)
 
     @property
     def _widths(self) -> list[int]:

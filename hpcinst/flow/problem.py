@@ -81,10 +81,14 @@ class FlowProblem:
         self._tape.initial[0] = physics.initial_field(grid)
         self._stages = new_states(schedule.steps if schedule.keep_stages else 1)
         self._adjoint, self._work = new_states(2)
-        self._probes = [Probe(grid, observable.radius) for observable in physics.observables]
+        self.observe(physics.observables)
         self._forces: list[Array] = []
         self._evaluated: Array = None
         self.velocity_gradients: list[np.ndarray] = []  # At the origin, for each observable.
+
+    def observe(self, observables: Sequence[Observable]) -> None:
+        self._observables = observables
+        self._probes = [Probe(self.grid, observable.radius) for observable in observables]
 
     def velocity_for(self, x: Array) -> Array:
         """The final velocity, in a buffer that the next evaluation overwrites."""
@@ -94,7 +98,7 @@ class FlowProblem:
 
     def evaluate(self, x: Array) -> np.ndarray:
         self._run(x)
-        pairs = zip(self.physics.observables, self.velocity_gradients, strict=True)
+        pairs = zip(self._observables, self.velocity_gradients, strict=True)
         with np.errstate(over="ignore", invalid="ignore"):
             return np.array([observable.value(gradient) for observable, gradient in pairs], float)
 
@@ -108,6 +112,11 @@ class FlowProblem:
         """The Hessian of weights.O at x, times a direction."""
         self._run(x, direction)
         return self._pull_back(weights)
+
+    def final_variation(self, x: Array, direction: Array) -> Array:
+        """The derivative of the final velocity along a direction."""
+        self._run(x, direction)
+        return self._tape.final[1]
 
     def trajectory(self, x: Array) -> Iterator[tuple[int, Array]]:
         """Each node with its velocity, in a buffer that the next one overwrites."""
@@ -174,7 +183,7 @@ class FlowProblem:
     def _final_adjoint(self, weights: np.ndarray) -> Array:
         z = self._adjoint
         z.fill(0)
-        parts = zip(weights, self.physics.observables, self._probes, self.velocity_gradients, strict=True)
+        parts = zip(weights, self._observables, self._probes, self.velocity_gradients, strict=True)
         for weight, observable, probe, gradient in parts:
             probe.add_transposed(weight * np.asarray(observable.derivative(gradient), float), z[0])
             if len(z) > 1:

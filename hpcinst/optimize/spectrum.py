@@ -128,12 +128,20 @@ class LogDeterminant:
     @property
     def error(self) -> float:
         """Two standard errors of the sampling, plus a bound on the terms that are left out."""
+        return sum(self._errors())
+
+    def is_settled(self, allowed: float) -> bool:
+        """Whether the error is small enough, or more probes would hardly lower it."""
+        sampling, truncation = self._errors()
+        return sampling <= max(allowed - truncation, allowed / 2)
+
+    def _errors(self) -> tuple[float, float]:
         if len(self.traces) < 2:
-            return np.inf if self.remainder_norm else 0.0
+            return np.inf if self.remainder_norm else 0.0, 0.0
         sampling = np.std(self._samples, ddof=1) / len(self.traces) ** 0.5
         norm = min(self.remainder_norm, 0.99)
         truncation = np.mean(self.traces, axis=0)[1] * norm / (3 * (1 - norm))
-        return float(_ERROR_BAR_SIGMAS * sampling + truncation)
+        return float(_ERROR_BAR_SIGMAS * sampling), float(truncation)
 
     @property
     def _samples(self) -> np.ndarray:

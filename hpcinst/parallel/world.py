@@ -79,6 +79,14 @@ def all_ranks_arrive() -> bool:
     return True
 
 
+def wait_for_the_speaker() -> None:
+    """Launchers kill all ranks when one fails, so none may leave before the message is out."""
+    if _ending:
+        _ending[0].Barrier()
+    elif not speaks():
+        time.sleep(2.0)
+
+
 def abort(status: int) -> None:
     """End all ranks now."""
     sys.stdout.flush()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpcinst.optimize.space import Problem, Space
 from hpcinst.optimize.sqp import sqp
 from hpcinst.optimize.state import Goal, Observer, State
 from hpcinst.parallel.device import Array
+from hpcinst.parallel.group import Group
 from hpcinst.storage import hdf5
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.storage.settings import Settings
@@ -41,18 +43,22 @@ class Guess:
         return cls(Layout(*tree["layout"]), tree["x"], tree["pairs"])
 
     @classmethod
+    def read(cls, path: Path, group: Group, prefix: str = "") -> "Guess":
+        with hdf5.open_own(path) as file:
+            layout = Layout(file[f"{prefix}times"][...], file[f"{prefix}control_labels"][...])
+            return cls(layout, read_spread(file[f"{prefix}control"], group))
+
+    @classmethod
     def load(cls, result: Result, place: Workplace) -> "Guess":
-        with hdf5.open_own(result.folder / RESULT_FILE) as file:
-            layout = Layout(file["times"][...], file["control_labels"][...])
-            return cls(layout, read_spread(file["control"], place.group))
+        return cls.read(result.folder / RESULT_FILE, place.group)
 
     def tree(self) -> dict[str, Any]:
         return {"layout": self.layout, "x": self.x, "pairs": self.pairs}
 
-    def put(self, writer: hdf5.Writer, place: Workplace) -> None:
-        put_spread(writer, "control", self.x, place.group, place.device)
-        writer.put("times", self.layout.times)
-        writer.put("control_labels", self.layout.labels)
+    def put(self, writer: hdf5.Writer, place: Workplace, prefix: str = "") -> None:
+        put_spread(writer, f"{prefix}control", self.x, place.group, place.device)
+        writer.put(f"{prefix}times", self.layout.times)
+        writer.put(f"{prefix}control_labels", self.layout.labels)
 
     def onto(self, layout: Layout, space: Space, memory: Lbfgs | None = None, project: Any = None) -> Array:
         """The control in another space. The newest pairs go into `memory`."""

@@ -156,9 +156,8 @@ def _publish(run: Run) -> None:
     run.finish(summary)
 
 
-def merge(folders: Sequence[str], out: str, group: Group, report: Report) -> None:
+def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> None:
     """Join finished ensembles of the same physics into a new one."""
-    results = [Result(folder) for folder in folders]
     records = [result.settings for result in results]
     for result, record in zip(results, records, strict=True):
         if record["command"] != "dns":

@@ -13,6 +13,7 @@ from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumb
 from hpcinst.storage.settings import Settings
 from hpcinst.storage.values import format_bytes
 
+DEFAULT_SHARE = 0.75  # Of the free memory, without --memory.
 PROCESS_BYTES = 300 * 2**20  # Python, the libraries and the compiler, or a GPU's context.
 _WORKING_CONTROLS = 14  # The optimiser's vectors and temporaries, besides its history.
 _HISTORY_SHARE = 0.3

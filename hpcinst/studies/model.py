@@ -50,6 +50,14 @@ def halvings(finest: int, coarsest: int) -> list[int]:
     return levels
 
 
+def can_decompose(n: int, ranks: int, settings: Settings) -> bool:
+    try:
+        choose_process_grid(n, ranks, settings.decomposition)
+    except InputError:
+        return False
+    return True
+
+
 def flow_rungs(settings: Settings, physics: Physics, ranks: int) -> list[Rung]:
     """Raise nt while n is small, and then n."""
     if not settings.ladder:
@@ -58,11 +66,7 @@ def flow_rungs(settings: Settings, physics: Physics, ranks: int) -> list[Rung]:
     power = physics.spectrum(k) * k
 
     def usable(n: int, seen: float) -> bool:
-        try:
-            choose_process_grid(n, ranks, settings.decomposition)
-        except InputError:
-            return False
-        return bool(power[k <= highest_wavenumber(n)].sum() >= seen * power.sum())
+        return can_decompose(n, ranks, settings) and power[k <= highest_wavenumber(n)].sum() >= seen * power.sum()
 
     grids = [n for n in _GRIDS if 1.15 * n <= settings.n and usable(n, _FORCING_SEEN)]
     if not grids:
@@ -79,6 +83,7 @@ class FlowModel:
         # An initial field has, in general, none of the symmetries.
         at_rest = self.physics.initial is None
         self.elements: list[Element] = symmetries_of(self.physics.observables) if at_rest else [IDENTITY]
+        self.imposed: list[Element] | None = None  # In place of those that --branch implies.
 
     def rungs(self) -> list[Rung]:
         return flow_rungs(self.place.settings, self.physics, self.place.group.size)
@@ -110,6 +115,7 @@ class FlowModel:
         return Symmetries(problem.modes, problem.space, self.elements)
 
     def restrict(self, problem: FlowProblem, elements: list[Element] | None = None) -> tuple[Any, Any]:
+        elements = elements or self.imposed
         if elements is None:
             elements = self.elements if self.place.settings.branch == "symmetric" else [IDENTITY]
         if len(elements) == 1:

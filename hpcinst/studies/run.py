@@ -1,6 +1,7 @@
 """One run of any study: its folder, its device, and the state from which it can go on."""
 
 import contextlib
+import copy
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -17,13 +18,14 @@ from hpcinst.storage.folder import claimed
 from hpcinst.storage.result import as_json
 from hpcinst.storage.settings import DECLARED, Settings, flag
 from hpcinst.storage.state import StateFile
+from hpcinst.studies.memory import DEFAULT_SHARE
 from hpcinst.studies.physics import record_of
 from hpcinst.studies.report import Report
 from hpcinst.studies.stopping import catching_signals, reason_to_stop
 
 T = TypeVar("T")
 _SECONDS_BETWEEN_POLLS = 0.1
-_DEFAULT_MEMORY_SHARE = 0.75
+
 
 
 class Workplace:
@@ -38,17 +40,17 @@ class Workplace:
         name = "cpu" if settings.command == "axisym" else settings.device
         self.device = select_device(world, name, settings.precision, settings.exchange, settings.threads)
         self.free_memory = min(world.gather_all(self.device.free_memory()))
-        self.memory = settings.memory or int(_DEFAULT_MEMORY_SHARE * self.free_memory)
+        self.memory = settings.memory or int(DEFAULT_SHARE * self.free_memory)
         self.state: dict[str, Any] = {}
         self.warnings: list[str] = []
         self._polls_to_skip, self._skipped, self._last_poll = 0, 0, time.monotonic()
 
     def within(self, group: Group, settings: Settings | None = None) -> "Workplace":
-        """For work by some of the ranks. Its state is its own, and is not saved."""
-        part = Workplace.__new__(Workplace)
-        part.__dict__.update(self.__dict__)
+        """For work by some of the ranks. Its state is its own, and only all ranks can save."""
+        part = copy.copy(self)
         part.group, part.settings, part.state = group, settings or self.settings, {}
         part._polls_to_skip = part._skipped = 0
+        part.save_if_due = self.save_if_due if group is self.group else lambda: None  # type: ignore[method-assign]
         return part
 
     def warn(self, text: str) -> None:
@@ -138,6 +140,10 @@ class Run(Workplace):
     def save_if_due(self) -> None:
         if self.group.broadcast(time.monotonic() >= self._next_save):
             self.save()
+
+    def discard_state(self) -> None:
+        if self.group.is_root:
+            self._file.path.unlink(missing_ok=True)
 
     def create(self, name: str) -> contextlib.AbstractContextManager[hdf5.Writer]:
         return hdf5.create(self.folder / name, self.group, self.record)

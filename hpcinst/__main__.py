@@ -1,0 +1,5 @@
+import sys
+
+from hpcinst.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,50 @@
+"""The entry point: one line for a failure, and an exit status that all ranks share."""
+
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from hpcinst.cli.arguments import parse
+from hpcinst.errors import HpcinstError
+from hpcinst.parallel import world
+from hpcinst.studies.stopping import catching_signals
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # BLAS threads would only compete with our own threads and ranks.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        with catching_signals(since_launch=arguments is None):
+            return _run(sys.argv[1:] if arguments is None else arguments)
+    except HpcinstError as error:
+        return _fail(str(error), error.exit_status)
+    except MemoryError as error:
+        return _fail(f"out of memory ({error}); lower --memory, or use more nodes", 1)
+    except Exception:
+        traceback.print_exc()
+        world.abort(1)
+        return 1
+
+
+def _run(arguments: Sequence[str]) -> int:
+    if world.launched()[1] > 1:
+        world.world()  # First, so that even a bad flag ends all ranks in step.
+    with contextlib.redirect_stdout(sys.stdout if world.speaks() else None):
+        settings, folders = parse(arguments)
+    from hpcinst.cli.commands import run_command
+
+    return run_command(settings, folders)
+
+
+def _fail(message: str, status: int) -> int:
+    shared = world.all_ranks_arrive()
+    if world.speaks() or not shared:
+        print(f"hpcinst: {message}", file=sys.stderr, flush=True)
+    if shared:
+        world.wait_for_the_speaker()
+    else:
+        world.abort(status)
+    return status

@@ -1,0 +1,1 @@
+def draw_first(r): pass

@@ -1,0 +1,133 @@
+"""One step along a branch: predict, correct, judge the stability, refine and save."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError
+from hpcinst.flow.symmetry import Element, Symmetries, group_name
+from hpcinst.optimize.state import Goal, State
+from hpcinst.parallel.device import Array
+from hpcinst.storage.files import FORMAT_VERSION, make_folder, write_json
+from hpcinst.storage.result import as_json
+from hpcinst.studies import ladder, modes
+from hpcinst.studies.descent import Guess, descend
+from hpcinst.studies.model import FlowModel, Rung
+from hpcinst.studies.physics import record_of
+from hpcinst.studies.solve import save_instanton, summarise
+
+SAME_SOLUTION = 0.05  # Relative distance between controls.
+_CRITICAL_ACCURACY = 0.004  # Of the target.
+
+
+class Tracked(NamedTuple):
+    """A solution on the grid on which branches are followed."""
+
+    state: State
+    guess: Guess  # With its curvature pairs.
+    kept: list[Element]
+
+
+class Tracker:
+    def __init__(self, model: FlowModel) -> None:
+        self.model, self.place = model, model.place
+        rungs = model.rungs()
+        # Eigenvalues are wanted to a percent, which the coarsest grid of the ladder does not give.
+        first = next((rung for rung in rungs if rung.n >= 32), rungs[-1])
+        self.rung = Rung(first.n, rungs[0].nt)
+        self._finest = rungs[-1]
+        problem = model.build(self.rung)[0]
+        self.layout, self.space = problem.layout, problem.space
+        self.symmetries: Symmetries = model.symmetries(problem)
+
+    def control(self, guess: Guess) -> Array:
+        return guess.onto(self.layout, self.space)
+
+    def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Array:
+        """Extrapolate the control per unit target, which is constant in the linear limit."""
+        targets = np.array([a for a, _ in known])
+        weights = [np.prod((target - np.delete(targets, i)) / (a - np.delete(targets, i))) for i, a in enumerate(targets)]
+        return sum(float(w * target / a) * self.control(g) for w, (a, g) in zip(weights, known, strict=True))
+
+    def correct(self, guess: Guess | None, target: float, elements: list[Element]) -> Tracked | None:
+        """Keeping these symmetries lets a branch be followed where it is a saddle."""
+        rung = self.rung
+        while True:
+            problem, plan = self.model.build(rung)
+            restricted, project = self.model.restrict(problem, elements)
+            record = {"from": guess and guess.tree()}
+            try:
+                state = descend(self.place, record, restricted, problem.layout, self.goal(target), plan.pairs, project)
+            except BlowUpError:
+                state = None
+            if state and state.converged:
+                found = Guess.at(problem.layout, state.x, state.memory)
+                return Tracked(state, found, self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE))
+            if rung.nt >= self._finest.nt:
+                return None
+            rung = Rung(rung.n, min(2 * rung.nt, self._finest.nt))
+
+    def modes_of(self, tracked: Tracked, accuracy: float = 0.02) -> list[modes.Mode]:
+        rung = self._rung_of(tracked)
+        problem = self.model.build(rung)[0]
+        symmetries, layout = self.model.symmetries(problem), problem.layout
+        del problem
+        krylov = modes.krylov_at(self.model, symmetries, modes.Point.of(rung, tracked.state), 120, tracked.kept)
+        found = modes.leading_modes(self.model, krylov, accuracy)
+        return [modes.Mode(mode.value, self.control(Guess.at(layout, mode.direction))) for mode in found]
+
+    def same(self, x: Array, other: Array) -> bool:
+        return min(self.symmetries.distances(x, other).values()) < SAME_SOLUTION
+
+    def critical_target(self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked) -> float:
+        """Where the largest eigenvalue is 1, between two pairs (target, eigenvalue)."""
+        known = dict([stable, unstable])
+
+        def excess(target: float) -> float:
+            if target not in known:
+                guess = replace(tracked.guess, x=Guess.at(tracked.guess.layout, target / unstable[0] * tracked.state.x).x)
+                near = self.correct(guess, target, tracked.kept)
+                known[target] = self.modes_of(near)[0].value if near else np.interp(abs(target), np.abs([stable[0], unstable[0]]), [stable[1], unstable[1]])
+            return known[target] - 1
+
+        # Regula falsi ends on the eigenvalue, which is nearly linear in the target.
+        low, high = stable[0], unstable[0]
+        for _ in range(6):
+            root = low - excess(low) * (high - low) / (excess(high) - excess(low))
+            miss = excess(root)
+            low, high = (root, high) if miss < 0 else (low, root)
+            if abs(miss) < 5 * _CRITICAL_ACCURACY:
+                break
+        return float(low - excess(low) * (high - low) / (excess(high) - excess(low)))
+
+    def refine(self, tracked: Tracked, target: float, folder: Path, extras: dict[str, Any]) -> dict[str, Any]:
+        """Climb to the grid that was asked for, and save the point as a solve would."""
+        place, model = self.place, self.model
+        start = self._rung_of(tracked)
+        rungs = [start, *(Rung(start.n, r.nt) for r in model.rungs() if r.nt > start.nt), *model.rungs()]
+        rungs = sorted({r for r in rungs if r.n >= start.n and r.nt >= start.nt})
+        climbed = [[*start, tracked.state.action, tracked.state.gradient_evaluations]]
+        record = {"from": tracked.guess.tree(), "climbed": climbed if len(rungs) > 1 else []}
+        model.imposed = tracked.kept
+        try:
+            problem, state = ladder.climb(model, record, rungs[1:] or rungs, self.goal(target))
+        finally:
+            model.imposed = None
+        symmetric = len(tracked.kept) == len(model.elements)
+        settings = replace(place.settings, command="solve", target=(target,), out=str(folder), branch="symmetric" if symmetric else "lowest")
+        saved = record_of(settings)
+        place.group.on_root(lambda: make_folder(folder))
+        summary = summarise(state, record["climbed"], rungs[-1]) | save_instanton(place, folder, saved, problem, state)
+        summary |= {"format_version": FORMAT_VERSION, "settings": saved, "warnings": [], "symmetry": group_name(tracked.kept)} | extras
+        place.group.on_root(lambda: write_json(folder / "summary.json", as_json(summary)))
+        return summary
+
+    def _rung_of(self, tracked: Tracked) -> Rung:
+        return Rung(self.rung.n, len(tracked.guess.layout.times) - 1)
+
+    def goal(self, target: float) -> Goal:
+        settings = self.place.settings
+        return Goal(np.array([target]), tol=settings.tol, max_iterations=settings.max_iterations)

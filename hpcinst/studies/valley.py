@@ -1,0 +1,99 @@
+"""The nearly flat valley that turning a broken solution about the z axis traces out.
+
+The angle of a solution is read off its velocity gradient G at the origin: the tilt of its
+vorticity, which turns once with it, or its strain in the plane, which turns twice. Holding that
+angle is one more linear constraint, so the valley is a series of ordinary solves.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcinst.errors import NumericalError
+from hpcinst.flow import symmetry
+from hpcinst.flow.observables import linear
+from hpcinst.flow.problem import FlowProblem
+from hpcinst.flow.symmetry import Symmetries
+from hpcinst.optimize.iterate import best_slope
+from hpcinst.optimize.state import Goal
+from hpcinst.parallel.device import Array
+from hpcinst.studies.descent import Guess, descend
+from hpcinst.studies.model import FlowModel
+from hpcinst.studies.modes import SYMMETRY_TOLERANCE, Point
+
+_STATIONS = 8  # In a quarter turn, after which the cube repeats.
+_WEAKEST_MARKER = 0.01
+_TOL = 2e-3
+# Weights on G for the cosine and the sine part of each marker, by its order.
+_MARKERS = {
+    1: np.array([[[0, 0, 0], [0, 0, -1], [0, 1, 0]], [[0, 0, 1], [0, 0, 0], [-1, 0, 0]]], float),
+    2: np.array([[[1, 0, 0], [0, -1, 0], [0, 0, 0]], [[0, 1, 0], [1, 0, 0], [0, 0, 0]]], float),
+}
+
+
+class Valley(NamedTuple):
+    lengths: list[float]  # Of its pieces, all round and over all its symmetric copies.
+    excess_actions: list[float]
+    direction: Array  # The gradient of the angle's constraint at the solution.
+
+
+def trace_valley(
+    model: FlowModel, symmetries: Symmetries, point: Point, goal: Goal, record: dict[str, Any]
+) -> Valley | None:
+    """None if the solution has no marker, as when it keeps the quarter turn."""
+    place, space = model.place, symmetries.space
+    problem, plan = model.build(point.rung)
+    problem.evaluate(point.x)
+    gradient = problem.velocity_gradients[0]
+    markers = {order: complex(*np.sum(weights * gradient, axis=(1, 2))) for order, weights in _MARKERS.items()}
+    strong = [order for order in markers if abs(markers[order]) > _WEAKEST_MARKER * np.linalg.norm(gradient)]
+    if symmetry.QUARTER_TURN not in model.elements or not strong:
+        return None
+    order = min(strong)
+    assert goal.target is not None
+    held = replace(goal, target=np.r_[goal.target, 0.0], tol=max(goal.tol, _TOL))
+
+    stations = record.setdefault("stations", [])
+    record.setdefault("from", Guess.at(problem.layout, point.x).tree())
+    while len(stations) < _STATIONS:
+        phase = np.angle(markers[order]) + order * len(stations) * (np.pi / 2) / _STATIONS
+        along, across = np.tensordot([[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1)
+        problem.observe([*model.physics.observables, linear(across, "angle", model.physics.observables[0].radius)])
+        place.report.stage(f"{model.name(point.rung)}: angle {len(stations) + 1} of {_STATIONS}")
+        state = descend(place, record, problem, problem.layout, held, plan.pairs)
+        if not state.converged:
+            raise NumericalError(f"the solution cannot be turned about the z axis: {state.stop_reason}")
+        problem.velocity_for(state.x)
+        normal = _normal_part(problem, state.gradients)
+        amplitude = abs(float(np.sum(along * problem.velocity_gradients[0])))
+        station = {"action": state.action, "speed": order * amplitude / space.norm(normal)}
+        stations.append(station | Guess.at(problem.layout, state.x).tree())
+        record.setdefault("normal", Guess.at(problem.layout, normal).tree())
+        record["from"] = Guess.at(problem.layout, state.x, state.memory).tree()
+
+    controls = [Guess.from_tree(station).onto(problem.layout, space) for station in stations]
+    # Two turns of the marker are one turn of the solution, unless it keeps the half turn.
+    kept = symmetries.kept_by(point.x, SYMMETRY_TOLERANCE)
+    quarters = 4 // sum(turn in kept for turn in symmetry.TURNS)
+    scale = quarters * _count_circles(symmetries, controls) * (np.pi / 2) / _STATIONS
+    return Valley(
+        [scale * station["speed"] for station in stations],
+        [station["action"] - stations[0]["action"] for station in stations],
+        Guess.from_tree(record["normal"]).onto(problem.layout, space),
+    )
+
+
+def _normal_part(problem: FlowProblem, gradients: Array) -> Array:
+    """The last gradient, without its part along the others."""
+    space = problem.space
+    return gradients[-1] - space.combine(best_slope(space, gradients[-1], gradients[:-1]), gradients[:-1])
+
+
+def _count_circles(symmetries: Symmetries, controls: list[Array]) -> int:
+    """Mirrors map the valley onto itself or onto another one."""
+    space = symmetries.space
+    near = 0.75 * space.norm(controls[1] - controls[0]) / space.norm(controls[0])
+    circle = [symmetries.apply(turn, x) for turn in symmetry.TURNS for x in controls]
+    staying = {e for x in circle for e, distance in symmetries.distances(controls[0], x).items() if distance < near}
+    return round(len(symmetries.elements) / len(staying))
