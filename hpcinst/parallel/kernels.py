@@ -65,6 +65,11 @@ class Compiled:
             return self.dispatcher(*arguments)
 
 
+def compiled(function: F) -> F:
+    """For loops that run on the CPU only."""
+    return Compiled(function, fastmath={"contract", "arcp"}, error_model="numpy")  # type: ignore[return-value]
+
+
 @functools.cache
 def cpu_loop(body: Kernel, precision: str) -> Compiled:
     """The loop `(start, stop, width, *arguments)` around a kernel body."""

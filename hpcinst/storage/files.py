@@ -14,6 +14,11 @@ from hpcinst.errors import InputError, StorageError
 FORMAT_VERSION = 1
 
 
+def as_json(value: Any) -> Any:
+    """Plain lists and numbers, as a file would give them back."""
+    return json.loads(json.dumps(value, default=lambda item: item.tolist()))
+
+
 def partial_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
@@ -65,12 +70,33 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_bytes(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
+def write_summary(folder: Path, settings: Mapping[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Later entries win. Returns the summary as it will be read back."""
+    summary = as_json({"format_version": FORMAT_VERSION, "warnings": [], "settings": settings} | dict(entries))
+    summary["settings"] = summary.pop("settings")  # The longest entry goes last.
+    write_json(folder / "summary.json", summary)
+    return dict(summary)
+
+
 def write_csv(path: Path, columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_bytes(path, text.getvalue().encode())
+
+
+def read_csv(path: Path) -> list[dict[str, Any]]:
+    def typed(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            return float(text)
+        return {"True": True, "False": False, "": None}.get(text, text)
+
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            return [{key: typed(text) for key, text in row.items()} for row in csv.DictReader(file)]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; run the sweep's command again") from None
 
 
 def check_version(path: Path, version: Any) -> None:

@@ -1,16 +1,13 @@
 """Saved results, as Python objects."""
 
-import json
 import os
 import shutil
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hpcinst.errors import InputError
 from hpcinst.storage import hdf5
-from hpcinst.storage.files import read_summary, writing
+from hpcinst.storage.files import read_csv, read_summary, writing
 from hpcinst.storage.xdmf import AXES, from_saved
 
 RESULT_FILE = "result.h5"
@@ -51,6 +48,11 @@ class Result:
         shown = [key for key in ("action", "converged", "samples", "critical_targets") if key in self.summary]
         return f"Result({', '.join(f'{key}={self.summary[key]}' for key in shown)})"
 
+    @property
+    def branch_table(self) -> list[dict[str, Any]]:
+        """The rows of a sweep's `branches.csv`."""
+        return read_csv(self.folder / "branches.csv")
+
     def array(self, name: str, file: str = RESULT_FILE) -> Any:
         """A dataset as an array, or a group of them as a dict."""
 
@@ -83,8 +85,3 @@ class Result:
             return []
         with hdf5.open_own(self.folder / RESULT_FILE) as source:
             return list(source)
-
-
-def as_json(value: Any) -> Any:
-    """Plain lists and numbers, as a summary would give them back."""
-    return json.loads(json.dumps(value, default=lambda item: np.asarray(item).tolist()))

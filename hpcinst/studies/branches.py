@@ -18,8 +18,8 @@ COLUMNS = (
 def _names(rows: list[dict[str, Any]]) -> dict[str, str]:
     """Broken branches are numbered in the order of their first target."""
     first = sorted(rows, key=lambda row: (abs(row["target"]), row["target"], row["action"]))
-    broken = dict.fromkeys(row["branch"] for row in first if row["branch"] != "symmetric")
-    return {"symmetric": "symmetric"} | {branch: f"broken-{index + 1}" for index, branch in enumerate(broken)}
+    broken = dict.fromkeys(row["branch"] for row in first if row["branch"].startswith("broken"))
+    return {row["branch"]: row["branch"] for row in rows} | {branch: f"broken-{index + 1}" for index, branch in enumerate(broken)}
 
 
 def write_table(run: Run, rows: list[dict[str, Any]]) -> None:

@@ -11,8 +11,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.symmetry import Element, Symmetries, group_name
 from hpcinst.optimize.state import Goal, State
 from hpcinst.parallel.device import Array
-from hpcinst.storage.files import FORMAT_VERSION, make_folder, write_json
-from hpcinst.storage.result import as_json
+from hpcinst.storage.files import make_folder, write_summary
 from hpcinst.studies import ladder, modes
 from hpcinst.studies.descent import Guess, descend
 from hpcinst.studies.model import FlowModel, Rung
@@ -121,8 +120,8 @@ class Tracker:
         saved = record_of(settings)
         place.group.on_root(lambda: make_folder(folder))
         summary = summarise(state, record["climbed"], rungs[-1]) | save_instanton(place, folder, saved, problem, state)
-        summary |= {"format_version": FORMAT_VERSION, "settings": saved, "warnings": [], "symmetry": group_name(tracked.kept)} | extras
-        place.group.on_root(lambda: write_json(folder / "summary.json", as_json(summary)))
+        summary |= {"symmetry": group_name(tracked.kept)} | extras
+        place.group.on_root(lambda: write_summary(folder, saved, summary))
         return summary
 
     def _rung_of(self, tracked: Tracked) -> Rung:

@@ -13,8 +13,9 @@ from hpcinst.flow import fields, forcing, observables
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.problem import Physics
 from hpcinst.spectral.decomposition import highest_wavenumber
+from hpcinst.storage.files import as_json
 from hpcinst.storage.initial import InitialField
-from hpcinst.storage.result import RESULT_FILE, as_json
+from hpcinst.storage.result import RESULT_FILE
 from hpcinst.storage.settings import DECLARED, Settings, names_for
 
 _TAYLOR_GREEN_POINTS = 4

@@ -13,9 +13,8 @@ from hpcinst.errors import HpcinstError, InputError, Stopped
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import select_device, why_no_gpu
 from hpcinst.storage import hdf5
-from hpcinst.storage.files import FORMAT_VERSION, read_summary, write_json
+from hpcinst.storage.files import read_summary, write_summary
 from hpcinst.storage.folder import claimed
-from hpcinst.storage.result import as_json
 from hpcinst.storage.settings import DECLARED, Settings, flag
 from hpcinst.storage.state import StateFile
 from hpcinst.studies.memory import DEFAULT_SHARE
@@ -151,10 +150,9 @@ class Run(Workplace):
     def finish(self, summary: Mapping[str, Any]) -> None:
         """Write the summary, last of all files. A study of a saved result adds to the one there."""
         old = self.summary if self.summary and self.settings.command in ("stability", "prefactor") else {}
-        content = {"format_version": FORMAT_VERSION, "settings": self.record, "warnings": []} | old | dict(summary)
-        content["warnings"] = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
-        self.summary = as_json(content)
-        self.group.on_root(lambda: write_json(self.folder / "summary.json", as_json(content)))
+        warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
+        entries = old | dict(summary) | {"warnings": warnings}
+        self.summary = self.group.on_root(lambda: write_summary(self.folder, self.record, entries))
         self._file.tidy()
 
 

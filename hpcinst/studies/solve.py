@@ -72,7 +72,7 @@ def starting_guess(model: FlowModel, rung: Rung) -> dict[str, Any] | None:
     if "action" not in result.summary:
         raise InputError(f"start: {result.folder} is not a single instanton; name a solve, or a point of a sweep")
     if result.settings["command"] == "axisym":
-        from hpcinst.studies.axisym import revolved
+        from hpcinst.studies.axisym import revolved  # It builds on this module.
 
         return revolved(result, model.build(rung)[0]).tree()
     return Guess.load(result, place).tree()

@@ -15,8 +15,8 @@ from hpcinst.errors import InputError
 from hpcinst.flow.symmetry import IDENTITY, Element, group_name
 from hpcinst.parallel.device import Array
 from hpcinst.storage import hdf5
-from hpcinst.storage.files import make_folder, write_json
-from hpcinst.storage.result import Result, as_json
+from hpcinst.storage.files import as_json, make_folder, write_summary
+from hpcinst.storage.result import Result
 from hpcinst.studies import branches, modes
 from hpcinst.studies.continuation import Tracked, Tracker
 from hpcinst.studies.descent import Guess
@@ -209,7 +209,7 @@ def _add_prefactors(run: Run) -> None:
         if not stored:
             continue
         added = as_json(probabilities(result.summary, stored, run.settings.noise))
-        run.group.on_root(lambda r=result, a=added: write_json(r.folder / "summary.json", r.summary | a))  # type: ignore[misc]
+        run.group.on_root(lambda r=result, a=added: write_summary(r.folder, r.settings, r.summary | a))  # type: ignore[misc]
         row |= {key: np.atleast_1d(added[key])[0].item() for key in branches.FROM_PREFACTOR}
         row["reliable"] = not added["caveats"]
     run.save()

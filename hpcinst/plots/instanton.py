@@ -1,0 +1,147 @@
+"""Pictures of one solution."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.signal
+from matplotlib.colors import LightSource, to_rgb
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from PIL import Image
+from skimage.measure import marching_cubes
+
+from hpcinst.plots import style
+from hpcinst.storage import hdf5
+from hpcinst.storage.files import write_bytes
+from hpcinst.storage.result import RESULT_FILE, Result
+
+_POINTS = 96  # Fields are resampled to about this many points for drawing.
+_SURFACES = ((0.35, "#56B4E9", 0.16), (0.7, "#D55E00", 1.0))
+_COMPONENTS = (r"$\omega_r$", r"$\omega_\theta$", r"$\omega_z$")
+
+
+def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates, and the length of a saved vector field (x, y, z) with the origin in the middle."""
+    with hdf5.open_own(path) as file:
+        n = len(file[dataset])
+        stride = max(1, n // _POINTS)  # A large field is never read whole.
+        part = slice(n // 2 % stride, None, stride)
+        field = file[dataset][part, part, part].astype(np.float32).T
+    axis = ((np.arange(n) - n // 2) * 2 * np.pi / n)[part]
+    factor = _POINTS // n
+    if factor > 1:
+        for dimension in (1, 2, 3):
+            field = scipy.signal.resample(field, factor * n, axis=dimension)
+        axis = axis[0] + np.arange(factor * n) * 2 * np.pi / (factor * n)
+    return axis, np.linalg.norm(field, axis=0)
+
+
+def title_of(result: Result) -> str:
+    names, values = result.settings["observable"], np.atleast_1d(result.observable_value)
+    goals = ", ".join(f"{style.symbol(name)} = {value:.4g}" for name, value in zip(names, values, strict=True))
+    return f"${goals}$,  $S = {result.action:.6g}$"
+
+
+def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, peak: float, reach: float = np.pi) -> None:
+    inside = np.flatnonzero(np.abs(axis) <= reach)
+    length, spacing = length[np.ix_(inside, inside, inside)], axis[1] - axis[0]
+    faces, colours = [], []
+    for share, colour, opacity in _SURFACES:
+        if length.min() < share * peak < length.max():
+            points, triangles, *_ = marching_cubes(length, share * peak, spacing=(spacing,) * 3)
+            corners = points[triangles] + axis[inside[0]]
+            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30
+            light = 0.5 + 0.5 * np.abs(normals @ LightSource(160, 50).direction)
+            faces.append(corners)
+            colours.append(np.c_[light[:, None] * to_rgb(colour), np.full(len(light), opacity)])
+    if faces:  # One collection, so that the triangles of both surfaces are sorted together.
+        surface = Poly3DCollection(np.concatenate(faces), facecolors=np.concatenate(colours), linewidths=0, antialiased=False)
+        axes.add_collection3d(surface)
+    limits, ticks = (-reach, reach), [-int(reach), 0, int(reach)]
+    axes.set(xlim=limits, ylim=limits, zlim=limits, xticks=ticks, yticks=ticks, zticks=ticks)
+    for name in "xyz":
+        getattr(axes, f"set_{name}label")(f"${name}$", labelpad=-9)
+        getattr(axes, f"{name}axis").set_pane_color((1, 1, 1, 0))
+    axes.tick_params(pad=-4, labelsize=8)
+    axes.set_box_aspect((1, 1, 1))
+    axes.view_init(18, -62)
+
+
+@style.styled
+def vorticity_figure(axis: np.ndarray, length: np.ndarray, title: str, peak: float | None = None) -> Figure:
+    figure, peak = style.new_figure(11, 3.1), peak or float(length.max()) or 1.0
+    surfaces = figure.add_subplot(1, 4, 1, projection="3d")
+    draw_isosurfaces(surfaces, axis, length, peak, 2.5)
+    surfaces.set_title(r"35% and 70% of max $|\omega|$")
+    middle, panels = int(np.argmin(np.abs(axis))), []
+    for position, (normal, across, up) in enumerate(("yxz", "xyz", "zxy"), start=2):
+        axes = figure.add_subplot(1, 4, position)
+        plane = length.take(middle, "xyz".index(normal)).T
+        image = axes.pcolormesh(axis, axis, plane, vmin=0, vmax=peak, cmap="magma", shading="gouraud")
+        axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=f"${normal} = 0$")
+        panels.append(axes)
+    figure.colorbar(image, ax=panels, label=r"$|\omega|$", shrink=0.85, pad=0.02)
+    figure.suptitle(title)
+    return figure
+
+
+def final_vorticity(result: Result) -> Figure:
+    return vorticity_figure(*magnitude(result.folder / RESULT_FILE), title_of(result))
+
+
+@style.styled
+def axisymmetric_vorticity(result: Result) -> Figure:
+    figure, half = style.new_figure(8, 4), result.vorticity
+    whole = np.concatenate([half[:, :, :0:-1] * np.array([-1, -1, 1])[:, None, None], half], axis=2)
+    z = np.r_[-result.z[:0:-1], result.z]
+    reach = 3.2 * result.settings["correlation_length"]
+    for axes, values, name in zip(figure.subplots(1, 3, sharey=True), whole, _COMPONENTS, strict=True):
+        image = style.signed_map(axes, result.r, z, values, float(np.abs(values).max()))
+        axes.set(title=name, xlim=(0, min(reach, result.r[-1])), ylim=np.clip([-reach, reach], z[0], z[-1]))
+        style.colour_bar(figure, image, axes)
+    figure.axes[0].set_ylabel("$z$")
+    figure.suptitle(title_of(result))
+    return figure
+
+
+@style.styled
+def spectrum(result: Result) -> Figure:
+    figure, energy = style.new_figure(4.5, 3.4), result.energy_spectrum
+    axes, k = figure.subplots(), np.arange(len(energy))
+    shown = (k > 0) & (energy > 0)
+    axes.semilogy(k[shown], energy[shown], "o-", markersize=3, color=style.COLOURS[1])
+    axes.axvline((result.settings["n"] - 1) // 3, color="0.5", linestyle=":", label="last complete shell")
+    axes.set(xlabel="$k$", ylabel="$E(k)$")
+    axes.legend()
+    return figure
+
+
+@style.styled
+def convergence(result: Result) -> Figure:
+    figure, history = style.new_figure(4.5, 3.4), result.history
+    axes, counts = figure.subplots(), np.arange(1, len(history["residual"]) + 1)
+    for name in ("residual", "constraint_error"):
+        axes.semilogy(counts, np.maximum(history[name], 1e-16), "o-", markersize=3, label=name.replace("_", " "))
+    axes.axhline(result.settings["tol"], color="0.5", linestyle=":", label="tolerance")
+    axes.set(xlabel="gradients on the final grid", ylabel="relative size")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.legend()
+    return figure
+
+
+def save_animation(history: Path, path: Path) -> Path:
+    with hdf5.open_own(history) as file:
+        times = file["times"][...]
+    names = [f"frames/{index}/vorticity" for index in range(len(times))]
+    peak = max(float(magnitude(history, name)[1].max()) for name in names[-1:] + names[:: max(1, len(names) // 4)])
+    pictures = [
+        Image.open(io.BytesIO(style.render(vorticity_figure(*magnitude(history, name), f"$t = {time + 0:.3f}$", peak), 90)))
+        for name, time in zip(names, times, strict=True)
+    ]
+    data = io.BytesIO()
+    pictures[0].save(data, "GIF", save_all=True, append_images=pictures[1:], loop=0, duration=[150] * (len(times) - 1) + [1200] if len(times) > 1 else 1200)
+    write_bytes(path, data.getvalue())
+    return path

@@ -1,0 +1,64 @@
+"""One look for all figures, drawn without a display and without pyplot's global state."""
+
+import functools
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcinst.storage.files import write_bytes
+
+P = ParamSpec("P")
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+SYMBOLS = {"strain": r"\partial_z u_z", "vorticity": r"\omega_z"}
+_STYLE: Any = {
+    "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "legend.fontsize": 9,
+    "legend.frameon": False, "axes.titlesize": 11, "xtick.direction": "in", "ytick.direction": "in",
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS), "lines.linewidth": 1.4,
+}  # fmt: skip
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(draw)
+    def wrapper(*arguments: P.args, **keywords: P.kwargs) -> Figure:
+        with mpl.rc_context(_STYLE):
+            return draw(*arguments, **keywords)
+
+    return wrapper
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def render(figure: Figure, dpi: int = 170) -> bytes:
+    data = io.BytesIO()
+    with mpl.rc_context(_STYLE):
+        figure.savefig(data, format="png", dpi=dpi)
+    return data.getvalue()
+
+
+def save(figure: Figure, path: Path) -> Path:
+    write_bytes(path, render(figure))
+    return path
+
+
+def symbol(observable: str) -> str:
+    return SYMBOLS.get(observable, "O")
+
+
+def signed_map(axes: Any, r: np.ndarray, z: np.ndarray, values: np.ndarray, limit: float) -> Any:
+    """A field (r, z) in red and blue, with white at zero."""
+    limit = limit or 1.0
+    axes.set(aspect="equal", xlabel="$r$")
+    levels = np.linspace(-limit, limit, 42)
+    return axes.contourf(r, z, np.clip(values.T, -limit, limit), levels, cmap="RdBu_r")
+
+
+def colour_bar(figure: Figure, image: Any, axes: Any, **options: Any) -> None:
+    figure.colorbar(image, ax=axes, ticks=mpl.ticker.MaxNLocator(5), **options)
