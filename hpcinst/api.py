@@ -62,7 +62,9 @@ def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
     """Join ensembles of the same physics and different samples."""
     from hpcinst.studies import ensemble
 
-    ensemble.merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())
+    ensemble.merge(
+        [_result(each) for each in ensembles], os.fspath(out), world(), _default_report()
+    )
     return Result(out)
 
 
@@ -86,15 +88,28 @@ def check_gradient(observable: Any, **settings: Any) -> float:
 
     It is 2 if the observable's derivative is right, and 1 or less if it is not.
     """
-    defaults = {"n": 12, "nt": 8, "target": [1.0] * (len(observable) if isinstance(observable, list | tuple) else 1)}
-    chosen = make_settings("solve", defaults, settings, {"observable": observable, "precision": "double"})
+    defaults = {
+        "n": 12,
+        "nt": 8,
+        "target": [1.0] * (len(observable) if isinstance(observable, list | tuple) else 1),
+    }
+    chosen = make_settings(
+        "solve", defaults, settings, {"observable": observable, "precision": "double"}
+    )
     with catching_signals():
-        problem = FlowModel(Workplace(chosen, world(), _default_report())).build(Rung(chosen.n, chosen.nt))[0]
-        controls = [[random_control(problem, size, chosen.seed, i, j) for j, size in enumerate((30, 0.01))] for i in (0, 1)]
+        problem = FlowModel(Workplace(chosen, world(), _default_report())).build(
+            Rung(chosen.n, chosen.nt)
+        )[0]
+        controls = [
+            [random_control(problem, size, chosen.seed, i, j) for j, size in enumerate((30, 0.01))]
+            for i in (0, 1)
+        ]
         return min(taylor_order(problem, x, direction) for x, direction in controls)
 
 
-def execute(settings: Settings, report: Report | None = None, source: Result | None = None) -> Result:
+def execute(
+    settings: Settings, report: Report | None = None, source: Result | None = None
+) -> Result:
     """Run a study, or go on with it. Without `out`, it lives in a temporary folder."""
     group, command = world(), settings.command
     if settings.dry_run:
@@ -105,11 +120,17 @@ def execute(settings: Settings, report: Report | None = None, source: Result | N
     if temporary:
         # The working folder is the one that all nodes are sure to share.
         home = os.getcwd() if group.size > 1 else None
-        settings = replace(settings, out=group.on_root(lambda: tempfile.mkdtemp(prefix=".hpcinst-", dir=home)))
+        settings = replace(
+            settings, out=group.on_root(lambda: tempfile.mkdtemp(prefix=".hpcinst-", dir=home))
+        )
     assert settings.out is not None
     keeper = _Keeper(settings.out if temporary and group.is_root else None)
-    study = getattr(importlib.import_module(f"hpcinst.studies.{_MODULES.get(command, command)}"), command)
-    with open_run(settings, group, report or _default_report(), f"{command}-state" if source else "state") as run:
+    study = getattr(
+        importlib.import_module(f"hpcinst.studies.{_MODULES.get(command, command)}"), command
+    )
+    with open_run(
+        settings, group, report or _default_report(), f"{command}-state" if source else "state"
+    ) as run:
         before = run.summary
         study(run)
         result = Result(run.folder)

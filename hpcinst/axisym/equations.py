@@ -19,7 +19,9 @@ def _neighbours(j: int, nz: int) -> tuple[int, int, float, float]:
 
 
 @formula
-def _velocity(psi: np.ndarray, i: int, j: int, nz: int, cr: float, cz: float) -> tuple[float, float]:
+def _velocity(
+    psi: np.ndarray, i: int, j: int, nz: int, cr: float, cz: float
+) -> tuple[float, float]:
     down, up, sign_down, sign_up = _neighbours(j, nz)
     radial = -cz * (sign_up * psi[i, up] - sign_down * psi[i, down])
     return radial, cr * (psi[i + 1, j] - psi[i - 1, j] + 2 / i * psi[i, j])
@@ -39,12 +41,20 @@ def advection(fields: np.ndarray, psi: np.ndarray, out: np.ndarray, dr: float, d
             u_upwards = cz * (u[i, up] - u[i, down])
             w_upwards = cz * (sign_up * w[i, up] - sign_down * w[i, down])
             out[0, i, j] = -u_r * u_outwards - u_z * u_upwards
-            out[1, i, j] = -u_r * w_outwards - u_z * w_upwards + by_r * u_upwards * (u[i, up] + u[i, down])
+            out[1, i, j] = (
+                -u_r * w_outwards - u_z * w_upwards + by_r * u_upwards * (u[i, up] + u[i, down])
+            )
 
 
 @compiled
 def add_transposed_advection(
-    fields: np.ndarray, psi: np.ndarray, adjoint: np.ndarray, to_fields: np.ndarray, to_psi: np.ndarray, dr: float, dz: float
+    fields: np.ndarray,
+    psi: np.ndarray,
+    adjoint: np.ndarray,
+    to_fields: np.ndarray,
+    to_psi: np.ndarray,
+    dr: float,
+    dz: float,
 ) -> None:
     """Add the derivatives of adjoint . advection by the two fields and by psi."""
     u, w, to_u, to_w = fields[0], fields[1], to_fields[0], to_fields[1]
@@ -67,7 +77,9 @@ def add_transposed_advection(
 
             by_u_r = -p * ((by_r / 2 + cr) * u[i + 1, j] + (by_r / 2 - cr) * u[i - 1, j])
             by_u_r -= s * (cr * (w[i + 1, j] - w[i - 1, j]) - by_r * w[i, j])
-            by_u_z = -cz * (p * (u[i, up] - u[i, down]) + s * (sign_up * w[i, up] - sign_down * w[i, down]))
+            by_u_z = -cz * (
+                p * (u[i, up] - u[i, down]) + s * (sign_up * w[i, up] - sign_down * w[i, down])
+            )
             to_psi[i, up] -= by_u_r * cz * sign_up
             to_psi[i, down] += by_u_r * cz * sign_down
             to_psi[i + 1, j] += by_u_z * cr

@@ -22,7 +22,9 @@ class CylinderModes:
         kr, kz = zeros / mesh.r_max, np.arange(mesh.nz // 2) * np.pi / mesh.z_max
         forced = np.argwhere(spectrum(np.hypot(kr[:, None], kz)) > THRESHOLD)
         if len(forced) == 0:
-            raise InputError("no mode of the cylinder is forced; lower --correlation-length, or raise --r-max")
+            raise InputError(
+                "no mode of the cylinder is forced; lower --correlation-length, or raise --r-max"
+            )
         radial, axial = forced.max(axis=0) + 1
         kr, kz = kr[:radial], kz[:axial]
         self._k = np.hypot(kr[:, None], kz)
@@ -49,8 +51,13 @@ class CylinderModes:
         radial = scipy.special.j1(np.outer(across, mesh.r)) @ (mesh.volumes[:, :1] * self._radial)
         phases, heights = np.outer(modes.k[:, 2], mesh.z), mesh.volumes[1] / mesh.volumes[1, 0]
         columns = np.zeros((len(modes), 4, *self.shape))
-        for field, wave, scale in ((0, np.cos(phases), np.ones_like(k)), (1, np.sin(phases), 1 / k)):
+        for field, wave, scale in (
+            (0, np.cos(phases), np.ones_like(k)),
+            (1, np.sin(phases), 1 / k),
+        ):
             axial = (wave * heights) @ self._axial[field].T
             # Both are imaginary: the swirl in the first polarisation, the rest in the second.
-            columns[:, 2 * field + 1, field] = -np.einsum("m,mr,mq,rq->mrq", scale, radial, axial, self._curl[field])
+            columns[:, 2 * field + 1, field] = -np.einsum(
+                "m,mr,mq,rq->mrq", scale, radial, axial, self._curl[field]
+            )
         return columns.reshape(4 * len(modes), -1) * np.sqrt(2 / (2 * np.pi) ** 3)

@@ -30,10 +30,14 @@ def _eliminate(u: np.ndarray, ratio: np.ndarray, shift: np.ndarray, weight: floa
 class DirectSolver:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, self._ratio = mesh, np.empty(mesh.shape)
-        self._eigenvalues = (2 * np.sin(np.pi * np.arange(mesh.nz + 1) / (2 * mesh.nz)) / mesh.dz) ** 2
+        self._eigenvalues = (
+            2 * np.sin(np.pi * np.arange(mesh.nz + 1) / (2 * mesh.nz)) / mesh.dz
+        ) ** 2
 
     def __call__(self, a: float, b: float, f: np.ndarray, parity: int) -> np.ndarray:
-        transform, inside = (scipy.fft.dct, slice(None)) if parity == EVEN else (scipy.fft.dst, slice(1, -1))
+        transform, inside = (
+            (scipy.fft.dct, slice(None)) if parity == EVEN else (scipy.fft.dst, slice(1, -1))
+        )
         modes = np.ascontiguousarray(transform(f[:, inside], type=1, norm="forward"))
         _eliminate(modes, self._ratio, a + b * self._eigenvalues[inside], b / self._mesh.dr**2)
         u = np.zeros(f.shape)

@@ -13,7 +13,16 @@ _LARGEST_COARSEST = 16
 
 
 @compiled
-def _relax(u: np.ndarray, f: np.ndarray, out: np.ndarray, a: float, wr: float, wz: float, edge: int, sweeps: int) -> None:
+def _relax(
+    u: np.ndarray,
+    f: np.ndarray,
+    out: np.ndarray,
+    a: float,
+    wr: float,
+    wz: float,
+    edge: int,
+    sweeps: int,
+) -> None:
     """Gauss-Seidel sweeps, or with none, the residual into `out`. An odd field skips its edges."""
     nr, nz = u.shape[0] - 1, u.shape[1] - 1
     for _ in range(max(sweeps, 1)):
@@ -22,7 +31,12 @@ def _relax(u: np.ndarray, f: np.ndarray, out: np.ndarray, a: float, wr: float, w
             diagonal = a + wr * (2 + 1 / i**2) + 2 * wz
             inverse = 1 / diagonal
             for j in range(edge, nz + 1 - edge):
-                rest = f[i, j] + lower * u[i - 1, j] + upper * u[i + 1, j] + wz * u[i, nz - abs(nz - j - 1)]
+                rest = (
+                    f[i, j]
+                    + lower * u[i - 1, j]
+                    + upper * u[i + 1, j]
+                    + wz * u[i, nz - abs(nz - j - 1)]
+                )
                 rest += wz * u[i, abs(j - 1)]
                 if sweeps:
                     u[i, j] = rest * inverse
@@ -38,7 +52,9 @@ def _restrict(fine: np.ndarray, coarse: np.ndarray, edge: int) -> None:
             below, above = abs(2 * j - 1), nz - abs(nz - 2 * j - 1)
             total = 0.0
             for row in range(2 * i - 1, 2 * i + 2):
-                total += (2 - row % 2) * (fine[row, below] + 2 * fine[row, 2 * j] + fine[row, above])
+                total += (2 - row % 2) * (
+                    fine[row, below] + 2 * fine[row, 2 * j] + fine[row, above]
+                )
             coarse[i, j] = total / 16
 
 
@@ -47,7 +63,9 @@ def _add_interpolated(coarse: np.ndarray, fine: np.ndarray) -> None:
     for i in range(1, fine.shape[0] - 1):
         inner, outer = coarse[i // 2], coarse[(i + 1) // 2]
         for j in range(fine.shape[1]):
-            fine[i, j] += (inner[j // 2] + inner[(j + 1) // 2] + outer[j // 2] + outer[(j + 1) // 2]) / 4
+            fine[i, j] += (
+                inner[j // 2] + inner[(j + 1) // 2] + outer[j // 2] + outer[(j + 1) // 2]
+            ) / 4
 
 
 class MultigridSolver:
@@ -56,7 +74,9 @@ class MultigridSolver:
         while (last := self._meshes[-1]).nr % 2 == last.nz % 2 == 0 and min(last.nr, last.nz) > 4:
             self._meshes.append(last.coarsened())
         if min(last.nr, last.nz) > _LARGEST_COARSEST:
-            raise InputError(f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}; make --nr and --nz powers of two")
+            raise InputError(
+                f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}; make --nr and --nz powers of two"
+            )
 
     def __call__(self, a: float, b: float, f: np.ndarray, parity: int) -> np.ndarray:
         u, f = np.zeros(f.shape), np.ascontiguousarray(f)
@@ -65,9 +85,13 @@ class MultigridSolver:
             self._cycle(0, u, f, float(a), b, int(parity == ODD))
             if not np.abs(u - before).max() > ACCURACY * np.abs(u).max():
                 return u
-        raise NumericalError("multigrid does not converge on such oblong cells; use --helmholtz direct")
+        raise NumericalError(
+            "multigrid does not converge on such oblong cells; use --helmholtz direct"
+        )
 
-    def _cycle(self, level: int, u: np.ndarray, f: np.ndarray, a: float, b: float, edge: int) -> None:
+    def _cycle(
+        self, level: int, u: np.ndarray, f: np.ndarray, a: float, b: float, edge: int
+    ) -> None:
         mesh = self._meshes[level]
         residual = np.zeros(mesh.shape)
         operator = u, f, residual, a, b / mesh.dr**2, b / mesh.dz**2, edge

@@ -23,7 +23,12 @@ class AxisymmetricProblem:
     the force; given only every other node, a control could halve its action by feeding one."""
 
     def __init__(
-        self, physics: Physics, mesh: Mesh, solver: Solver, schedule: Schedule, poll: Callable[[], None] = lambda: None
+        self,
+        physics: Physics,
+        mesh: Mesh,
+        solver: Solver,
+        schedule: Schedule,
+        poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.mesh, self._poll = mesh, poll
         self.times = time_nodes(schedule.steps, physics.duration, physics.stretch)
@@ -31,9 +36,13 @@ class AxisymmetricProblem:
         self.layout = Layout(self.times, np.indices(self.modes.shape).reshape(3, -1).T)
         self.space = Space(len(self.times), len(self.layout.labels), Group(), Cpu())
         self._half_steps = np.diff(self.times)[:, None, None, None] / 2
-        self._scale = np.sqrt(self.modes.strength / trapezoid_weights(self.times)[:, None, None, None])
+        self._scale = np.sqrt(
+            self.modes.strength / trapezoid_weights(self.times)[:, None, None, None]
+        )
         self._leapfrog = Leapfrog(mesh, solver, self.times, physics.viscosity)
-        self._tape = Tape(schedule, lambda count: np.zeros((count, 2, 2, *mesh.shape)), self._advance)
+        self._tape = Tape(
+            schedule, lambda count: np.zeros((count, 2, 2, *mesh.shape)), self._advance
+        )
         self._impulses = np.zeros(0)
         (observable,) = physics.observables
         self._probe = self._make_probe(observable.name, observable.radius or max(mesh.dr, mesh.dz))
@@ -64,7 +73,11 @@ class AxisymmetricProblem:
         swirl, vorticity = self._tape.final[1].copy()
         psi = self._leapfrog.streamfunction(vorticity)
         (u_r, u_z), (w_r, w_z) = self._curl(psi, "odd"), self._curl(swirl, "even")
-        return {"velocity": np.stack([u_r, swirl, u_z]), "vorticity": np.stack([w_r, vorticity, w_z]), "streamfunction": psi}
+        return {
+            "velocity": np.stack([u_r, swirl, u_z]),
+            "vorticity": np.stack([w_r, vorticity, w_z]),
+            "streamfunction": psi,
+        }
 
     def _curl(self, azimuthal: np.ndarray, parity: str) -> tuple[np.ndarray, np.ndarray]:
         mesh = self.mesh

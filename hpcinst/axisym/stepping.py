@@ -45,14 +45,18 @@ class Leapfrog:
     def transpose(self, step: int, state: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """Take the adjoint back over a step, in place. Returns the derivative by the impulse."""
         now, h, mesh = state[1], self._h[step], self._mesh
-        by_kick = (_WILLIAMS_SHARE * adjoint[0] - (1 - _WILLIAMS_SHARE) * adjoint[1]) * (FILTER_STRENGTH / 2 * (step > 0))
+        by_kick = (_WILLIAMS_SHARE * adjoint[0] - (1 - _WILLIAMS_SHARE) * adjoint[1]) * (
+            FILTER_STRENGTH / 2 * (step > 0)
+        )
         by_new = adjoint[1] + by_kick
         by_source = self._volumes * self._diffuse(h, by_new / self._volumes)
         adjoint[1] = adjoint[0] - 2 * by_kick
         adjoint[0] = by_kick - by_new + 2 * by_source
         by_psi = np.zeros(mesh.shape)
         psi = self.streamfunction(now[1])
-        equations.add_transposed_advection(now, psi, 2 * h * by_source, adjoint[1], by_psi, mesh.dr, mesh.dz)
+        equations.add_transposed_advection(
+            now, psi, 2 * h * by_source, adjoint[1], by_psi, mesh.dr, mesh.dz
+        )
         adjoint[1, 1] += self.streamfunction_transposed(by_psi)
         return by_source
 

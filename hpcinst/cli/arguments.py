@@ -9,7 +9,14 @@ from hpcinst import __version__
 from hpcinst.errors import InputError
 from hpcinst.storage import values
 from hpcinst.storage.runfile import read_run_file
-from hpcinst.storage.settings import COMMAND_DEFAULTS, DECLARED, Settings, flag, make_settings, names_for
+from hpcinst.storage.settings import (
+    COMMAND_DEFAULTS,
+    DECLARED,
+    Settings,
+    flag,
+    make_settings,
+    names_for,
+)
 
 # For each command: what it does, and how many folders it takes (None: a run file instead).
 COMMANDS: dict[str, tuple[str, str | int | None]] = {
@@ -38,7 +45,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="hpcinst", description="Instantons of the randomly forced 3D Navier-Stokes equations.")
+    parser = _Parser(
+        prog="hpcinst", description="Instantons of the randomly forced 3D Navier-Stokes equations."
+    )
     parser.add_argument("--version", action="version", version=f"hpcinst {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for command, (text, folders) in COMMANDS.items():
@@ -46,7 +55,9 @@ def build_parser() -> argparse.ArgumentParser:
         if folders:
             sub.add_argument("folders", nargs=folders, metavar="DIR")
         else:
-            sub.add_argument("run_file", nargs="?", metavar="RUN.toml", help="settings; flags win over them")
+            sub.add_argument(
+                "run_file", nargs="?", metavar="RUN.toml", help="settings; flags win over them"
+            )
         for name in names_for(command):
             _add_flag(sub, command, name)
     return parser
@@ -54,29 +65,56 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_flag(parser: argparse.ArgumentParser, command: str, name: str) -> None:
     entry = DECLARED[name]
-    default, text = COMMAND_DEFAULTS.get(command, {}).get(name, entry.default), entry.metadata["help"]
+    default, text = (
+        COMMAND_DEFAULTS.get(command, {}).get(name, entry.default),
+        entry.metadata["help"],
+    )
     options: dict[str, Any] = {"nargs": "+"} if name in _LISTS else {}
     if isinstance(default, bool):
-        options = {"action": argparse.BooleanOptionalAction if default else "store_true", "default": None}
+        options = {
+            "action": argparse.BooleanOptionalAction if default else "store_true",
+            "default": None,
+        }
     elif default:
-        text += f" (default: {default:g})" if isinstance(default, float) else f" (default: {default})"
+        text += (
+            f" (default: {default:g})" if isinstance(default, float) else f" (default: {default})"
+        )
     parser.add_argument(f"--{flag(name)}", dest=name, help=text, **options)
 
 
 def parse(arguments: Sequence[str]) -> tuple[Settings, list[str]]:
     """The settings, and the folders that were named."""
-    spelled = [re.sub(r"^--[\w-]+", lambda match: flag(match[0]).lower(), word) for word in arguments]
+    spelled = [
+        re.sub(r"^--[\w-]+", lambda match: flag(match[0]).lower(), word) for word in arguments
+    ]
     parsed, unknown = build_parser().parse_known_args(spelled)
     flags = vars(parsed)
-    command, folders, run_file = flags.pop("command"), flags.pop("folders", []), flags.pop("run_file", None)
+    command, folders, run_file = (
+        flags.pop("command"),
+        flags.pop("folders", []),
+        flags.pop("run_file", None),
+    )
     if unknown:
-        word = next((word for word in unknown if word.startswith("--")), unknown[0]).partition("=")[0]
+        word = next((word for word in unknown if word.startswith("--")), unknown[0]).partition("=")[
+            0
+        ]
         hint = values.suggestion(word, [f"--{flag(name)}" for name in names_for(command)])
-        raise InputError(f"{word}: not an argument of {command}; {hint or f'see hpcinst {command} --help'}")
+        raise InputError(
+            f"{word}: not an argument of {command}; {hint or f'see hpcinst {command} --help'}"
+        )
     for name in _LISTS:  # A flag that takes several values would swallow a run file behind it.
-        if flags.get(name) and len(flags[name]) > 1 and flags[name][-1].lower().endswith(".toml") and not run_file:
+        if (
+            flags.get(name)
+            and len(flags[name]) > 1
+            and flags[name][-1].lower().endswith(".toml")
+            and not run_file
+        ):
             run_file = flags[name].pop()
     settings = make_settings(command, read_run_file(run_file) if run_file else {}, flags)
-    if command in ("solve", "sweep", "axisym", "dns", "merge") and settings.out is None and not settings.dry_run:
+    if (
+        command in ("solve", "sweep", "axisym", "dns", "merge")
+        and settings.out is None
+        and not settings.dry_run
+    ):
         raise InputError("out: missing; name a folder for the results with --out DIR")
     return settings, folders

@@ -32,7 +32,9 @@ _SHOWN = {
 def run_command(settings: Settings, folders: list[str]) -> int:
     """The exit status."""
     group = world()
-    say: Callable[[str], None] = (lambda text: print(text, flush=True)) if group.is_root else (lambda text: None)
+    say: Callable[[str], None] = (
+        (lambda text: print(text, flush=True)) if group.is_root else (lambda text: None)
+    )
     with contextlib.closing(reporter(settings.quiet or not group.is_root)) as own:
         report: Report = own if group.is_root else Silent()
         if settings.command == "doctor":
@@ -49,7 +51,11 @@ def run_command(settings: Settings, folders: list[str]) -> int:
             result = api.merge(folders, str(settings.out))
         else:
             result = api.execute(settings, report, Result(folders[0]) if folders else None)
-    shown = {key: result.summary[key] for key in _SHOWN[settings.command].split() if key in result.summary}
+    shown = {
+        key: result.summary[key]
+        for key in _SHOWN[settings.command].split()
+        if key in result.summary
+    }
     say(_table(shown | {"results in": result.folder}))
     return 0 if result.converged else NOT_CONVERGED
 
@@ -80,4 +86,6 @@ def _table(entries: Mapping[str, Any]) -> str:
         return "not estimated" if value is None else str(value)
 
     width = max(map(len, entries))
-    return "\n".join(f"{key.replace('_', ' '):{width}}  {show(key, value)}" for key, value in entries.items())
+    return "\n".join(
+        f"{key.replace('_', ' '):{width}}  {show(key, value)}" for key, value in entries.items()
+    )

@@ -63,7 +63,14 @@ class Bar(Warnings):
         self.close()
         tqdm.write(title)
         layout = "  {percentage:3.0f}%|{bar:12}| {elapsed}, {remaining} left  {desc}"
-        self._bar = tqdm(total=1.0, bar_format=layout, file=sys.stdout, miniters=0, smoothing=0, dynamic_ncols=True)
+        self._bar = tqdm(
+            total=1.0,
+            bar_format=layout,
+            file=sys.stdout,
+            miniters=0,
+            smoothing=0,
+            dynamic_ncols=True,
+        )
 
     def progress(self, fraction: float, text: str) -> None:
         if self._bar is not None:

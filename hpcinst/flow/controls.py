@@ -28,7 +28,9 @@ class Layout(NamedTuple):
 
 
 @formula
-def mix_columns(m: int, l: int, out: Array, x: Array, index: Array, weight: Array, terms: int) -> None:
+def mix_columns(
+    m: int, l: int, out: Array, x: Array, index: Array, weight: Array, terms: int
+) -> None:
     total = weight[l, 0] * x[m, index[l, 0]]
     for term in range(1, terms):
         total += weight[l, term] * x[m, index[l, term]]
@@ -58,7 +60,9 @@ class ColumnMap:
     def __call__(self, x: Array) -> Array:
         xp, (width, terms) = self._device.xp, self._shape
         out = xp.empty((len(x), width), np.float64)
-        self._device.launch(mix_columns, range(len(x)), width, out, xp.ascontiguousarray(x), *self._tables, terms)
+        self._device.launch(
+            mix_columns, range(len(x)), width, out, xp.ascontiguousarray(x), *self._tables, terms
+        )
         return out
 
 
@@ -98,7 +102,9 @@ class Transfer:
         device = space.device
         self._new = space
         self._old = Space(len(old.times), space.columns, space.group, device)
-        self._columns = ColumnMap.selecting(device, len(old.labels), match_rows(new.labels, old.labels))
+        self._columns = ColumnMap.selecting(
+            device, len(old.labels), match_rows(new.labels, old.labels)
+        )
         self._same_times = np.array_equal(old.times, new.times)
         nodes, weights = whitened_interpolation(old.times, new.times)
         self._terms = [

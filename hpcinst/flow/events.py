@@ -61,9 +61,13 @@ def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray) -> np.nda
     r, theta, z = np.meshgrid(RADII, ANGLES, HEIGHTS, indexing="ij")
     local = np.stack([r * np.cos(theta), r * np.sin(theta), z]).reshape(3, -1)
     points = centre[:, None] + frame.T @ local * (vorticity.shape[-1] / (2 * np.pi))
-    sampled = [scipy.ndimage.map_coordinates(part, points, order=1, mode="grid-wrap") for part in vorticity]
+    sampled = [
+        scipy.ndimage.map_coordinates(part, points, order=1, mode="grid-wrap") for part in vorticity
+    ]
     x, y, axial = (frame @ np.array(sampled)).reshape(VIEW_SHAPE)
-    return np.stack([x * np.cos(theta) + y * np.sin(theta), y * np.cos(theta) - x * np.sin(theta), axial])
+    return np.stack(
+        [x * np.cos(theta) + y * np.sin(theta), y * np.cos(theta) - x * np.sin(theta), axial]
+    )
 
 
 def find_events(g: np.ndarray, observable: str, value: float) -> Events:
@@ -76,7 +80,9 @@ def find_events(g: np.ndarray, observable: str, value: float) -> Events:
         # No eigenvalue of a traceless tensor exceeds sqrt(2/3) of its norm.
         found = np.argwhere(square > 1.5 * ((1 - WINDOW) * value) ** 2)
         tensors = np.moveaxis(g[(..., *found.T)], -1, 0)
-        extreme = np.linalg.eigvalsh(tensors + tensors.transpose(0, 2, 1))[:, 2 if value > 0 else 0] / 2
+        extreme = (
+            np.linalg.eigvalsh(tensors + tensors.transpose(0, 2, 1))[:, 2 if value > 0 else 0] / 2
+        )
         found = found[np.abs(extreme / value - 1) < WINDOW]
     views = min(len(found), _MOST_VIEWS)
     total = np.zeros(VIEW_SHAPE)

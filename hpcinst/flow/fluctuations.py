@@ -78,4 +78,6 @@ class Fluctuations:
         """Give vector r, whole, to rank r."""
         if self.batch == 1:
             return vectors[0]
-        return to_columns(self.space, self.space.device.xp.concatenate(vectors, axis=1), self._widths)
+        return to_columns(
+            self.space, self.space.device.xp.concatenate(vectors, axis=1), self._widths
+        )

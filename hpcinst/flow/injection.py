@@ -7,6 +7,7 @@ from hpcinst.parallel.device import Array
 from hpcinst.parallel.kernels import formula
 from hpcinst.spectral.grid import Grid
 
+
 # fmt: off
 @formula
 def add_force(m: int, l: int, u: Array, place: Array, basis: Array, force: Array,

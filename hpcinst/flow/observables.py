@@ -50,14 +50,19 @@ def named(name: str, radius: float = 0.0, viscosity: float = 1.0) -> Observable:
     return linear(weights, name, radius)
 
 
-def second_derivative(observable: Observable, gradient: np.ndarray, change: np.ndarray) -> np.ndarray:
+def second_derivative(
+    observable: Observable, gradient: np.ndarray, change: np.ndarray
+) -> np.ndarray:
     """The change of the derivative, by a central difference: exact up to cubic observables."""
     size = float(np.linalg.norm(change))
     if size == 0:
         return np.zeros((3, 3))
     h = 1e-3 * (float(np.linalg.norm(gradient)) or 1.0) / size
     near, far = (
-        np.subtract(observable.derivative(gradient + s * change), observable.derivative(gradient - s * change))
+        np.subtract(
+            observable.derivative(gradient + s * change),
+            observable.derivative(gradient - s * change),
+        )
         for s in (h, 2 * h)
     )
     return (8 * near - far) / (12 * h)
@@ -69,7 +74,9 @@ class Probe:
     def __init__(self, grid: Grid, radius: float) -> None:
         self._grid = grid
         device = grid.device
-        across, along = (np.exp(-(radius**2) * k2 / 2) for k2 in (grid.kx**2 + grid.ky**2, grid.kz**2))
+        across, along = (
+            np.exp(-(radius**2) * k2 / 2) for k2 in (grid.kx**2 + grid.ky**2, grid.kz**2)
+        )
         # k_j times the Gaussian is the outer product of row j of these two.
         lines = np.stack([grid.kx * across, grid.ky * across, across])
         depths = np.stack([along, along, grid.kz * along])

@@ -71,7 +71,9 @@ class FlowProblem:
         sign = np.where(injection.conjugated[:, None], [1.0, -1.0, 1.0, -1.0], 1.0).ravel()
         self._to_entries = ColumnMap.selecting(device, self.space.columns, entry, sign)
         canonical = np.flatnonzero(~np.repeat(injection.conjugated, 4))
-        self._to_modes = ColumnMap.selecting(device, len(entry), canonical[np.argsort(entry[canonical])])
+        self._to_modes = ColumnMap.selecting(
+            device, len(entry), canonical[np.argsort(entry[canonical])]
+        )
 
         def new_states(count: int) -> Array:
             return grid.field(count * copies).reshape(count, copies, grid.lines, 3, grid.depth)

@@ -30,7 +30,10 @@ class Heun:
         adjoint: bool = True,
     ) -> None:
         self.grid, self.injection, self.copies = grid, injection, copies
-        self._advection, self._stretching = equations.ADVECTION[copies], equations.STRETCHING[copies]
+        self._advection, self._stretching = (
+            equations.ADVECTION[copies],
+            equations.STRETCHING[copies],
+        )
         self.transform = Transform(grid, [self._advection, *[self._stretching] * adjoint])
         squares = grid.kx**2 + grid.ky**2, grid.kz**2
         self._rates = [grid.device.from_host(-viscosity * k2, grid.device.real) for k2 in squares]
@@ -39,7 +42,9 @@ class Heun:
 
     def predict(self, h: float, u: Array, stage: Array, forces: Forces) -> None:
         constants = self._constants(h)
-        self._advect(u, [(equations.predict_flow, 5 * c, u[c], stage[c], *constants) for c in self._each])
+        self._advect(
+            u, [(equations.predict_flow, 5 * c, u[c], stage[c], *constants) for c in self._each]
+        )
         for copy, force in enumerate(forces):
             self.injection.add(stage[copy], force, h, self._decay)
 
@@ -48,7 +53,10 @@ class Heun:
         constants = self._constants(h)
         self._advect(
             stage,
-            [(equations.correct_flow, 5 * c, u[c], stage[c], out[c], *constants) for c in self._each],
+            [
+                (equations.correct_flow, 5 * c, u[c], stage[c], out[c], *constants)
+                for c in self._each
+            ],
         )
         for copy, force in enumerate(forces):
             self.injection.add(out[copy], force, h / 2)

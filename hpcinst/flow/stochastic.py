@@ -29,7 +29,9 @@ def linear_variances(physics: Physics, modes: ForcedModes) -> np.ndarray:
     return 2 * weights @ (modes.strength * memory) / (2 * np.pi) ** 3
 
 
-def default_steps(physics: Physics, modes: ForcedModes, top: int, noise: float, initial_square: float) -> int:
+def default_steps(
+    physics: Physics, modes: ForcedModes, top: int, noise: float, initial_square: float
+) -> int:
     """Advection only drains the energy, so the linear variance bounds the speed."""
     speed = math.sqrt(noise * linear_variances(physics, modes)[0] + initial_square)
     forced_k2 = np.average(np.sum(modes.k**2, axis=1), weights=modes.strength) * (noise > 0)
@@ -44,7 +46,13 @@ class Simulation:
     """
 
     def __init__(
-        self, physics: Physics, grid: Grid, steps: int, noise: float, seed: int, poll: Callable[[], None] = lambda: None
+        self,
+        physics: Physics,
+        grid: Grid,
+        steps: int,
+        noise: float,
+        seed: int,
+        poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.grid, self._steps, self._seed, self._poll = grid, steps, seed, poll
         self._h = physics.duration / steps
@@ -52,7 +60,9 @@ class Simulation:
         modes = ForcedModes(physics.spectrum, grid.top)
         injection = Injection(grid, modes)
         self._own = injection.mode[injection.own]
-        self._signs = np.where(injection.conjugated[injection.own, None], [1, -1, 1, -1], 1) * self._amplitude
+        self._signs = (
+            np.where(injection.conjugated[injection.own, None], [1, -1, 1, -1], 1) * self._amplitude
+        )
         self._drawn = int(self._own.max(initial=-1)) + 1
         self._heun = Heun(grid, injection, physics.viscosity, adjoint=False)
         self._initial, self._probe = physics.initial_field(grid), Probe(grid, 0.0)
@@ -80,5 +90,9 @@ class Simulation:
         amplitudes = np.empty((len(steps), len(self._own), 4))
         for row, step in zip(amplitudes, steps, strict=True):
             generator = np.random.Generator(np.random.SFC64([self._seed, sample, step]))
-            np.multiply(generator.standard_normal((self._drawn, 4)).take(self._own, axis=0), self._signs, out=row)
+            np.multiply(
+                generator.standard_normal((self._drawn, 4)).take(self._own, axis=0),
+                self._signs,
+                out=row,
+            )
         return self.grid.device.from_host(amplitudes.view(np.complex128))

@@ -101,7 +101,9 @@ class Symmetries:
             # The rows of one orbit are equal up to sign; keep the first of each.
             rows = np.flatnonzero(np.diff(projector.indptr))
             rows = rows[projector.indices[projector.indptr[rows]] == rows]
-            bases.append(scipy.sparse.diags_array(projector.diagonal()[rows] ** -0.5) @ projector[rows])
+            bases.append(
+                scipy.sparse.diags_array(projector.diagonal()[rows] ** -0.5) @ projector[rows]
+            )
         return bases
 
 
@@ -121,11 +123,16 @@ def _representation(modes: ForcedModes, rotation: np.ndarray) -> scipy.sparse.cs
     preimage = modes.k @ rotation
     sign = np.where(is_canonical(preimage), 1, -1)
     source = match_rows(preimage * sign[:, None], modes.k)
-    overlap = np.einsum("mpi,ij,mqj->mpq", modes.polarisations, rotation, modes.polarisations[source])
+    overlap = np.einsum(
+        "mpi,ij,mqj->mpq", modes.polarisations, rotation, modes.polarisations[source]
+    )
     mode, new, old = np.nonzero(np.rint(overlap))
     weight = np.rint(overlap[mode, new, old])
     rows, columns = 4 * mode + 2 * new, 4 * source[mode] + 2 * old
-    entries = np.r_[weight, weight * sign[mode]], (np.r_[rows, rows + 1], np.r_[columns, columns + 1])
+    entries = (
+        np.r_[weight, weight * sign[mode]],
+        (np.r_[rows, rows + 1], np.r_[columns, columns + 1]),
+    )
     return scipy.sparse.csr_array(entries, shape=(4 * len(modes),) * 2)
 
 
@@ -147,6 +154,10 @@ def _commuting_involutions(elements: Sequence[Element]) -> list[Element]:
     generators: list[Element] = []
     for element in elements:
         commutes = all(_product(element, g) == _product(g, element) for g in generators)
-        if commutes and _product(element, element) == IDENTITY and element not in _generated(generators):
+        if (
+            commutes
+            and _product(element, element) == IDENTITY
+            and element not in _generated(generators)
+        ):
             generators.append(element)
     return generators

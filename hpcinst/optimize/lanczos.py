@@ -53,7 +53,9 @@ class Lanczos:
         return self.done == self.count
 
     def pending(self, most: int) -> Array:
-        return self.vectors[self.done : max(self.done, min(self.count, self.done + most, self._limit))]
+        return self.vectors[
+            self.done : max(self.done, min(self.count, self.done + most, self._limit))
+        ]
 
     def absorb(self, product: Array) -> None:
         """Take the product with the first pending vector."""

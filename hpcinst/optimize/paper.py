@@ -38,7 +38,9 @@ def staged_descent(
     space = problem.space
     begin(problem, state, goal)
     if state.stage_slope.size == 0:
-        state.stage_slope = state.slope.copy() if augmented or goal.target is None else 0 * state.slope
+        state.stage_slope = (
+            state.slope.copy() if augmented or goal.target is None else 0 * state.slope
+        )
     target = 0.0 if goal.target is None else goal.target
     idle_stages = 0
     observe(state)

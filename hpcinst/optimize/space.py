@@ -23,7 +23,9 @@ class Space:
 
     def random(self, *key: int) -> Array:
         """Standard normal entries, the same on any number of ranks."""
-        rows = [np.random.default_rng([*key, row]).standard_normal(self.columns) for row in self.own]
+        rows = [
+            np.random.default_rng([*key, row]).standard_normal(self.columns) for row in self.own
+        ]
         return self.device.from_host(np.reshape(rows, self.shape))
 
     def dots(self, left: Array, right: Array) -> np.ndarray:

@@ -12,5 +12,7 @@ def taylor_order(problem: Problem, x: Array, direction: Array) -> float:
     gradients = problem.gradients(np.eye(len(values)))
     derivative = problem.space.dots(gradients, direction[None])[:, 0]
     lengths = [2.0**-power for power in range(4)]
-    errors = np.abs([problem.evaluate(x + h * direction) - values - h * derivative for h in lengths])
+    errors = np.abs(
+        [problem.evaluate(x + h * direction) - values - h * derivative for h in lengths]
+    )
     return float(np.min(np.log2(errors[:-1] / errors[1:])))

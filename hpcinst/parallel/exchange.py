@@ -20,7 +20,9 @@ class Exchange(abc.ABC):
     def __init__(self, group: Group) -> None:
         self.group = group
 
-    def __call__(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def __call__(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         """Send block r of `send` to rank r, and fill block r of `receive` from rank r."""
         for buffer in (send, receive):
             # MPI would send any other layout in memory order, with no error.
@@ -35,17 +37,23 @@ class Exchange(abc.ABC):
     def _remote(self, blocks: Blocks) -> Blocks:
         return [range(0) if rank == self.group.rank else b for rank, b in enumerate(blocks)]
 
-    def _alltoall(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _alltoall(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         def message(buffer: Any, blocks: Blocks) -> list[Any]:
             return [buffer, ([len(block) for block in blocks], [block.start for block in blocks])]
 
         self.group.comm.Alltoallv(message(send, send_blocks), message(receive, receive_blocks))
 
     @abc.abstractmethod
-    def _transfer(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _transfer(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         """Move the blocks that belong to other ranks."""
 
 
 class HostExchange(Exchange):
-    def _transfer(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _transfer(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         self._alltoall(send, send_blocks, receive, receive_blocks)

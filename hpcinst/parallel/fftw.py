@@ -14,14 +14,13 @@ from llvmlite.binding import get_host_cpu_name
 
 from hpcinst.parallel.machine import cache_folder, cache_lock
 
-EFFORT = "FFTW_PATIENT"
 _PATIENT_FROM = 32
 _SECONDS_PER_PLAN = 1.0
 
 
 def plan(source: np.ndarray, target: np.ndarray, sign: int) -> Callable[[], None]:
     """Plan unscaled transforms along axis 0. Planning overwrites both arrays."""
-    effort = EFFORT if len(source) >= _PATIENT_FROM else "FFTW_MEASURE"
+    effort = "FFTW_PATIENT" if len(source) >= _PATIENT_FROM else "FFTW_MEASURE"
 
     def attempt(*flags: str) -> Callable[[], None]:
         direction = "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"

@@ -20,7 +20,9 @@ class StagedExchange(Exchange):
         super().__init__(group)
         self._pinned: dict[str, np.ndarray] = {}
 
-    def _transfer(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _transfer(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         outgoing, incoming = self._staging("send", send), self._staging("receive", receive)
         for part in _runs(send_blocks):
             send[part].get(out=outgoing[part])
@@ -40,7 +42,9 @@ class StagedExchange(Exchange):
 class CudaAwareExchange(Exchange):
     """MPI reads and writes device memory itself."""
 
-    def _transfer(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _transfer(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         cupy.cuda.get_current_stream().synchronize()  # MPI knows nothing of streams.
         self._alltoall(send, send_blocks, receive, receive_blocks)
 
@@ -57,7 +61,9 @@ class NcclExchange(Exchange):
             identity = group.broadcast(nccl.get_unique_id() if group.is_root else None)
             self._comm = nccl.NcclCommunicator(group.size, identity, group.rank)
 
-    def _transfer(self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks) -> None:
+    def _transfer(
+        self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
+    ) -> None:
         stream = cupy.cuda.get_current_stream().ptr
         word = np.finfo(send.dtype).dtype.itemsize
         kind = self._nccl.NCCL_FLOAT64 if word == 8 else self._nccl.NCCL_FLOAT32

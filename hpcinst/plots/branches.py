@@ -58,17 +58,35 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
     for curve in curves(sweeps):
         flat = curve.label == "axisymmetric"
         line = {"color": curve.colour, "linestyle": ":" if flat else "-"}
-        action.plot(curve.targets, curve.actions, **line, label=None if curve.label in labels else curve.label)
-        exponent.plot([row["target"] for row in curve.rows], [row["exponent"] for row in curve.rows], **line)
+        action.plot(
+            curve.targets,
+            curve.actions,
+            **line,
+            label=None if curve.label in labels else curve.label,
+        )
+        exponent.plot(
+            [row["target"] for row in curve.rows], [row["exponent"] for row in curve.rows], **line
+        )
         labels.add(curve.label)
         for row in () if flat else curve.rows:
-            marker = {"color": curve.colour, "markerfacecolor": curve.colour if row["stable"] else "white", "markersize": 4}
+            marker = {
+                "color": curve.colour,
+                "markerfacecolor": curve.colour if row["stable"] else "white",
+                "markersize": 4,
+            }
             action.plot(row["target"], row["action"], "o", **marker)
             exponent.plot(row["target"], row["exponent"], "o", **marker)
     for target in (target for sweep in sweeps for target in sweep.critical_targets):
         for axes in (action, exponent):
             axes.axvline(target, color="0.6", linewidth=0.7, linestyle="--", zorder=0)
-        action.annotate(f"$a_c = {target:.1f}$", (target, 0.42), xycoords=("data", "axes fraction"), rotation=90, ha="right", fontsize=9)
+        action.annotate(
+            f"$a_c = {target:.1f}$",
+            (target, 0.42),
+            xycoords=("data", "axes fraction"),
+            rotation=90,
+            ha="right",
+            fontsize=9,
+        )
     if shown:
         action.plot([], [], "ko", markersize=4, label="minimum")
         action.plot([], [], "ko", markersize=4, markerfacecolor="white", label="saddle")
@@ -81,7 +99,7 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
         action.annotate(letter, (row["target"], row["action"]), (5, -3), textcoords="offset points")
         axes = bottom.add_subplot(1, max(4, len(shown)), index + 1, projection="3d")
         axis, length = instanton.magnitude(sweep.folder / row["folder"] / RESULT_FILE)
-        instanton.draw_isosurfaces(axes, axis, length, float(length.max()), 2.2)
+        instanton.draw_isosurfaces(axes, axis, length, float(length.max()))
         axes.set_title(f"{letter}: $a = {row['target']:g}$, {row['symmetry']}", fontsize=10)
     return figure
 
@@ -93,6 +111,10 @@ def _showcase(sweeps: Sequence[Result]) -> list[tuple[Result, dict[str, Any]]]:
         for side in (-1, 1):
             rows = [row for row in sweep.branch_table if row["target"] * side > 0]
             end = max((abs(row["target"]) for row in rows), default=0)
-            last = sorted((row for row in rows if abs(row["target"]) == end), key=lambda row: -row["action"])
-            shown += [(sweep, row) for index, row in enumerate(last) if index in (0, 1, len(last) - 1)]
+            last = sorted(
+                (row for row in rows if abs(row["target"]) == end), key=lambda row: -row["action"]
+            )
+            shown += [
+                (sweep, row) for index, row in enumerate(last) if index in (0, 1, len(last) - 1)
+            ]
     return shown

@@ -16,19 +16,33 @@ _FEWEST_COUNTS = 30
 
 
 @style.styled
-def densities(ensembles: Sequence[Result], observable: str, sweeps: Sequence[Result] = ()) -> Figure:
+def densities(
+    ensembles: Sequence[Result], observable: str, sweeps: Sequence[Result] = ()
+) -> Figure:
     figure = style.new_figure(0.8 + 3.8 * len(ensembles), 3.9)
-    for axes, ensemble in zip(figure.subplots(1, len(ensembles), squeeze=False)[0], ensembles, strict=True):
+    for axes, ensemble in zip(
+        figure.subplots(1, len(ensembles), squeeze=False)[0], ensembles, strict=True
+    ):
         tables, noise = ensemble.array(observable), ensemble.settings["noise"][0]
         centres = (tables["edges"][1:] + tables["edges"][:-1]) / 2
         dense, sparse = tables["axes"]["density"], tables["subsampled"]["density"]
         seen, counted = dense[0] > 0, sparse[0] > 0
-        axes.fill_between(centres, sparse[1], sparse[2], where=seen, color="0.85", linewidth=0, label="Wilson 95%")
+        axes.fill_between(
+            centres, sparse[1], sparse[2], where=seen, color="0.85", linewidth=0, label="Wilson 95%"
+        )
         axes.semilogy(centres[counted], sparse[0, counted], "k.", markersize=3, label="subsampled")
-        axes.semilogy(centres[seen], dense[0, seen], color="0.35", linewidth=0.8, label="all points")
+        axes.semilogy(
+            centres[seen], dense[0, seen], color="0.35", linewidth=0.8, label="all points"
+        )
         limits = centres[seen][[0, -1]] + np.array([-1, 1]) * (centres[1] - centres[0])
-        axes.set(xlim=limits, ylim=(dense[0, seen].min(), 3 * dense[0].max()), xlabel=f"${style.symbol(observable)}$")
-        reynolds = f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
+        axes.set(
+            xlim=limits,
+            ylim=(dense[0, seen].min(), 3 * dense[0].max()),
+            xlabel=f"${style.symbol(observable)}$",
+        )
+        reynolds = (
+            f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
+        )
         axes.set_title(rf"$\varepsilon = {noise:g}$" + reynolds)
         if noise and sweeps:
             reliable = tables["axes"]["counts"] >= _FEWEST_COUNTS
@@ -39,35 +53,62 @@ def densities(ensembles: Sequence[Result], observable: str, sweeps: Sequence[Res
     return figure
 
 
-def _draw_predictions(axes: Any, sweeps: Sequence[Result], noise: float, centres: np.ndarray, density: np.ndarray) -> None:
+def _draw_predictions(
+    axes: Any, sweeps: Sequence[Result], noise: float, centres: np.ndarray, density: np.ndarray
+) -> None:
     """exp(-S / eps) of each branch, shifted onto the data; and where a prefactor is stored, the
     absolute prediction."""
-    for curve in curves([sweep for sweep in sweeps if sweep.settings["command"] == "sweep"] or sweeps):
+    for curve in curves(
+        [sweep for sweep in sweeps if sweep.settings["command"] == "sweep"] or sweeps
+    ):
         covered = np.flatnonzero((centres >= curve.targets[0]) & (centres <= curve.targets[-1]))
         if len(covered) and (curve.is_symmetric or any(row["stable"] for row in curve.rows)):
             anchor = covered[np.argsort(np.abs(centres[covered]))[len(covered) // 2]]
             shift = np.interp(centres[anchor], curve.targets, curve.actions)
             values = density[anchor] * np.exp(np.clip((shift - curve.actions) / noise, -200, 200))
             kind = "symmetric" if curve.is_symmetric else "broken"
-            line = {"color": style.COLOURS[not curve.is_symmetric], "linestyle": "-" if curve.is_symmetric else "--"}
-            axes.semilogy(curve.targets, values, **line, label=rf"$e^{{-S/\varepsilon}}$, {kind}, shifted")
+            line = {
+                "color": style.COLOURS[not curve.is_symmetric],
+                "linestyle": "-" if curve.is_symmetric else "--",
+            }
+            axes.semilogy(
+                curve.targets, values, **line, label=rf"$e^{{-S/\varepsilon}}$, {kind}, shifted"
+            )
     for sweep in sweeps:
         for row in sweep.branch_table:
             summary = Result(sweep.folder / row["folder"]).summary
             if "determinant" in summary:
                 predicted = probabilities(summary, summary["determinant"], [noise])
                 doubtful = bool(predicted["caveats"])
-                marker = {"color": style.COLOURS[2], "markerfacecolor": "white" if doubtful else None, "markersize": 5}
-                axes.semilogy(row["target"], predicted["density"], "D", **marker, label="prediction, no shift" + ", out of range" * doubtful)
+                marker = {
+                    "color": style.COLOURS[2],
+                    "markerfacecolor": "white" if doubtful else None,
+                    "markersize": 5,
+                }
+                axes.semilogy(
+                    row["target"],
+                    predicted["density"],
+                    "D",
+                    **marker,
+                    label="prediction, no shift" + ", out of range" * doubtful,
+                )
 
 
 def compare_events(ensemble: Result, instanton: Result) -> dict[str, Any] | None:
     """Both as views (3, r, theta, z), with their correlations. None if there are no such events."""
     name, value = instanton.settings["observable"][0], instanton.observable_value
     wanted = ensemble.settings.get(f"event_{name}")
-    if not wanted or np.size(value) > 1 or abs(value / wanted - 1) > 0.02 or not ensemble.events[name]["points"]:
+    if (
+        not wanted
+        or np.size(value) > 1
+        or abs(value / wanted - 1) > 0.02
+        or not ensemble.events[name]["points"]
+    ):
         return None
-    average, view = ensemble.array(f"{name}/conditional_average"), events.view_of_origin(instanton.velocity, name, value)
+    average, view = (
+        ensemble.array(f"{name}/conditional_average"),
+        events.view_of_origin(instanton.velocity, name, value),
+    )
     return {
         "observable": name, "value": wanted, "average": average, "instanton": view, **ensemble.events[name],
         "correlation": events.correlation(average.mean(axis=2), view.mean(axis=2)),
@@ -78,17 +119,24 @@ def compare_events(ensemble: Result, instanton: Result) -> dict[str, Any] | None
 @style.styled
 def conditional_averages(comparisons: Sequence[dict[str, Any]]) -> Figure:
     """Averaged over the angle. A strain event has only one component then."""
-    columns = [(c, i) for c in comparisons for i in ((0, 1, 2) if c["observable"] == "vorticity" else (1,))]
+    columns = [
+        (c, i) for c in comparisons for i in ((0, 1, 2) if c["observable"] == "vorticity" else (1,))
+    ]
     figure = style.new_figure(1.0 + 2.2 * len(columns), 6.4)
     grid = figure.subplots(2, len(columns), sharex=True, sharey=True, squeeze=False)
     for pair, (comparison, component) in zip(grid.T, columns, strict=True):
         maps = [comparison[key][component].mean(axis=1) for key in ("average", "instanton")]
         for axes, values in zip(pair, maps, strict=True):
-            image = style.signed_map(axes, events.RADII, events.HEIGHTS, values, float(np.abs(maps).max()))
+            image = style.signed_map(
+                axes, events.RADII, events.HEIGHTS, values, float(np.abs(maps).max())
+            )
         style.colour_bar(figure, image, pair, location="bottom", shrink=0.9, pad=0.02, aspect=12)
         name = ("r", r"\theta", "z")[component]
         event = f"{style.symbol(comparison['observable'])} = {comparison['value']:g}"
-        pair[0].set(xlabel="", title=f"$\\omega_{name}$ at ${event}$\ncorrelation {comparison['correlation']:.3f}")
+        pair[0].set(
+            xlabel="",
+            title=f"$\\omega_{name}$ at ${event}$\ncorrelation {comparison['correlation']:.3f}",
+        )
     grid[0, 0].set_ylabel("conditional average\n$z$")
     grid[1, 0].set_ylabel("instanton\n$z$")
     return figure
@@ -112,5 +160,7 @@ def aligned_average(comparison: dict[str, Any]) -> Figure:
             axes.contourf(both, events.HEIGHTS, cut.T, levels, cmap="magma")
             axes.set(aspect="equal", xlabel=f"${across}$", ylabel="$z$")
     style.colour_bar(figure, image, grid, label=r"$|\omega|$", shrink=0.8)
-    figure.suptitle(f"${style.symbol(comparison['observable'])} = {comparison['value']:g}$,  correlation {comparison['aligned_correlation']:.3f}")
+    figure.suptitle(
+        f"${style.symbol(comparison['observable'])} = {comparison['value']:g}$,  correlation {comparison['aligned_correlation']:.3f}"
+    )
     return figure

@@ -30,7 +30,9 @@ def draw_all(results: Sequence[Result], folder: Path) -> list[Path]:
 
 
 def _prefix(result: Result, results: Sequence[Result]) -> str:
-    return f"{results.index(result) + 1}-{result.folder.resolve().name}-" if len(results) > 1 else ""
+    return (
+        f"{results.index(result) + 1}-{result.folder.resolve().name}-" if len(results) > 1 else ""
+    )
 
 
 def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
@@ -38,7 +40,9 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
     sweeps = [result for result in results if result.summary.get("points")]
     samples = [result for result in results if result.settings["command"] == "dns"]
     for result in singles:
-        yield from ((_prefix(result, results) + name, figure) for name, figure in _of_solution(result))
+        yield from (
+            (_prefix(result, results) + name, figure) for name, figure in _of_solution(result)
+        )
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)
@@ -49,11 +53,18 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
     for ensemble in samples:
         prefix = _prefix(ensemble, results) * (len(samples) > 1)
         yield f"{_prefix(ensemble, results)}spectrum", instanton.spectrum(ensemble)
-        pairs = (ensembles.compare_events(ensemble, one) for one in singles if one.settings["command"] == "solve")
+        pairs = (
+            ensembles.compare_events(ensemble, one)
+            for one in singles
+            if one.settings["command"] == "solve"
+        )
         if comparisons := list(filter(None, pairs)):
             yield f"{prefix}conditional-averages", ensembles.conditional_averages(comparisons)
             for comparison in comparisons:
-                yield f"{prefix}aligned-{comparison['observable']}", ensembles.aligned_average(comparison)
+                yield (
+                    f"{prefix}aligned-{comparison['observable']}",
+                    ensembles.aligned_average(comparison),
+                )
 
 
 def _of_solution(result: Result) -> Iterator[tuple[str, Figure]]:
@@ -65,4 +76,7 @@ def _of_solution(result: Result) -> Iterator[tuple[str, Figure]]:
     yield "convergence", instanton.convergence(result)
     for index, value in enumerate(result.summary.get("unstable_eigenvalues", [])):
         field = instanton.magnitude(result.folder / MODES_FILE, f"mode{index}/vorticity")
-        yield f"mode{index}", instanton.vorticity_figure(*field, f"unstable mode, eigenvalue {value:.3f}")
+        yield (
+            f"mode{index}",
+            instanton.vorticity_figure(*field, f"unstable mode, eigenvalue {value:.3f}"),
+        )

@@ -40,11 +40,15 @@ def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.nd
 
 def title_of(result: Result) -> str:
     names, values = result.settings["observable"], np.atleast_1d(result.observable_value)
-    goals = ", ".join(f"{style.symbol(name)} = {value:.4g}" for name, value in zip(names, values, strict=True))
+    goals = ", ".join(
+        f"{style.symbol(name)} = {value:.4g}" for name, value in zip(names, values, strict=True)
+    )
     return f"${goals}$,  $S = {result.action:.6g}$"
 
 
-def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, peak: float, reach: float = np.pi) -> None:
+def draw_isosurfaces(
+    axes: Any, axis: np.ndarray, length: np.ndarray, peak: float, reach: float = np.pi
+) -> None:
     inside = np.flatnonzero(np.abs(axis) <= reach)
     length, spacing = length[np.ix_(inside, inside, inside)], axis[1] - axis[0]
     faces, colours = [], []
@@ -58,7 +62,12 @@ def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, peak: floa
             faces.append(corners)
             colours.append(np.c_[light[:, None] * to_rgb(colour), np.full(len(light), opacity)])
     if faces:  # One collection, so that the triangles of both surfaces are sorted together.
-        surface = Poly3DCollection(np.concatenate(faces), facecolors=np.concatenate(colours), linewidths=0, antialiased=False)
+        surface = Poly3DCollection(
+            np.concatenate(faces),
+            facecolors=np.concatenate(colours),
+            linewidths=0,
+            antialiased=True,
+        )
         axes.add_collection3d(surface)
     limits, ticks = (-reach, reach), [-int(reach), 0, int(reach)]
     axes.set(xlim=limits, ylim=limits, zlim=limits, xticks=ticks, yticks=ticks, zticks=ticks)
@@ -71,16 +80,20 @@ def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, peak: floa
 
 
 @style.styled
-def vorticity_figure(axis: np.ndarray, length: np.ndarray, title: str, peak: float | None = None) -> Figure:
+def vorticity_figure(
+    axis: np.ndarray, length: np.ndarray, title: str, peak: float | None = None
+) -> Figure:
     figure, peak = style.new_figure(11, 3.1), peak or float(length.max()) or 1.0
     surfaces = figure.add_subplot(1, 4, 1, projection="3d")
-    draw_isosurfaces(surfaces, axis, length, peak, 2.5)
+    draw_isosurfaces(surfaces, axis, length, peak)
     surfaces.set_title(r"35% and 70% of max $|\omega|$")
     middle, panels = int(np.argmin(np.abs(axis))), []
     for position, (normal, across, up) in enumerate(("yxz", "xyz", "zxy"), start=2):
         axes = figure.add_subplot(1, 4, position)
         plane = length.take(middle, "xyz".index(normal)).T
-        image = axes.pcolormesh(axis, axis, plane, vmin=0, vmax=peak, cmap="magma", shading="gouraud")
+        image = axes.pcolormesh(
+            axis, axis, plane, vmin=0, vmax=peak, cmap="magma", shading="gouraud"
+        )
         axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=f"${normal} = 0$")
         panels.append(axes)
     figure.colorbar(image, ax=panels, label=r"$|\omega|$", shrink=0.85, pad=0.02)
@@ -98,9 +111,15 @@ def axisymmetric_vorticity(result: Result) -> Figure:
     whole = np.concatenate([half[:, :, :0:-1] * np.array([-1, -1, 1])[:, None, None], half], axis=2)
     z = np.r_[-result.z[:0:-1], result.z]
     reach = 3.2 * result.settings["correlation_length"]
-    for axes, values, name in zip(figure.subplots(1, 3, sharey=True), whole, _COMPONENTS, strict=True):
+    for axes, values, name in zip(
+        figure.subplots(1, 3, sharey=True), whole, _COMPONENTS, strict=True
+    ):
         image = style.signed_map(axes, result.r, z, values, float(np.abs(values).max()))
-        axes.set(title=name, xlim=(0, min(reach, result.r[-1])), ylim=np.clip([-reach, reach], z[0], z[-1]))
+        axes.set(
+            title=name,
+            xlim=(0, min(reach, result.r[-1])),
+            ylim=np.clip([-reach, reach], z[0], z[-1]),
+        )
         style.colour_bar(figure, image, axes)
     figure.axes[0].set_ylabel("$z$")
     figure.suptitle(title_of(result))
@@ -113,7 +132,9 @@ def spectrum(result: Result) -> Figure:
     axes, k = figure.subplots(), np.arange(len(energy))
     shown = (k > 0) & (energy > 0)
     axes.semilogy(k[shown], energy[shown], "o-", markersize=3, color=style.COLOURS[1])
-    axes.axvline((result.settings["n"] - 1) // 3, color="0.5", linestyle=":", label="last complete shell")
+    axes.axvline(
+        (result.settings["n"] - 1) // 3, color="0.5", linestyle=":", label="last complete shell"
+    )
     axes.set(xlabel="$k$", ylabel="$E(k)$")
     axes.legend()
     return figure
@@ -124,7 +145,13 @@ def convergence(result: Result) -> Figure:
     figure, history = style.new_figure(4.5, 3.4), result.history
     axes, counts = figure.subplots(), np.arange(1, len(history["residual"]) + 1)
     for name in ("residual", "constraint_error"):
-        axes.semilogy(counts, np.maximum(history[name], 1e-16), "o-", markersize=3, label=name.replace("_", " "))
+        axes.semilogy(
+            counts,
+            np.maximum(history[name], 1e-16),
+            "o-",
+            markersize=3,
+            label=name.replace("_", " "),
+        )
     axes.axhline(result.settings["tol"], color="0.5", linestyle=":", label="tolerance")
     axes.set(xlabel="gradients on the final grid", ylabel="relative size")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -136,12 +163,28 @@ def save_animation(history: Path, path: Path) -> Path:
     with hdf5.open_own(history) as file:
         times = file["times"][...]
     names = [f"frames/{index}/vorticity" for index in range(len(times))]
-    peak = max(float(magnitude(history, name)[1].max()) for name in names[-1:] + names[:: max(1, len(names) // 4)])
+    peak = max(
+        float(magnitude(history, name)[1].max())
+        for name in names[-1:] + names[:: max(1, len(names) // 4)]
+    )
     pictures = [
-        Image.open(io.BytesIO(style.render(vorticity_figure(*magnitude(history, name), f"$t = {time + 0:.3f}$", peak), 90)))
+        Image.open(
+            io.BytesIO(
+                style.render(
+                    vorticity_figure(*magnitude(history, name), f"$t = {time + 0:.3f}$", peak), 90
+                )
+            )
+        )
         for name, time in zip(names, times, strict=True)
     ]
     data = io.BytesIO()
-    pictures[0].save(data, "GIF", save_all=True, append_images=pictures[1:], loop=0, duration=[150] * (len(times) - 1) + [1200] if len(times) > 1 else 1200)
+    pictures[0].save(
+        data,
+        "GIF",
+        save_all=True,
+        append_images=pictures[1:],
+        loop=0,
+        duration=[150] * (len(times) - 1) + [1200] if len(times) > 1 else 1200,
+    )
     write_bytes(path, data.getvalue())
     return path

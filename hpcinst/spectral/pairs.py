@@ -43,9 +43,9 @@ def pad_lines(
 def cut_lines(
     m: int, l: int, lines: Array, rows: Array, starts: Array, first: int, depth: int, n: int
 ) -> None:
-    negative = n + 1 - first - depth + l
+    """The slot for -0 is read from just after the line."""
     rows[at(starts[m], l)] = lines[m, at(first, l)]
-    rows[at(starts[m] + depth, l)] = lines[m, at(negative * (negative < n), 0)]
+    rows[at(starts[m] + depth, l)] = lines[m, at(n + 1 - first - depth, l)]
 
 
 @formula

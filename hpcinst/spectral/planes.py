@@ -116,6 +116,7 @@ def add_planes(
         products = pointwise(program, values, rows, pairs)
         if outgoing and products is not None:
             _add_z_transform(program, products, products, -1)
+            program.copy(products[..., n], products[..., 0])
             outgoing.add_copy(cut_lines, rows, products)
     if outgoing and target:
         outgoing.add_exchange(towards_z=False)

@@ -31,7 +31,10 @@ class Slabs:
         starts[rank] = self._by_x[rank].start
         self._by_x[rank] = range(0)
         self._first = np.concatenate(
-            [start + self.run * np.arange(height) for start, height in zip(starts, heights, strict=True)]
+            [
+                start + self.run * np.arange(height)
+                for start, height in zip(starts, heights, strict=True)
+            ]
         )
         self._stride = np.repeat(heights, heights) * room * grid.depth
 

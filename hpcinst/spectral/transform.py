@@ -87,7 +87,9 @@ class Transform:
         paired = self._device.zeros((3, rows, (planes + 1) // 2, grid.n), self._device.complex)
 
         def keep(program: Program, values: Array, rows: range, pairs: range) -> None:
-            program.copy(paired[:, rows.start : rows.stop, pairs.start : pairs.stop], values[..., : grid.n])
+            program.copy(
+                paired[:, rows.start : rows.stop, pairs.start : pairs.stop], values[..., : grid.n]
+            )
 
         self._run(self._build(3, 0, keep), [(load_field, 0, u_hat)], [])
         host = self._device.to_host(paired).transpose(2, 1, 3, 0)
@@ -149,13 +151,17 @@ class Transform:
         # Pencils exchange between y and z, and do so once for all planes.
         fused = pairs_per_tile(grid.n, grid.depth, self._device.tile)
         middle = []
-        for lane, own in self._share(tiles(pairs, fused) if grid.columns.size == 1 else [pairs], lanes):
+        for lane, own in self._share(
+            tiles(pairs, fused) if grid.columns.size == 1 else [pairs], lanes
+        ):
             middle.append(Program(lane))
             for tile in own:
                 add_planes(grid, middle[-1], tile, source, target, pointwise)
         for lane in lanes:
             lane.clear()
-        return _Pipeline(source, target, self._device.from_host(slot, np.uint32), first, middle, last)
+        return _Pipeline(
+            source, target, self._device.from_host(slot, np.uint32), first, middle, last
+        )
 
     def _x_tile(self, lane: Lane, ky: range, height: int, slabs: Slabs, sign: int) -> _Tile:
         grid = self.grid

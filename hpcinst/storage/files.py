@@ -70,9 +70,13 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_bytes(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
-def write_summary(folder: Path, settings: Mapping[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]:
+def write_summary(
+    folder: Path, settings: Mapping[str, Any], entries: Mapping[str, Any]
+) -> dict[str, Any]:
     """Later entries win. Returns the summary as it will be read back."""
-    summary = as_json({"format_version": FORMAT_VERSION, "warnings": [], "settings": settings} | dict(entries))
+    summary = as_json(
+        {"format_version": FORMAT_VERSION, "warnings": [], "settings": settings} | dict(entries)
+    )
     summary["settings"] = summary.pop("settings")  # The longest entry goes last.
     write_json(folder / "summary.json", summary)
     return dict(summary)
@@ -96,7 +100,9 @@ def read_csv(path: Path) -> list[dict[str, Any]]:
         with path.open(encoding="utf-8-sig", newline="") as file:
             return [{key: typed(text) for key, text in row.items()} for row in csv.DictReader(file)]
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; run the sweep's command again") from None
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; run the sweep's command again"
+        ) from None
 
 
 def check_version(path: Path, version: Any) -> None:

@@ -73,7 +73,12 @@ class Writer:
             self._file.create_dataset(name, data=array).attrs.update(attributes)
 
     def put_blocks(
-        self, name: str, shape: Sequence[int], corner: Sequence[int], block: np.ndarray, **attributes: str
+        self,
+        name: str,
+        shape: Sequence[int],
+        corner: Sequence[int],
+        block: np.ndarray,
+        **attributes: str,
     ) -> None:
         """An array of which each rank has the block that starts at `corner`."""
         if self._file is not None:
@@ -81,7 +86,9 @@ class Writer:
             dataset.attrs.update(attributes)
         for start, part in self._group.stream_to_root((corner, block)):
             if part.size:
-                dataset[tuple(slice(s, s + n) for s, n in zip(start, part.shape, strict=True))] = part
+                dataset[tuple(slice(s, s + n) for s, n in zip(start, part.shape, strict=True))] = (
+                    part
+                )
 
 
 @contextlib.contextmanager
@@ -95,7 +102,9 @@ def create(
         def begin() -> None:
             with writing(path):
                 opened.append(stack.enter_context(_QuietFile(partial_name(path), "w+")))
-                opened.append(stack.enter_context(h5py.File(opened[0], "w", userblock_size=_USER_BLOCK)))
+                opened.append(
+                    stack.enter_context(h5py.File(opened[0], "w", userblock_size=_USER_BLOCK))
+                )
                 opened[1].attrs["format_version"] = FORMAT_VERSION
 
         def finish() -> None:

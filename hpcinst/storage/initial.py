@@ -25,12 +25,16 @@ class InitialField:
         shape = self._parts[0].shape
         shape = (3, *shape) if len(self._parts) == 3 else shape
         if any(part.dtype.kind not in "fiu" for part in self._parts):
-            raise self._error(f"holds {self._parts[0].dtype} values; save a real field in physical space")
+            raise self._error(
+                f"holds {self._parts[0].dtype} values; save a real field in physical space"
+            )
         first = len(shape) == 4 and shape == (3, *[shape[-1]] * 3)
         last = len(shape) == 4 and shape == (*[shape[0]] * 3, 3)
         if first == last or any(part.shape != self._parts[0].shape for part in self._parts):
             problem = "is ambiguous" if first else "is not that of a vector field on a cubic grid"
-            raise self._error(f"has the shape {shape}, which {problem}; save (3, n, n, n) or (n, n, n, 3) with n > 3")
+            raise self._error(
+                f"has the shape {shape}, which {problem}; save (3, n, n, n) or (n, n, n, 3) with n > 3"
+            )
         self.size, self._components_first = shape[1], first
         self._ours = getattr(self._parts[0], "attrs", {}).get("axes") == AXES
 
@@ -71,11 +75,15 @@ class InitialField:
         except InputError:
             raise
         except (OSError, ValueError, EOFError) as error:
-            raise self._error(f"is not a plain .npy or HDF5 array ({error}); save it with numpy.save") from None
+            raise self._error(
+                f"is not a plain .npy or HDF5 array ({error}); save it with numpy.save"
+            ) from None
 
     def _find(self, file: h5py.File, wanted: str) -> Sequence[Any]:
         found: dict[str, Any] = {}
-        file.visititems(lambda name, item: found.update({name: item}) if getattr(item, "ndim", 0) > 2 else None)
+        file.visititems(
+            lambda name, item: found.update({name: item}) if getattr(item, "ndim", 0) > 2 else None
+        )
         if wanted.strip("/") in found:
             return [found[wanted.strip("/")]]
         options = [[item] for item in found.values() if item.ndim == 4]
@@ -85,7 +93,9 @@ class InitialField:
                 if all(prefix + name in scalars for name in names.split()):
                     options.append([scalars[prefix + name] for name in names.split()])
         if wanted:
-            options = [parts for parts in options if parts[0].parent.name == "/" + wanted.strip("/")]
+            options = [
+                parts for parts in options if parts[0].parent.name == "/" + wanted.strip("/")
+            ]
         if len(options) != 1:
             raise self._error(
                 f"has no single velocity field (it holds: {', '.join(found) or 'no field'}); name one as FILE:DATASET"

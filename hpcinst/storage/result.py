@@ -45,7 +45,11 @@ class Result:
         return sorted({"array", "folder", "save", "summary", *self.summary, *self._array_names()})
 
     def __repr__(self) -> str:
-        shown = [key for key in ("action", "converged", "samples", "critical_targets") if key in self.summary]
+        shown = [
+            key
+            for key in ("action", "converged", "samples", "critical_targets")
+            if key in self.summary
+        ]
         return f"Result({', '.join(f'{key}={self.summary[key]}' for key in shown)})"
 
     @property
@@ -76,7 +80,9 @@ class Result:
             if (target / "summary.json").exists() or (target / "state.h5").exists():
                 raise InputError(f"{target} holds another run; choose another folder")
             with writing(target):
-                shutil.copytree(self.folder, target, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*"))
+                shutil.copytree(
+                    self.folder, target, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*")
+                )
 
         world().on_root(copy)
 

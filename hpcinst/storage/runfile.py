@@ -18,7 +18,9 @@ def read_run_file(path: str) -> dict[str, Any]:
         with open(path, "rb") as file:
             data = file.read(LARGEST_FILE + 1)
     except OSError as error:
-        raise InputError(f"cannot read the run file {path}: {error.strerror}; check the name") from None
+        raise InputError(
+            f"cannot read the run file {path}: {error.strerror}; check the name"
+        ) from None
     try:
         if len(data) > LARGEST_FILE:
             raise ValueError("it is larger than 1 MB; is it really a run file?")
@@ -34,7 +36,9 @@ def parse_run_file(data: bytes) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else lines[-1]
-        raise ValueError(f"{error} in `{line.strip()[:80]}`; write each key once, as key = value") from None
+        raise ValueError(
+            f"{error} in `{line.strip()[:80]}`; write each key once, as key = value"
+        ) from None
     settings: dict[str, Any] = {}
     for key, value in table.items():
         name = normal_key(key)
@@ -56,7 +60,9 @@ def _decode(data: bytes) -> str:
     else:
         encoding = "utf-8-sig"
         # A legacy code page is harmless as long as it shows in comments only.
-        data = re.sub(rb"(?m)^([^\r\n\"'#]*(?:\"[^\r\n\"\\]*\"[^\r\n\"'#]*)?)#[^\r\n]*", rb"\1", data)
+        data = re.sub(
+            rb"(?m)^([^\r\n\"'#]*(?:\"[^\r\n\"\\]*\"[^\r\n\"'#]*)?)#[^\r\n]*", rb"\1", data
+        )
     try:
         return data.decode(encoding).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     except UnicodeDecodeError:

@@ -167,7 +167,9 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
     if given.get("precision") == "single":
         defaults["tol"] = SINGLE_PRECISION_TOL
     if given.get("multiplier"):
-        defaults |= {"method": "cs-damped", "tol": 5e-3} if command == "axisym" else {"method": "cs-lbfgs"}
+        defaults |= (
+            {"method": "cs-damped", "tol": 5e-3} if command == "axisym" else {"method": "cs-lbfgs"}
+        )
     settings = replace(Settings(command), **(defaults | given))
     _check_together(settings)
     return settings
@@ -192,9 +194,14 @@ def _check_together(s: Settings) -> None:
 
     if s.command in _INSTANTON.split() and not s.dry_run:
         require(s.observable, "observable: missing; give --observable strain or vorticity")
-        goals = [name for name in ("target", "multiplier", "targets") if name in names_for(s.command)]
+        goals = [
+            name for name in ("target", "multiplier", "targets") if name in names_for(s.command)
+        ]
         chosen = [name for name in goals if getattr(s, name)]
-        require(len(chosen) == 1, f"{goals[0]}: give {'exactly one of ' * (len(goals) > 1)}--{', --'.join(goals)}")
+        require(
+            len(chosen) == 1,
+            f"{goals[0]}: give {'exactly one of ' * (len(goals) > 1)}--{', --'.join(goals)}",
+        )
         count = 1 if s.targets else len(s.target or s.multiplier)
         require(
             count == len(s.observable),
@@ -205,17 +212,24 @@ def _check_together(s: Settings) -> None:
             f"method: the cs methods need --multiplier, and the others --target; {s.method} does not fit",
         )
         require(
-            "dissipation" not in s.observable or dict(zip(s.observable, s.target or s.targets, strict=False)).get("dissipation", 0) >= 0,
+            "dissipation" not in s.observable
+            or dict(zip(s.observable, s.target or s.targets, strict=False)).get("dissipation", 0)
+            >= 0,
             "target: dissipation is never negative; give a positive value",
         )
     if s.command == "axisym":
-        require(s.observable in (("strain",), ("vorticity",)), "observable: axisym takes strain or vorticity")
+        require(
+            s.observable in (("strain",), ("vorticity",)),
+            "observable: axisym takes strain or vorticity",
+        )
         require(s.radius != 0, "radius: finite differences need a radius above 0; leave it out")
     if s.command == "dns":
         require(len(s.noise) == 1, "noise: give one value, such as --noise 250, or 0 for none")
     if s.command in ("prefactor", "sweep"):
         require(all(s.noise), "noise: a probability needs a noise above 0")
-        require(s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250")
+        require(
+            s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250"
+        )
     require(
         all(-s.duration <= time <= 0 for time in s.save_times),
         f"save-times: times run from {-s.duration:g} to 0; give some in between",

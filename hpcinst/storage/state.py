@@ -58,11 +58,17 @@ class StateFile:
     def find(self, warn: Callable[[str], None]) -> Path | None:
         """The newest intact file."""
         candidates = self.path, self.previous
-        health = self._group.on_root(lambda: [p.exists() and (hdf5.is_intact(p) or None) for p in candidates])
+        health = self._group.on_root(
+            lambda: [p.exists() and (hdf5.is_intact(p) or None) for p in candidates]
+        )
         good = next((path for path, intact in zip(candidates, health, strict=True) if intact), None)
         if health[0] is None or (health[1] is None and not good):
             damaged = candidates[health.index(None)]
-            remedy = f"going on from {good.name}" if good else "there is no earlier state, so starting afresh"
+            remedy = (
+                f"going on from {good.name}"
+                if good
+                else "there is no earlier state, so starting afresh"
+            )
             warn(f"{damaged} is damaged; {remedy}")
             if self._group.is_root:  # Or the next save would push the good one out.
                 damaged.replace(damaged.with_suffix(".damaged"))

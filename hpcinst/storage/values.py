@@ -70,7 +70,12 @@ def choice(*options: str) -> Parser:
 
 
 def switch(value: Any) -> bool:
-    return choice("true", "yes", "on", "1", "false", "no", "off", "0")(value) in ("true", "yes", "on", "1")
+    return choice("true", "yes", "on", "1", "false", "no", "off", "0")(value) in (
+        "true",
+        "yes",
+        "on",
+        "1",
+    )
 
 
 def path(value: Any) -> str:
@@ -130,7 +135,10 @@ def seconds(value: Any) -> float:
     match = re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+(?:\.\d*)?)", str(value).strip())
     if not match:
         raise ValueError(f"{value!r} is not a time; write it as HH:MM:SS")
-    return sum(float(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+    return sum(
+        float(part or 0) * unit
+        for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+    )
 
 
 def decomposition(value: Any) -> str | tuple[int, ...]:

@@ -39,7 +39,9 @@ def write_xdmf(
 ) -> None:
     """Beside an HDF5 file. A frame is a time, and the dataset for each field's name."""
 
-    def add(parent: xml.Element, tag: str, text: str | None = None, **attributes: str) -> xml.Element:
+    def add(
+        parent: xml.Element, tag: str, text: str | None = None, **attributes: str
+    ) -> xml.Element:
         element = xml.SubElement(parent, tag, attributes)
         element.text = text
         return element
@@ -47,14 +49,23 @@ def write_xdmf(
     root = xml.Element("Xdmf", Version="2.0")
     parent = add(root, "Domain")
     if len(frames) > 1:
-        parent = add(parent, "Grid", Name="history", GridType="Collection", CollectionType="Temporal")
+        parent = add(
+            parent, "Grid", Name="history", GridType="Collection", CollectionType="Temporal"
+        )
     for index, (time, fields) in enumerate(frames):
         grid = add(parent, "Grid", Name=f"frame{index}", GridType="Uniform")
         add(grid, "Time", Value=repr(float(time)))
         add(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=f"{n} {n} {n}")
         geometry = add(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         for value in (float(coordinates(n)[0]), 2 * math.pi / n):
-            add(geometry, "DataItem", f"{value} {value} {value}", Dimensions="3", Format="XML", Precision="8")
+            add(
+                geometry,
+                "DataItem",
+                f"{value} {value} {value}",
+                Dimensions="3",
+                Format="XML",
+                Precision="8",
+            )
         for name, dataset in fields.items():
             attribute = add(grid, "Attribute", Name=name, AttributeType="Vector", Center="Node")
             width = "8" if precision == "double" else "4"

@@ -41,7 +41,9 @@ class CylinderModel:
         self.place, self._physics = place, physics_of(place.settings)
         s = place.settings
         if s.radius and s.radius < 0.5 * max(s.r_max / s.nr, s.z_max / s.nz):
-            raise InputError("radius: it is less than half a cell; raise it, or raise --nr and --nz")
+            raise InputError(
+                "radius: it is less than half a cell; raise it, or raise --nr and --nz"
+            )
 
     def rungs(self) -> list[Rung]:
         s = self.place.settings
@@ -54,16 +56,23 @@ class CylinderModel:
     def plan(self, rung: Rung) -> Plan:
         place, mesh = self.place, self._mesh(rung)
         state = 32 * mesh.shape[0] * mesh.shape[1]
-        control = 8 * (rung.nt + 1) * int(np.prod(CylinderModes(mesh, self._physics.spectrum).shape))
+        control = (
+            8 * (rung.nt + 1) * int(np.prod(CylinderModes(mesh, self._physics.spectrum).shape))
+        )
         sizes = Sizes(state, control, _WORKING_STATES * state)
-        plan = plan_memory(sizes, rung.nt, place.settings, place.memory, place.free_memory, place.settings.history)
+        plan = plan_memory(
+            sizes, rung.nt, place.settings, place.memory, place.free_memory, place.settings.history
+        )
         return replace(plan, schedule=replace(plan.schedule, keep_stages=False))
 
     def build(self, rung: Rung) -> tuple[AxisymmetricProblem, Plan]:
         settings, mesh, plan = self.place.settings, self._mesh(rung), self.plan(rung)
         solver = DirectSolver(mesh) if settings.helmholtz == "direct" else MultigridSolver(mesh)
         # A coarse mesh cannot resolve less than its cell.
-        observables = [replace(o, radius=o.radius and max(o.radius, 0.5 * max(mesh.dr, mesh.dz))) for o in self._physics.observables]
+        observables = [
+            replace(o, radius=o.radius and max(o.radius, 0.5 * max(mesh.dr, mesh.dz)))
+            for o in self._physics.observables
+        ]
         physics = replace(self._physics, observables=observables)
         return AxisymmetricProblem(physics, mesh, solver, plan.schedule, self.place.poll), plan
 
@@ -97,11 +106,15 @@ def _given_start(place: Workplace) -> dict[str, Any] | None:
         return None
     result = Result(place.settings.start)
     if result.settings["command"] != "axisym" or "action" not in result.summary:
-        raise InputError(f"start: {result.folder} is not an axisymmetric instanton; name one, or leave it out")
+        raise InputError(
+            f"start: {result.folder} is not an axisymmetric instanton; name one, or leave it out"
+        )
     return Guess.load(result, place).tree()
 
 
-def _solve(place: Workplace, record: dict[str, Any], folder: Path, saved: Mapping[str, Any]) -> dict[str, Any]:
+def _solve(
+    place: Workplace, record: dict[str, Any], folder: Path, saved: Mapping[str, Any]
+) -> dict[str, Any]:
     model = CylinderModel(place)
     rungs = model.rungs()
     model.plan(rungs[-1])
@@ -124,8 +137,13 @@ def _curve(run: Run) -> None:
         if known and known["converged"] and known["tol"] <= run.settings.tol:
             continue
         name = f"points/a{target:g}"
-        settings: Settings = replace(run.settings, target=(target,), targets=(), out=str(run.folder / name))
-        place, record = run.within(run.group, settings), run.state.setdefault("points", {}).setdefault(name, {})
+        settings: Settings = replace(
+            run.settings, target=(target,), targets=(), out=str(run.folder / name)
+        )
+        place, record = (
+            run.within(run.group, settings),
+            run.state.setdefault("points", {}).setdefault(name, {}),
+        )
         inner = [row for row in rows if 0 < row["target"] / target <= 1]
         if inner and not record:
             nearest = max(inner, key=lambda row: abs(row["target"]))
@@ -138,7 +156,10 @@ def _curve(run: Run) -> None:
         write_summary(run.folder / name, record_of(settings), summary)
         row = {key: summary.get(key) for key in branches.FROM_SOLVE} | {"symmetry": "axisymmetric"}
         rows[:] = [other for other in rows if other is not known]
-        rows.append(row | {"branch": "axisymmetric", "target": target, "folder": name, "tol": run.settings.tol})
+        rows.append(
+            row
+            | {"branch": "axisymmetric", "target": target, "folder": name, "tol": run.settings.tol}
+        )
         del run.state["points"][name]
         run.save()
     run.finish(branches.summarise(run, rows, []))
@@ -150,4 +171,7 @@ def revolved(result: Result, problem: FlowProblem) -> Guess:
     mesh = Mesh(s["nr"], s["nz"], s["r_max"], s["z_max"])
     matrix = CylinderModes(mesh, mexican_hat(s["correlation_length"])).periodised(problem.modes)
     saved = Guess.read(result.folder / RESULT_FILE, space.group)
-    return Guess(Layout(saved.layout.times, problem.layout.labels), Spread(saved.x.block @ matrix.T, saved.x.rows))
+    return Guess(
+        Layout(saved.layout.times, problem.layout.labels),
+        Spread(saved.x.block @ matrix.T, saved.x.rows),
+    )

@@ -22,7 +22,9 @@ _SECONDS = 6.0
 def bench(place: Workplace) -> dict[str, Any]:
     """Seconds on the slowest rank. Rounds alternate and the best counts, to shed others' noise."""
     settings, group, device = place.settings, place.group, place.device
-    place.settings = replace(settings, observable=("strain",), stretch=0.0, duration=settings.nt / 512)
+    place.settings = replace(
+        settings, observable=("strain",), stretch=0.0, duration=settings.nt / 512
+    )
     with catching_signals(), threadpoolctl.threadpool_limits(1):
         model = FlowModel(place)
         problem, plan = model.build(Rung(settings.n, settings.nt), pairs=settings.history)
@@ -32,7 +34,10 @@ def bench(place: Workplace) -> dict[str, Any]:
             problem.evaluate(x)
             problem.space.norm(problem.gradients(np.ones((1, 1)))[0])
 
-        tasks: dict[str, Callable[[], Any]] = {"forward": lambda: problem.evaluate(x), "gradient": gradient}
+        tasks: dict[str, Callable[[], Any]] = {
+            "forward": lambda: problem.evaluate(x),
+            "gradient": gradient,
+        }
         long_run = settings.n**3 * settings.nt > 2**26
         if long_run:
             del tasks["forward"]
@@ -50,7 +55,9 @@ def bench(place: Workplace) -> dict[str, Any]:
             return max(group.gather_all(time.perf_counter() - start))
 
         rounds = [{name: timed(task) for name, task in tasks.items()}]
-        while not long_run and (len(rounds) < 4 or sum(sum(r.values()) for r in rounds[1:]) < _SECONDS):
+        while not long_run and (
+            len(rounds) < 4 or sum(sum(r.values()) for r in rounds[1:]) < _SECONDS
+        ):
             rounds.append({name: timed(task) for name, task in tasks.items()})
         best = {name: min(r[name] for r in rounds) for name in tasks}
         result: dict[str, Any] = {
@@ -61,9 +68,17 @@ def bench(place: Workplace) -> dict[str, Any]:
         if not long_run:
             with device.timer.measuring(device.synchronize) as parts:
                 total = timed(gradient)
-            result |= {"step_seconds": best["forward"] / settings.nt, "gradient_in_forward_runs": best["gradient"] / best["forward"]}
-            result |= {f"share_{part}": group.sum(seconds) / group.size / total for part, seconds in parts.items()}
+            result |= {
+                "step_seconds": best["forward"] / settings.nt,
+                "gradient_in_forward_runs": best["gradient"] / best["forward"],
+            }
+            result |= {
+                f"share_{part}": group.sum(seconds) / group.size / total
+                for part, seconds in parts.items()
+            }
         if "stochastic" in best:
             result["stochastic_in_deterministic_steps"] = best["stochastic"] / best["deterministic"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return result | {"memory_planned": plan.total, "memory_peak": max(group.gather_all(peak))}

@@ -48,10 +48,18 @@ class Tracker:
     def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Array:
         """Extrapolate the control per unit target, which is constant in the linear limit."""
         targets = np.array([a for a, _ in known])
-        weights = [np.prod((target - np.delete(targets, i)) / (a - np.delete(targets, i))) for i, a in enumerate(targets)]
-        return sum(float(w * target / a) * self.control(g) for w, (a, g) in zip(weights, known, strict=True))
+        weights = [
+            np.prod((target - np.delete(targets, i)) / (a - np.delete(targets, i)))
+            for i, a in enumerate(targets)
+        ]
+        return sum(
+            float(w * target / a) * self.control(g)
+            for w, (a, g) in zip(weights, known, strict=True)
+        )
 
-    def correct(self, guess: Guess | None, target: float, elements: list[Element]) -> Tracked | None:
+    def correct(
+        self, guess: Guess | None, target: float, elements: list[Element]
+    ) -> Tracked | None:
         """Keeping these symmetries lets a branch be followed where it is a saddle."""
         rung = self.rung
         while True:
@@ -59,12 +67,24 @@ class Tracker:
             restricted, project = self.model.restrict(problem, elements)
             record = {"from": guess and guess.tree()}
             try:
-                state = descend(self.place, record, restricted, problem.layout, self.goal(target), plan.pairs, project)
+                state = descend(
+                    self.place,
+                    record,
+                    restricted,
+                    problem.layout,
+                    self.goal(target),
+                    plan.pairs,
+                    project,
+                )
             except BlowUpError:
                 state = None
             if state and state.converged:
                 found = Guess.at(problem.layout, state.x, state.memory)
-                return Tracked(state, found, self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE))
+                return Tracked(
+                    state,
+                    found,
+                    self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE),
+                )
             if rung.nt >= self._finest.nt:
                 return None
             rung = Rung(rung.n, min(2 * rung.nt, self._finest.nt))
@@ -74,22 +94,37 @@ class Tracker:
         problem = self.model.build(rung)[0]
         symmetries, layout = self.model.symmetries(problem), problem.layout
         del problem
-        krylov = modes.krylov_at(self.model, symmetries, modes.Point.of(rung, tracked.state), 120, tracked.kept)
+        krylov = modes.krylov_at(
+            self.model, symmetries, modes.Point.of(rung, tracked.state), 120, tracked.kept
+        )
         found = modes.leading_modes(self.model, krylov, accuracy)
-        return [modes.Mode(mode.value, self.control(Guess.at(layout, mode.direction))) for mode in found]
+        return [
+            modes.Mode(mode.value, self.control(Guess.at(layout, mode.direction))) for mode in found
+        ]
 
     def same(self, x: Array, other: Array) -> bool:
         return min(self.symmetries.distances(x, other).values()) < SAME_SOLUTION
 
-    def critical_target(self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked) -> float:
+    def critical_target(
+        self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked
+    ) -> float:
         """Where the largest eigenvalue is 1, between two pairs (target, eigenvalue)."""
         known = dict([stable, unstable])
 
         def excess(target: float) -> float:
             if target not in known:
-                guess = replace(tracked.guess, x=Guess.at(tracked.guess.layout, target / unstable[0] * tracked.state.x).x)
+                guess = replace(
+                    tracked.guess,
+                    x=Guess.at(tracked.guess.layout, target / unstable[0] * tracked.state.x).x,
+                )
                 near = self.correct(guess, target, tracked.kept)
-                known[target] = self.modes_of(near)[0].value if near else np.interp(abs(target), np.abs([stable[0], unstable[0]]), [stable[1], unstable[1]])
+                known[target] = (
+                    self.modes_of(near)[0].value
+                    if near
+                    else np.interp(
+                        abs(target), np.abs([stable[0], unstable[0]]), [stable[1], unstable[1]]
+                    )
+                )
             return known[target] - 1
 
         # Regula falsi ends on the eigenvalue, which is nearly linear in the target.
@@ -102,11 +137,17 @@ class Tracker:
                 break
         return float(low - excess(low) * (high - low) / (excess(high) - excess(low)))
 
-    def refine(self, tracked: Tracked, target: float, folder: Path, extras: dict[str, Any]) -> dict[str, Any]:
+    def refine(
+        self, tracked: Tracked, target: float, folder: Path, extras: dict[str, Any]
+    ) -> dict[str, Any]:
         """Climb to the grid that was asked for, and save the point as a solve would."""
         place, model = self.place, self.model
         start = self._rung_of(tracked)
-        rungs = [start, *(Rung(start.n, r.nt) for r in model.rungs() if r.nt > start.nt), *model.rungs()]
+        rungs = [
+            start,
+            *(Rung(start.n, r.nt) for r in model.rungs() if r.nt > start.nt),
+            *model.rungs(),
+        ]
         rungs = sorted({r for r in rungs if r.n >= start.n and r.nt >= start.nt})
         climbed = [[*start, tracked.state.action, tracked.state.gradient_evaluations]]
         record = {"from": tracked.guess.tree(), "climbed": climbed if len(rungs) > 1 else []}
@@ -116,10 +157,18 @@ class Tracker:
         finally:
             model.imposed = None
         symmetric = len(tracked.kept) == len(model.elements)
-        settings = replace(place.settings, command="solve", target=(target,), out=str(folder), branch="symmetric" if symmetric else "lowest")
+        settings = replace(
+            place.settings,
+            command="solve",
+            target=(target,),
+            out=str(folder),
+            branch="symmetric" if symmetric else "lowest",
+        )
         saved = record_of(settings)
         place.group.on_root(lambda: make_folder(folder))
-        summary = summarise(state, record["climbed"], rungs[-1]) | save_instanton(place, folder, saved, problem, state)
+        summary = summarise(state, record["climbed"], rungs[-1]) | save_instanton(
+            place, folder, saved, problem, state
+        )
         summary |= {"symmetry": group_name(tracked.kept)} | extras
         place.group.on_root(lambda: write_summary(folder, saved, summary))
         return summary

@@ -60,7 +60,9 @@ class Guess:
         writer.put(f"{prefix}times", self.layout.times)
         writer.put(f"{prefix}control_labels", self.layout.labels)
 
-    def onto(self, layout: Layout, space: Space, memory: Lbfgs | None = None, project: Any = None) -> Array:
+    def onto(
+        self, layout: Layout, space: Space, memory: Lbfgs | None = None, project: Any = None
+    ) -> Array:
         """The control in another space. The newest pairs go into `memory`."""
         transfer = Transfer(self.layout, layout, space)
 
@@ -86,7 +88,9 @@ def optimise(method: str, problem: Problem, state: State, goal: Goal, observe: O
     elif method == "cs-damped":
         paper.damped_iteration(problem, state, goal, observe)
     else:
-        paper.staged_descent(problem, state, goal, observe, augmented=method.startswith("augmented"))
+        paper.staged_descent(
+            problem, state, goal, observe, augmented=method.startswith("augmented")
+        )
 
 
 def new_memory(method: str, space: Space, pairs: int) -> Lbfgs:
@@ -94,9 +98,14 @@ def new_memory(method: str, space: Space, pairs: int) -> Lbfgs:
 
 
 def snapshot(state: State, layout: Layout, with_pairs: bool = True) -> dict[str, Any]:
-    gradients = [] if state.gradients is None else [Spread(g, len(layout.times)) for g in state.gradients]
+    gradients = (
+        [] if state.gradients is None else [Spread(g, len(layout.times)) for g in state.gradients]
+    )
     guess = Guess.at(layout, state.x, state.memory if with_pairs else None)
-    return guess.tree() | {"gradients": gradients, "rest": {name: getattr(state, name) for name in _PLAIN_FIELDS}}
+    return guess.tree() | {
+        "gradients": gradients,
+        "rest": {name: getattr(state, name) for name in _PLAIN_FIELDS},
+    }
 
 
 def descend(

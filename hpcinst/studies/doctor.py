@@ -24,11 +24,20 @@ from hpcinst.studies.search import random_control
 
 def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
     group, device = place.group, place.device
-    say(f"python {platform.python_version()}, " + ", ".join(f"{k} {v}" for k, v in package_versions().items()))
+    say(
+        f"python {platform.python_version()}, "
+        + ", ".join(f"{k} {v}" for k, v in package_versions().items())
+    )
     say(f"MPI: {mpi_version() or 'not loaded, since this is one process'}; {group.size} rank(s)")
-    for rank, (host, description) in enumerate(group.gather_all((platform.node(), device.describe()))):
+    for rank, (host, description) in enumerate(
+        group.gather_all((platform.node(), device.describe()))
+    ):
         say(f"rank {rank} on {host}: {description}")
-    say(f"exchange: {device.exchange_name}" if device.name == "gpu" else f"GPU: {why_no_gpu(group) or 'not asked for'}")
+    say(
+        f"exchange: {device.exchange_name}"
+        if device.name == "gpu"
+        else f"GPU: {why_no_gpu(group) or 'not asked for'}"
+    )
     for warning in device.warnings:
         place.warn(warning)
 
@@ -42,7 +51,9 @@ def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
         "transform against the closed form": _transform_error(problem),
         "exchange between all ranks": _exchange_error(place),
         "gradient against one CPU process": _gradient_error(problem, reference, x),
-        "Taylor test, distance from order 2": abs(taylor_order(reference, x, random_control(reference, 1.0, 1)) - 2),
+        "Taylor test, distance from order 2": abs(
+            taylor_order(reference, x, random_control(reference, 1.0, 1)) - 2
+        ),
     }
     healthy = True
     for name, error in errors.items():
@@ -50,7 +61,11 @@ def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
         passed = worst <= (0.2 if name.startswith("Taylor") else allowed)
         say(f"{'ok    ' if passed else 'FAILED'} {name}: {worst:.1e}")
         healthy &= passed
-    say("verdict: ready" if healthy else "verdict: do not use this setup; try --exchange staged, then --device cpu")
+    say(
+        "verdict: ready"
+        if healthy
+        else "verdict: do not use this setup; try --exchange staged, then --device cpu"
+    )
     return healthy
 
 
@@ -59,13 +74,18 @@ def _transform_error(problem: FlowProblem) -> float:
     u_hat = grid.from_planes(grid.n, lambda x: fields.taylor_green_plane(grid.n, x))
     block = problem.heun.transform.to_physical(grid.device.from_host(u_hat, grid.device.complex))
     planes = np.array([fields.taylor_green_plane(grid.n, x) for x in grid.x_blocks[grid.rows.rank]])
-    return float(np.abs(block - np.moveaxis(planes, 1, -1)[:, grid.y_blocks[grid.columns.rank]]).max())
+    return float(
+        np.abs(block - np.moveaxis(planes, 1, -1)[:, grid.y_blocks[grid.columns.rank]]).max()
+    )
 
 
 def _exchange_error(place: Workplace) -> float:
     group, device = place.group, place.device
     ranks, blocks = np.arange(group.size), consecutive([1] * group.size)
-    send, receive = device.from_host(group.rank + 1j * ranks, device.complex), device.zeros(group.size, device.complex)
+    send, receive = (
+        device.from_host(group.rank + 1j * ranks, device.complex),
+        device.zeros(group.size, device.complex),
+    )
     device.exchange(group)(send, blocks, receive, blocks)
     return float(np.abs(device.to_host(receive) - (ranks + 1j * group.rank)).max())
 

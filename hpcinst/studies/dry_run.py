@@ -14,7 +14,9 @@ def dry_run(settings: Settings, ranks: int) -> dict[str, Any]:
     """Without --memory, each rank is taken to have what one process would have here."""
     physics = physics_of(settings)
     budget = settings.memory or int(DEFAULT_SHARE * machine.free_memory())
-    sizes = flow_sizes(settings, physics.spectrum, settings.n, settings.nt, ranks, settings.device == "gpu")
+    sizes = flow_sizes(
+        settings, physics.spectrum, settings.n, settings.nt, ranks, settings.device == "gpu"
+    )
     plan = plan_memory(sizes, settings.nt, settings, budget, None, settings.history)
     rows, columns = choose_process_grid(settings.n, ranks, settings.decomposition)
     return {

@@ -37,20 +37,39 @@ def dns(run: Run) -> None:
             return
     place = run.within(run.team(1))
     physics, top = physics_of(settings), highest_wavenumber(settings.n)
-    sizes = flow_sizes(settings, physics.spectrum, settings.n, 1, place.group.size, run.device.name == "gpu")
-    analysis = _ANALYSIS_BYTES_PER_POINT * events.refined_size(settings.n) ** 3 * (run.device.name == "cpu")
-    plan_memory(replace(sizes, fixed=sizes.fixed + analysis), 1, settings, run.memory, run.free_memory, 0)
+    sizes = flow_sizes(
+        settings, physics.spectrum, settings.n, 1, place.group.size, run.device.name == "gpu"
+    )
+    analysis = (
+        _ANALYSIS_BYTES_PER_POINT
+        * events.refined_size(settings.n) ** 3
+        * (run.device.name == "cpu")
+    )
+    plan_memory(
+        replace(sizes, fixed=sizes.fixed + analysis), 1, settings, run.memory, run.free_memory, 0
+    )
     run.announce()
     run.resume()
     square = check_initial_field(place, physics)
     if not noise and not square:
-        raise InputError("noise: with no noise and no initial field nothing moves; give --noise or --initial")
+        raise InputError(
+            "noise: with no noise and no initial field nothing moves; give --noise or --initial"
+        )
     modes = ForcedModes(physics.spectrum, top)
-    scales = [math.sqrt(noise * variance + square) for variance in linear_variances(physics, modes)[1:]]
+    scales = [
+        math.sqrt(noise * variance + square) for variance in linear_variances(physics, modes)[1:]
+    ]
     state = run.state
     if not state:
-        state.update(sums={}, done=[], blown_up=[], steps=settings.nt or default_steps(physics, modes, top, noise, square))
-        state["widths"] = dict(zip(statistics.OBSERVABLES, map(statistics.bin_width, scales), strict=True))
+        state.update(
+            sums={},
+            done=[],
+            blown_up=[],
+            steps=settings.nt or default_steps(physics, modes, top, noise, square),
+        )
+        state["widths"] = dict(
+            zip(statistics.OBSERVABLES, map(statistics.bin_width, scales), strict=True)
+        )
 
     grid = Grid(settings.n, place.group, run.device, settings.decomposition)
     simulation = Simulation(physics, grid, state["steps"], noise, settings.seed, place.poll)
@@ -82,7 +101,12 @@ def _run_round(run: Run, simulation: Simulation, indices: list[int]) -> None:
                 blown_up.append({"seed": settings.seed, "sample": index, "time": error.time})
             else:
                 key = [settings.seed, index]
-                statistics.add_sums(sums, statistics.measure(simulation.grid, u_hat, key, state["widths"], spacing, wanted))
+                statistics.add_sums(
+                    sums,
+                    statistics.measure(
+                        simulation.grid, u_hat, key, state["widths"], spacing, wanted
+                    ),
+                )
             done.append([settings.seed, index, index + 1])
 
     failure = run.in_teams(work)[1]
@@ -135,10 +159,23 @@ def _publish(run: Run) -> None:
         first = BlowUpError(blown_up[0]["time"], state["steps"])
         if not samples:
             raise NumericalError(f"no sample survived: {first}")
-        run.warn(f"{len(blown_up)} sample(s) blew up and are left out, which biases the tails; in the first, {first}")
-    summary: dict[str, Any] = statistics.bulk_statistics(sums, samples, settings.viscosity, highest_wavenumber(settings.n))
-    summary |= {"samples": samples, "steps": state["steps"], "blown_up": blown_up, "converged": not blown_up}
-    summary |= {"sample_ranges": state["done"], "resolved": summary["spectral_tail"] <= _UNRESOLVED_TAIL, "events": {}}
+        run.warn(
+            f"{len(blown_up)} sample(s) blew up and are left out, which biases the tails; in the first, {first}"
+        )
+    summary: dict[str, Any] = statistics.bulk_statistics(
+        sums, samples, settings.viscosity, highest_wavenumber(settings.n)
+    )
+    summary |= {
+        "samples": samples,
+        "steps": state["steps"],
+        "blown_up": blown_up,
+        "converged": not blown_up,
+    }
+    summary |= {
+        "sample_ranges": state["done"],
+        "resolved": summary["spectral_tail"] <= _UNRESOLVED_TAIL,
+        "events": {},
+    }
     if not summary["resolved"]:
         run.warn(
             f"the grid is too coarse: its outermost modes hold {summary['spectral_tail']:.1%} of the "
@@ -161,23 +198,39 @@ def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> 
     records = [result.settings for result in results]
     for result, record in zip(results, records, strict=True):
         if record["command"] != "dns":
-            raise InputError(f"{result.folder} is not an ensemble; merge takes the folders of dns runs")
+            raise InputError(
+                f"{result.folder} is not an ensemble; merge takes the folders of dns runs"
+            )
         if differences := differing_settings(record, records[0], ignored=("seed", "first_sample")):
-            raise InputError(f"{result.folder} has other settings than {results[0].folder} ({'; '.join(differences)})")
+            raise InputError(
+                f"{result.folder} has other settings than {results[0].folder} ({'; '.join(differences)})"
+            )
     ranges = _joined([span for result in results for span in result.sample_ranges])
     plain = {name: records[0][name] for name in ("n", "viscosity")}
-    with open_run(replace(Settings("dns"), **plain, device="cpu", out=out), group, report, "merged") as run:
+    with open_run(
+        replace(Settings("dns"), **plain, device="cpu", out=out), group, report, "merged"
+    ) as run:
         if run.summary and run.summary.get("sample_ranges") != ranges:
             raise InputError(f"out: {out} holds another run; merge into a new folder")
-        run.record = records[0] | {"out": out, "samples": _count(ranges), "first_sample": ranges[0][1], "seed": ranges[0][0]}
+        run.record = records[0] | {
+            "out": out,
+            "samples": _count(ranges),
+            "first_sample": ranges[0][1],
+            "seed": ranges[0][0],
+        }
         state: dict[str, Any] = {"sums": {}, "done": [], "blown_up": []}
         for result in results:
             file = StateFile(result.folder, "state", group, run.device)
             if not hdf5.is_intact(file.path):
-                raise InputError(f"{file.path} is missing or damaged; run that ensemble's command again")
+                raise InputError(
+                    f"{file.path} is missing or damaged; run that ensemble's command again"
+                )
             part = file.load(file.path)
             statistics.add_sums(state["sums"], part.pop("sums"))
-            state |= part | {"done": _joined(state["done"] + part["done"]), "blown_up": state["blown_up"] + part["blown_up"]}
+            state |= part | {
+                "done": _joined(state["done"] + part["done"]),
+                "blown_up": state["blown_up"] + part["blown_up"],
+            }
         run.state = state
         StateFile(run.folder, "state", group, run.device).save(state, run.record)
         _publish(run)

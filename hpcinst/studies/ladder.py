@@ -16,7 +16,11 @@ _TIGHTEST_COARSE_TOL = 1e-5
 
 
 def climb(
-    model: Model, record: dict[str, Any], rungs: Sequence[Rung], goal: Goal, search: Search | None = None
+    model: Model,
+    record: dict[str, Any],
+    rungs: Sequence[Rung],
+    goal: Goal,
+    search: Search | None = None,
 ) -> tuple[Any, State]:
     """Solve on each rung in turn. `record["from"]` is the first guess, and `record["climbed"]`
     gets (n, nt, action, gradients) for each rung below the last."""
@@ -45,13 +49,19 @@ def climb(
         del problem, state
 
 
-def _solve_rung(model: Model, record: dict[str, Any], rung: Rung, goal: Goal, last: bool) -> tuple[Any, State]:
+def _solve_rung(
+    model: Model, record: dict[str, Any], rung: Rung, goal: Goal, last: bool
+) -> tuple[Any, State]:
     problem, plan = model.build(rung)
     model.place.report.stage(f"{model.name(rung)} ({plan.schedule.describe()})")
     if not last:
-        goal = Goal(goal.target, goal.slope, max(goal.tol, _TIGHTEST_COARSE_TOL), goal.max_iterations)
+        goal = Goal(
+            goal.target, goal.slope, max(goal.tol, _TIGHTEST_COARSE_TOL), goal.max_iterations
+        )
     restricted, project = model.restrict(problem)
-    return problem, descend(model.place, record, restricted, problem.layout, goal, plan.pairs, project)
+    return problem, descend(
+        model.place, record, restricted, problem.layout, goal, plan.pairs, project
+    )
 
 
 def _refine_steps(model: Model, record: dict[str, Any], ahead: list[Rung]) -> bool:
@@ -74,7 +84,9 @@ def _refine_steps(model: Model, record: dict[str, Any], ahead: list[Rung]) -> bo
 
 def time_error(climbed: Sequence[Sequence[float]]) -> float | None:
     """Richardson's estimate for a second-order scheme, from the last two rungs that differ in nt only."""
-    for (n0, nt0, coarse, *_), (n1, nt1, fine, *_) in reversed(list(zip(climbed, climbed[1:], strict=False))):
+    for (n0, nt0, coarse, *_), (n1, nt1, fine, *_) in reversed(
+        list(zip(climbed, climbed[1:], strict=False))
+    ):
         if n0 == n1 and nt0 < nt1:
             return abs(fine - coarse) / ((nt1 / nt0) ** 2 - 1) * (nt1 / climbed[-1][1]) ** 2
     return None

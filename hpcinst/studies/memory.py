@@ -42,11 +42,20 @@ def forced_mode_count(spectrum: forcing.Spectrum, top: int) -> int:
     reach = min(top, math.isqrt(int(shells.max(initial=0))))
     squares = np.arange(-reach, reach + 1) ** 2
     plane = np.bincount((squares[:, None] + squares).ravel())
-    return sum(int(plane[s[(s >= 0) & (s < len(plane))]].sum()) for s in shells - squares[:, None]) // 2
+    return (
+        sum(int(plane[s[(s >= 0) & (s < len(plane))]].sum()) for s in shells - squares[:, None])
+        // 2
+    )
 
 
 def flow_sizes(
-    settings: Settings, spectrum: forcing.Spectrum, n: int, nt: int, ranks: int, gpu: bool, copies: int = 1
+    settings: Settings,
+    spectrum: forcing.Spectrum,
+    n: int,
+    nt: int,
+    ranks: int,
+    gpu: bool,
+    copies: int = 1,
 ) -> Sizes:
     rows, columns = choose_process_grid(n, ranks, settings.decomposition if ranks > 1 else "auto")
     top, word = highest_wavenumber(n), 16 if settings.precision == "double" else 8
@@ -57,15 +66,23 @@ def flow_sizes(
     pencils = (columns > 1) * 2 * 19 * n * planes * depth
     tiles = 40 * min(max(GPU_TILE if gpu else CPU_TILE, 2 * n * depth), n**3 // ranks)
     # The final state, the stage, two adjoint fields, and three fields' worth for saving results.
-    fixed = copies * (slabs + pencils + tiles + 4 * field) + 3 * field + 3 * planes * math.ceil(n / columns) * n
+    fixed = (
+        copies * (slabs + pencils + tiles + 4 * field)
+        + 3 * field
+        + 3 * planes * math.ceil(n / columns) * n
+    )
     modes = forced_mode_count(spectrum, top)
     # The forces and their sensitivities sit with the modes, on the ranks that own forced ones.
     owners = max(1, min(rows, round(modes ** (1 / 3))))
     forces = (1 + copies) * 32 * modes * (nt + 1) // owners
-    return Sizes(copies * field * word, 32 * modes * math.ceil((nt + 1) / ranks), fixed * word + forces)
+    return Sizes(
+        copies * field * word, 32 * modes * math.ceil((nt + 1) / ranks), fixed * word + forces
+    )
 
 
-def plan_memory(sizes: Sizes, nt: int, settings: Settings, budget: int, free: int | None, pairs: int) -> Plan:
+def plan_memory(
+    sizes: Sizes, nt: int, settings: Settings, budget: int, free: int | None, pairs: int
+) -> Plan:
     """Keep up to `pairs` pairs of controls, and spend the rest on checkpoints."""
     base = sizes.fixed + _WORKING_CONTROLS * sizes.control
     fewest = min(pairs, _FEWEST_PAIRS)
@@ -81,5 +98,7 @@ def plan_memory(sizes: Sizes, nt: int, settings: Settings, budget: int, free: in
     extra = min(pairs - fewest, int(_HISTORY_SHARE * room) // (2 * sizes.control))
     states = logarithmic_slots(nt) + (room - 2 * extra * sizes.control) // sizes.state
     schedule = Schedule.within(nt, states, settings.checkpoints == "logarithmic")
-    total = PROCESS_BYTES + base + 2 * (fewest + extra) * sizes.control + schedule.states * sizes.state
+    total = (
+        PROCESS_BYTES + base + 2 * (fewest + extra) * sizes.control + schedule.states * sizes.state
+    )
     return Plan(schedule, fewest + extra, total, max(0, budget - total))

@@ -66,7 +66,10 @@ def flow_rungs(settings: Settings, physics: Physics, ranks: int) -> list[Rung]:
     power = physics.spectrum(k) * k
 
     def usable(n: int, seen: float) -> bool:
-        return can_decompose(n, ranks, settings) and power[k <= highest_wavenumber(n)].sum() >= seen * power.sum()
+        return (
+            can_decompose(n, ranks, settings)
+            and power[k <= highest_wavenumber(n)].sum() >= seen * power.sum()
+        )
 
     grids = [n for n in _GRIDS if 1.15 * n <= settings.n and usable(n, _FORCING_SEEN)]
     if not grids:
@@ -82,13 +85,17 @@ class FlowModel:
         self.physics = physics_of(place.settings)
         # An initial field has, in general, none of the symmetries.
         at_rest = self.physics.initial is None
-        self.elements: list[Element] = symmetries_of(self.physics.observables) if at_rest else [IDENTITY]
+        self.elements: list[Element] = (
+            symmetries_of(self.physics.observables) if at_rest else [IDENTITY]
+        )
         self.imposed: list[Element] | None = None  # In place of those that --branch implies.
 
     def rungs(self) -> list[Rung]:
         return flow_rungs(self.place.settings, self.physics, self.place.group.size)
 
-    def plan(self, rung: Rung, copies: int = 1, pairs: int | None = None, group: Group | None = None) -> Plan:
+    def plan(
+        self, rung: Rung, copies: int = 1, pairs: int | None = None, group: Group | None = None
+    ) -> Plan:
         place, settings = self.place, self.place.settings
         ranks, gpu = (group or place.group).size, place.device.name == "gpu"
         sizes = flow_sizes(settings, self.physics.spectrum, rung.n, rung.nt, ranks, gpu, copies)
@@ -108,13 +115,20 @@ class FlowModel:
         plan = self.plan(rung, copies, pairs, group)
         gc.collect()  # The last problem's buffers must be gone first.
         alone = group is not None and group.size == 1
-        grid = Grid(rung.n, group or place.group, place.device, "auto" if alone else place.settings.decomposition)
+        grid = Grid(
+            rung.n,
+            group or place.group,
+            place.device,
+            "auto" if alone else place.settings.decomposition,
+        )
         return FlowProblem(self.physics, grid, plan.schedule, copies, place.poll), plan
 
     def symmetries(self, problem: FlowProblem) -> Symmetries:
         return Symmetries(problem.modes, problem.space, self.elements)
 
-    def restrict(self, problem: FlowProblem, elements: list[Element] | None = None) -> tuple[Any, Any]:
+    def restrict(
+        self, problem: FlowProblem, elements: list[Element] | None = None
+    ) -> tuple[Any, Any]:
         elements = elements or self.imposed
         if elements is None:
             elements = self.elements if self.place.settings.branch == "symmetric" else [IDENTITY]

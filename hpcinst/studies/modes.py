@@ -54,7 +54,9 @@ def krylov_at(
     problem, plan = model.build(point.rung, copies=2, pairs=(capacity + 1) // 2, group=group)
     x = symmetries.projector(kept)(point.x)
     operator = Fluctuations(problem, symmetries, kept, x, point.slope, point.normals)
-    affordable = 2 * plan.pairs * operator.batch + plan.spare // (8 * x.shape[1] * len(symmetries.space.blocks[0]))
+    affordable = 2 * plan.pairs * operator.batch + plan.spare // (
+        8 * x.shape[1] * len(symmetries.space.blocks[0])
+    )
     return Krylov(operator, min(capacity, max(_FEWEST_VECTORS, affordable)), place.settings.seed)
 
 
@@ -63,14 +65,17 @@ def leading_modes(model: FlowModel, krylov: Krylov, accuracy: float = 0.02) -> l
 
     def settled(eigenvalues: list[Eigenvalue]) -> bool:
         model.place.report.progress(
-            min(0.95, krylov.products / 30), f"product {krylov.products}: largest eigenvalue {eigenvalues[0].value:.4f}"
+            min(0.95, krylov.products / 30),
+            f"product {krylov.products}: largest eigenvalue {eigenvalues[0].value:.4f}",
         )
         return krylov.products >= _FEWEST_PRODUCTS and verdict_is_settled(eigenvalues, accuracy)
 
     if not krylov.grow_until(settled):
         model.place.warn("the stability check ran out of room before it converged; raise --memory")
     eigenvalues = krylov.eigenvalues()
-    return [mode_of(krylov, e) for i, e in enumerate(eigenvalues) if i == 0 or e.value > UNSTABLE_ABOVE]
+    return [
+        mode_of(krylov, e) for i, e in enumerate(eigenvalues) if i == 0 or e.value > UNSTABLE_ABOVE
+    ]
 
 
 def verdict_is_settled(eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
@@ -91,12 +96,18 @@ def mode_of(krylov: Krylov, eigenvalue: Eigenvalue) -> Mode:
     return Mode(eigenvalue.value, krylov.operator.embed(eigenvalue.sector, part))
 
 
-def distinct_unstable(symmetries: Symmetries, kept: Sequence[Element], modes: list[Mode]) -> list[Mode]:
+def distinct_unstable(
+    symmetries: Symmetries, kept: Sequence[Element], modes: list[Mode]
+) -> list[Mode]:
     """The unstable modes, without those that are a symmetric image of an earlier one."""
     chosen: list[Mode] = []
     for mode in modes:
-        images = (symmetries.apply(element, other.direction) for other in chosen for element in kept)
-        if mode.value > UNSTABLE_ABOVE and all(abs(symmetries.space.dot(i, mode.direction)) < 0.7 for i in images):
+        images = (
+            symmetries.apply(element, other.direction) for other in chosen for element in kept
+        )
+        if mode.value > UNSTABLE_ABOVE and all(
+            abs(symmetries.space.dot(i, mode.direction)) < 0.7 for i in images
+        ):
             chosen.append(mode)
     return chosen
 
@@ -105,12 +116,18 @@ def keep_krylov(krylov: Krylov, record: dict[str, Any]) -> None:
     """Restore the bases from a record, and let the record follow them."""
     for basis, saved in zip(krylov.bases, record.get("bases", []), strict=False):
         xp = basis.space.device.xp
-        basis.restore([xp.asarray(vector.block) for vector in saved["vectors"]], saved["matrix"], saved["done"])
+        basis.restore(
+            [xp.asarray(vector.block) for vector in saved["vectors"]],
+            saved["matrix"],
+            saved["done"],
+        )
     krylov.products = record.pop("products", 0)
     record["products"] = lambda: krylov.products
     record["bases"] = lambda: [
         {
-            "vectors": [Spread(vector, basis.space.rows) for vector in basis.vectors[: basis.count]],
+            "vectors": [
+                Spread(vector, basis.space.rows) for vector in basis.vectors[: basis.count]
+            ],
             "matrix": basis.matrix[: basis.count, : basis.count],
             "done": basis.done,
         }

@@ -32,7 +32,9 @@ def physics_of(settings: Settings) -> Physics:
     table = _spectrum_table(settings)
     return Physics(
         observables=[_observable(entry, settings) for entry in settings.observable],
-        spectrum=forcing.tabulated(table) if table else forcing.mexican_hat(settings.correlation_length),
+        spectrum=forcing.tabulated(table)
+        if table
+        else forcing.mexican_hat(settings.correlation_length),
         viscosity=settings.viscosity,
         duration=settings.duration,
         stretch=settings.stretch,
@@ -73,7 +75,9 @@ def record_of(settings: Settings) -> dict[str, Any]:
     """The settings as JSON. Fields and functions are identified by their content."""
     record = {name: getattr(settings, name) for name in ("command", *names_for(settings.command))}
     if "observable" in record:
-        record["observable"] = [_observable_record(entry, settings) for entry in settings.observable]
+        record["observable"] = [
+            _observable_record(entry, settings) for entry in settings.observable
+        ]
     if "spectrum" in record:
         record["spectrum"] = _spectrum_table(settings)
     if not isinstance(settings.initial, str) or settings.initial not in ("rest", "taylor-green"):
@@ -93,9 +97,15 @@ def settings_from(record: Mapping[str, Any], folder: Path, request: Settings) ->
         saved["initial"] = f"{folder / RESULT_FILE}:initial_velocity"
     settings = replace(request, **saved, out=str(folder))
     if request.observable:
-        if [_observable_record(entry, settings) for entry in request.observable] != record["observable"]:
-            raise InputError(f"observable: {folder} was computed for {record['observable']}; pass that one")
+        if [_observable_record(entry, settings) for entry in request.observable] != record[
+            "observable"
+        ]:
+            raise InputError(
+                f"observable: {folder} was computed for {record['observable']}; pass that one"
+            )
         return settings
     if any("(" in name for name in record["observable"]):
-        raise InputError(f"observable: {folder} has one of your own; pass it again, from Python, as observable=")
+        raise InputError(
+            f"observable: {folder} has one of your own; pass it again, from Python, as observable="
+        )
     return replace(settings, observable=tuple(record["observable"]))

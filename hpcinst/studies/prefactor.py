@@ -27,7 +27,9 @@ _GRID_SENSITIVITY = 2.0  # Of C to the grid, in units of the action's; a margin,
 def prefactor(run: Run) -> None:
     result = Result(run.folder)
     if len(result.settings["observable"]) > 1:
-        raise InputError(f"{run.folder} has several constraints; a prefactor needs a single observable")
+        raise InputError(
+            f"{run.folder} has several constraints; a prefactor needs a single observable"
+        )
     stored = result.summary.get("determinant")
     if not stored or stored["accuracy"] > run.settings.accuracy:
         run.announce()
@@ -38,7 +40,14 @@ def prefactor(run: Run) -> None:
     summary = probabilities(result.summary, stored, run.settings.noise)
     for caveat in summary["caveats"]:
         run.report.warn(caveat)
-    run.finish({"largest_eigenvalue": result.summary.get("largest_eigenvalue", stored["largest_eigenvalue"])} | summary)
+    run.finish(
+        {
+            "largest_eigenvalue": result.summary.get(
+                "largest_eigenvalue", stored["largest_eigenvalue"]
+            )
+        }
+        | summary
+    )
     run.discard_state()
 
 
@@ -50,7 +59,9 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
     kept = symmetries.kept_by(point.x, modes.SYMMETRY_TOLERANCE)
     if "minimum" not in record:
         place.report.stage(f"{model.name(rung)}: stability")
-        largest = modes.leading_modes(model, modes.krylov_at(model, symmetries, point, 120, kept))[0].value
+        largest = modes.leading_modes(model, modes.krylov_at(model, symmetries, point, 120, kept))[
+            0
+        ].value
         if largest > modes.UNSTABLE_ABOVE:
             raise InputError(
                 f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), so other events are likelier "
@@ -59,16 +70,23 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
         record["minimum"] = largest
     valley = None
     if symmetry.QUARTER_TURN not in kept:
-        valley = trace_valley(model, symmetries, point, goal_for(result, 1e-4), record.setdefault("valley", {}))
+        valley = trace_valley(
+            model, symmetries, point, goal_for(result, 1e-4), record.setdefault("valley", {})
+        )
     if valley:
         point = point._replace(normals=[*point.normals, valley.direction])
 
-    krylov = modes.krylov_at(model, symmetries, point, _MOST_VECTORS, kept, spread=_fits_one_rank(model, rung))
+    krylov = modes.krylov_at(
+        model, symmetries, point, _MOST_VECTORS, kept, spread=_fits_one_rank(model, rung)
+    )
     modes.keep_krylov(krylov, record)
-    logarithm = _log_determinant(place, krylov, f"{model.name(rung)}, {len(krylov.bases)} sector(s)")
+    logarithm = _log_determinant(
+        place, krylov, f"{model.name(rung)}, {len(krylov.bases)} sector(s)"
+    )
     return {
         "log_determinant": logarithm.value,
-        "relative_error": float(np.expm1(logarithm.error / 2)) + _GRID_SENSITIVITY * abs(action / result.action - 1),
+        "relative_error": float(np.expm1(logarithm.error / 2))
+        + _GRID_SENSITIVITY * abs(action / result.action - 1),
         "accuracy": place.settings.accuracy,
         "grid": list(rung),
         "hessian_products": krylov.products,
@@ -83,9 +101,18 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
 def _coarsest_good_rung(model: FlowModel, result: Result) -> Rung:
     finest = Rung(result.settings["n"], result.settings["nt"])
     close = [
-        Rung(row["n"], row["nt"]) for row in result.ladder if abs(row["action"] / result.action - 1) < _GOOD_ENOUGH
+        Rung(row["n"], row["nt"])
+        for row in result.ladder
+        if abs(row["action"] / result.action - 1) < _GOOD_ENOUGH
     ]
-    return next((rung for rung in close if can_decompose(rung.n, model.place.group.size, model.place.settings)), finest)
+    return next(
+        (
+            rung
+            for rung in close
+            if can_decompose(rung.n, model.place.group.size, model.place.settings)
+        ),
+        finest,
+    )
 
 
 def _fits_one_rank(model: FlowModel, rung: Rung) -> bool:
@@ -104,15 +131,20 @@ def _log_determinant(place: Workplace, krylov: Krylov, title: str) -> LogDetermi
 
     def deep_enough(eigenvalues: list[Eigenvalue]) -> bool:
         norm = krylov.remainder_norm()
-        place.report.progress(min(1.0, allowed / 2 / (norm + 1e-12)), f"product {krylov.products}: remainder {norm:.3f}")
+        place.report.progress(
+            min(1.0, allowed / 4 / (norm + 1e-12)),
+            f"product {krylov.products}: remainder {norm:.3f}",
+        )
         place.save_if_due()
-        return krylov.products >= 8 and norm <= allowed / 2
+        return krylov.products >= 8 and norm <= allowed / 4
 
     if "traces" not in record:
         place.report.stage(f"{title}: leading eigenvalues")
         krylov.grow_until(deep_enough)
     if krylov.eigenvalues()[0].value >= 1:
-        raise InputError("the solution is at its critical target, where the Gaussian formula diverges; move the target")
+        raise InputError(
+            "the solution is at its critical target, where the Gaussian formula diverges; move the target"
+        )
     logarithm = LogDeterminant.on(krylov)
     logarithm.traces = record.setdefault("traces", [])
     place.report.stage(f"{title}: sampling the rest")
@@ -130,12 +162,17 @@ def _log_determinant(place: Workplace, krylov: Krylov, title: str) -> LogDetermi
     return logarithm
 
 
-def probabilities(solution: Mapping[str, Any], stored: Mapping[str, Any], noises: Sequence[float]) -> dict[str, Any]:
+def probabilities(
+    solution: Mapping[str, Any], stored: Mapping[str, Any], noises: Sequence[float]
+) -> dict[str, Any]:
     """One value each for one noise level, and lists for several."""
     action, valley = solution["action"], stored["valley"]
     gaussian = laplace.prefactor(action, stored["log_determinant"])
     constants = [
-        gaussian * laplace.valley_weight(np.array(valley["lengths"]), np.array(valley["excess_actions"]), noise)
+        gaussian
+        * laplace.valley_weight(
+            np.array(valley["lengths"]), np.array(valley["excess_actions"]), noise
+        )
         if valley
         else gaussian * stored["copies"]
         for noise in noises
@@ -143,8 +180,13 @@ def probabilities(solution: Mapping[str, Any], stored: Mapping[str, Any], noises
     columns = {
         "noise": list(noises),
         "prefactor": constants,
-        "tail_probability": [laplace.tail_probability(action, c, e) for c, e in zip(constants, noises, strict=True)],
-        "density": [laplace.density(action, solution["slope"], c, e) for c, e in zip(constants, noises, strict=True)],
+        "tail_probability": [
+            laplace.tail_probability(action, c, e) for c, e in zip(constants, noises, strict=True)
+        ],
+        "density": [
+            laplace.density(action, solution["slope"], c, e)
+            for c, e in zip(constants, noises, strict=True)
+        ],
     }
     caveats = []
     if stored["softest_gaussian_mode"] > _NEAR_CRITICAL:
@@ -153,6 +195,14 @@ def probabilities(solution: Mapping[str, Any], stored: Mapping[str, Any], noises
             "the Gaussian estimate does not hold, and is too high"
         )
     if action < _RARE_ENOUGH * max(noises):
-        caveats.append(f"S / eps is below {_RARE_ENOUGH:g} at noise {max(noises):g}: the event is not rare, so the estimate does not hold")
-    summary: dict[str, Any] = {key: values[0] if len(noises) == 1 else values for key, values in columns.items()}
-    return summary | {"prefactor_error": stored["relative_error"], "caveats": caveats, "determinant": dict(stored)}
+        caveats.append(
+            f"S / eps is below {_RARE_ENOUGH:g} at noise {max(noises):g}: the event is not rare, so the estimate does not hold"
+        )
+    summary: dict[str, Any] = {
+        key: values[0] if len(noises) == 1 else values for key, values in columns.items()
+    }
+    return summary | {
+        "prefactor_error": stored["relative_error"],
+        "caveats": caveats,
+        "determinant": dict(stored),
+    }

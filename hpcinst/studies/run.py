@@ -26,7 +26,6 @@ T = TypeVar("T")
 _SECONDS_BETWEEN_POLLS = 0.1
 
 
-
 class Workplace:
     """The ranks, device and memory that a piece of work has, and what it has done so far.
 
@@ -37,7 +36,9 @@ class Workplace:
     def __init__(self, settings: Settings, world: Group, report: Report) -> None:
         self.settings, self.group, self.report = settings, world, report
         name = "cpu" if settings.command == "axisym" else settings.device
-        self.device = select_device(world, name, settings.precision, settings.exchange, settings.threads)
+        self.device = select_device(
+            world, name, settings.precision, settings.exchange, settings.threads
+        )
         self.free_memory = min(world.gather_all(self.device.free_memory()))
         self.memory = settings.memory or int(DEFAULT_SHARE * self.free_memory)
         self.state: dict[str, Any] = {}
@@ -67,10 +68,14 @@ class Workplace:
         pace = (now - self._last_poll) / (self._skipped + 1)
         views = self.group.gather_all((reason_to_stop(self.settings.max_walltime), pace))
         if reason := next(filter(None, (reason for reason, _ in views)), None):
-            raise Stopped(f"stopped by {reason}; the state is saved, so run the same command to go on")
+            raise Stopped(
+                f"stopped by {reason}; the state is saved, so run the same command to go on"
+            )
         # Short steps agree less often. All ranks compute the same count.
         slowest = max(pace for _, pace in views)
-        self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9))) * (self.group.size > 1)
+        self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9))) * (
+            self.group.size > 1
+        )
         self._skipped, self._last_poll = 0, now
 
     def save_if_due(self) -> None:
@@ -88,7 +93,9 @@ class Workplace:
     def team(self, default_size: int) -> Group:
         size = self.settings.group_size or default_size
         if self.group.size % size:
-            raise InputError(f"group-size: {size} does not divide the {self.group.size} rank(s); choose a divisor")
+            raise InputError(
+                f"group-size: {size} does not divide the {self.group.size} rank(s); choose a divisor"
+            )
         return self.group.team(size)
 
 
@@ -104,7 +111,11 @@ class Run(Workplace):
 
     def announce(self) -> None:
         text = f"device: {self.device.describe()}"
-        if self.settings.device == "auto" and self.device.name == "cpu" and self.settings.command != "axisym":
+        if (
+            self.settings.device == "auto"
+            and self.device.name == "cpu"
+            and self.settings.command != "axisym"
+        ):
             text += f" (chosen because {why_no_gpu(self.group)})"
         if self.group.size > 1:
             text += f"; {self.group.size} ranks, exchange: {self.device.exchange_name}"
@@ -149,14 +160,20 @@ class Run(Workplace):
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         """Write the summary, last of all files. A study of a saved result adds to the one there."""
-        old = self.summary if self.summary and self.settings.command in ("stability", "prefactor") else {}
+        old = (
+            self.summary
+            if self.summary and self.settings.command in ("stability", "prefactor")
+            else {}
+        )
         warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
         entries = old | dict(summary) | {"warnings": warnings}
         self.summary = self.group.on_root(lambda: write_summary(self.folder, self.record, entries))
         self._file.tidy()
 
 
-def differing_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], ignored: tuple[str, ...] = ()) -> list[str]:
+def differing_settings(
+    saved: Mapping[str, Any], wanted: Mapping[str, Any], ignored: tuple[str, ...] = ()
+) -> list[str]:
     names = ["command", *(name for name, entry in DECLARED.items() if entry.metadata["fixed"])]
     if wanted["command"] != "dns":
         ignored = (*ignored, "noise")  # A stored determinant serves every noise level.
@@ -174,7 +191,9 @@ def differing_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], igno
 
 
 @contextlib.contextmanager
-def open_run(settings: Settings, world: Group, report: Report, state_name: str = "state") -> Iterator[Run]:
+def open_run(
+    settings: Settings, world: Group, report: Report, state_name: str = "state"
+) -> Iterator[Run]:
     # Our own threads, or the other ranks, already have the cores.
     with catching_signals(), threadpoolctl.threadpool_limits(1):
         run = Run(settings, world, report, state_name)

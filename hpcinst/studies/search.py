@@ -49,7 +49,11 @@ class Search:
         problem, plan = model.build(rung)
         self._rung, self._record, self._pairs = rung, record, plan.pairs
         if not record:
-            first = {"title": "symmetric start", "symmetric": True} if self._start is None else {"title": "given start", "from": self._start}
+            first = (
+                {"title": "symmetric start", "symmetric": True}
+                if self._start is None
+                else {"title": "given start", "from": self._start}
+            )
             record.update(queue=[first], best=None, escapes=0, restarted=False)
         while True:
             while record["queue"]:
@@ -64,18 +68,29 @@ class Search:
             kept = symmetries.kept_by(best.x, modes.SYMMETRY_TOLERANCE)
             del problem  # The second-order problem needs the memory.
             place.report.stage(f"{model.name(rung)}: stability")
-            found = modes.leading_modes(model, modes.krylov_at(model, symmetries, modes.Point.of(rung, best), 120, kept), 0.05)
+            found = modes.leading_modes(
+                model,
+                modes.krylov_at(model, symmetries, modes.Point.of(rung, best), 120, kept),
+                0.05,
+            )
             unstable = modes.distinct_unstable(symmetries, kept, found)[:_MOST_MODES]
             if not unstable:
                 break
             if record["escapes"] == _MOST_ESCAPES:
-                place.warn("the search found only saddles; raise --restarts, and check with hpcinst stability")
+                place.warn(
+                    "the search found only saddles; raise --restarts, and check with hpcinst stability"
+                )
                 break
-            place.report.note(f"action {best.action:.7g} is a saddle (eigenvalue {found[0].value:.3f}); leaving it")
+            place.report.note(
+                f"action {best.action:.7g} is a saddle (eigenvalue {found[0].value:.3f}); leaving it"
+            )
             size = KICK * symmetries.space.norm(best.x)
             kicked = [Guess.at(layout, best.x + size * mode.direction).tree() for mode in unstable]
             # A saddle is no answer, even if rounding should make it look the lowest.
-            record.update(escapes=record["escapes"] + 1, queue=[{"title": "off the saddle", "from": k} for k in kicked])
+            record.update(
+                escapes=record["escapes"] + 1,
+                queue=[{"title": "off the saddle", "from": k} for k in kicked],
+            )
             record["best"]["merit"] += 1e-4 * abs(record["best"]["merit"])
             problem = model.build(rung)[0]
         return Guess.from_tree(record["best"]["from"]())
@@ -87,7 +102,9 @@ class Search:
         restricted, project = self._model.restrict(problem, elements)
         try:
             goal = replace(self._goal, tol=_SCOUTING_TOL)
-            state = descend(self._place, entry, restricted, problem.layout, goal, self._pairs, project)
+            state = descend(
+                self._place, entry, restricted, problem.layout, goal, self._pairs, project
+            )
         except BlowUpError:
             if record["best"] is None:
                 raise
@@ -110,7 +127,9 @@ class Search:
         return [
             {
                 "title": f"random start {index + 1}",
-                "from": Guess.at(problem.layout, x + random_control(problem, size, settings.seed, index)).tree(),
+                "from": Guess.at(
+                    problem.layout, x + random_control(problem, size, settings.seed, index)
+                ).tree(),
             }
             for index in range(settings.restarts)
         ]
@@ -119,7 +138,11 @@ class Search:
 def first_guess(model: FlowModel, rung: Rung, goal: Goal) -> dict[str, Any] | None:
     """None for zero. An observable that is flat at rest, like dissipation, needs a push."""
     flat = any(not np.any(o.derivative(np.zeros((3, 3)))) for o in model.physics.observables)
-    if not flat or model.physics.initial is not None or (goal.target is not None and not goal.target.any()):
+    if (
+        not flat
+        or model.physics.initial is not None
+        or (goal.target is not None and not goal.target.any())
+    ):
         return None
     problem = model.build(rung)[0]
     return Guess.at(problem.layout, random_control(problem, 30.0, model.place.settings.seed)).tree()

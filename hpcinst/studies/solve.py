@@ -70,7 +70,9 @@ def starting_guess(model: FlowModel, rung: Rung) -> dict[str, Any] | None:
         return first_guess(model, rung, goal_of(place.settings))
     result = Result(place.settings.start)
     if "action" not in result.summary:
-        raise InputError(f"start: {result.folder} is not a single instanton; name a solve, or a point of a sweep")
+        raise InputError(
+            f"start: {result.folder} is not a single instanton; name a solve, or a point of a sweep"
+        )
     if result.settings["command"] == "axisym":
         from hpcinst.studies.axisym import revolved  # It builds on this module.
 
@@ -78,7 +80,9 @@ def starting_guess(model: FlowModel, rung: Rung) -> dict[str, Any] | None:
     return Guess.load(result, place).tree()
 
 
-def summarise(state: State, climbed: list[list[float]], rung: Rung, order: int | None = None) -> dict[str, Any]:
+def summarise(
+    state: State, climbed: list[list[float]], rung: Rung, order: int | None = None
+) -> dict[str, Any]:
     def plain(values: np.ndarray) -> Any:
         return float(values[0]) if len(values) == 1 else values.tolist()
 
@@ -94,7 +98,10 @@ def summarise(state: State, climbed: list[list[float]], rung: Rung, order: int |
         "residual": state.residual,
         "space_error": ladder.space_error(climbed, order),
         "time_error": ladder.time_error(climbed),
-        "ladder": [dict(zip(("n", "nt", "action", "gradient_evaluations"), row, strict=True)) for row in climbed],
+        "ladder": [
+            dict(zip(("n", "nt", "action", "gradient_evaluations"), row, strict=True))
+            for row in climbed
+        ],
     }
 
 
@@ -108,14 +115,20 @@ def warn_if_unresolved(place: Workplace, summary: Mapping[str, Any]) -> None:
 
 def put_descent(writer: hdf5.Writer, place: Workplace, problem: Any, state: State) -> None:
     Guess.at(problem.layout, state.x).put(writer, place)
-    for name, column in zip(("action", "constraint_error", "residual"), np.transpose(state.history), strict=True):
+    for name, column in zip(
+        ("action", "constraint_error", "residual"), np.transpose(state.history), strict=True
+    ):
         writer.put(f"history/{name}", column)
 
 
-def put_flow(writer: hdf5.Writer, problem: FlowProblem, u_hat: np.ndarray, prefix: str = "") -> dict[str, str]:
+def put_flow(
+    writer: hdf5.Writer, problem: FlowProblem, u_hat: np.ndarray, prefix: str = ""
+) -> dict[str, str]:
     names = {"velocity": f"{prefix}velocity", "vorticity": f"{prefix}vorticity"}
     xdmf.put_field(writer, names["velocity"], problem.heun.transform, u_hat)
-    xdmf.put_field(writer, names["vorticity"], problem.heun.transform, fields.curl(problem.grid, u_hat))
+    xdmf.put_field(
+        writer, names["vorticity"], problem.heun.transform, fields.curl(problem.grid, u_hat)
+    )
     return names
 
 
@@ -133,20 +146,31 @@ def save_instanton(
         if problem.physics.initial is not None:
             first = device.to_host(problem.physics.initial_field(grid))
             xdmf.put_field(writer, "initial_velocity", problem.heun.transform, first)
-    place.group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, grid.n, device.precision, [(0.0, names)]))
-    summary = {"spectral_tail": fields.tail_fraction(grid, u_hat), "process_grid": grid.process_grid}
+    place.group.on_root(
+        lambda: xdmf.write_xdmf(folder / RESULT_FILE, grid.n, device.precision, [(0.0, names)])
+    )
+    summary = {
+        "spectral_tail": fields.tail_fraction(grid, u_hat),
+        "process_grid": grid.process_grid,
+    }
     if place.settings.save_times:
         _save_history(place, folder / HISTORY_FILE, record, problem, state)
     return summary
 
 
-def _save_history(place: Workplace, path: Path, record: Mapping[str, Any], problem: FlowProblem, state: State) -> None:
+def _save_history(
+    place: Workplace, path: Path, record: Mapping[str, Any], problem: FlowProblem, state: State
+) -> None:
     wanted = {int(np.argmin(np.abs(problem.times - time))) for time in place.settings.save_times}
     frames: list[tuple[float, Mapping[str, str]]] = []
     with hdf5.create(path, place.group, record) as writer:
         for node, u_hat in problem.trajectory(state.x):
             if node in wanted:
-                names = put_flow(writer, problem, place.device.to_host(u_hat), f"frames/{len(frames)}/")
+                names = put_flow(
+                    writer, problem, place.device.to_host(u_hat), f"frames/{len(frames)}/"
+                )
                 frames.append((problem.times[node], names))
         writer.put("times", [time for time, _ in frames])
-    place.group.on_root(lambda: xdmf.write_xdmf(path, problem.grid.n, place.device.precision, frames))
+    place.group.on_root(
+        lambda: xdmf.write_xdmf(path, problem.grid.n, place.device.precision, frames)
+    )

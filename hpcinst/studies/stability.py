@@ -36,9 +36,15 @@ def stability(run: Run) -> None:
 
     def enough(eigenvalues: list[Eigenvalue]) -> bool:
         accurate = sum(e.error <= _ACCURACY * abs(e.value) + 1e-9 for e in leading(eigenvalues))
-        run.report.progress(accurate / (count + 1), f"product {krylov.products}: {accurate} of {count} converged")
+        run.report.progress(
+            accurate / (count + 1), f"product {krylov.products}: {accurate} of {count} converged"
+        )
         run.save_if_due()
-        return accurate == count and krylov.products >= 8 and modes.verdict_is_settled(eigenvalues, _ACCURACY)
+        return (
+            accurate == count
+            and krylov.products >= 8
+            and modes.verdict_is_settled(eigenvalues, _ACCURACY)
+        )
 
     if not krylov.grow_until(enough):
         run.warn("the eigenvalues ran out of room before they converged; raise --memory")

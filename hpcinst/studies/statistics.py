@@ -30,7 +30,12 @@ def add_sums(total: Sums, part: Mapping[str, np.ndarray]) -> None:
 
 
 def measure(
-    grid: Grid, u_hat: np.ndarray, key: list[int], widths: Mapping[str, float], spacing: float, wanted: Mapping[str, float]
+    grid: Grid,
+    u_hat: np.ndarray,
+    key: list[int],
+    widths: Mapping[str, float],
+    spacing: float,
+    wanted: Mapping[str, float],
 ) -> Sums:
     """The sums of one sample, on the first rank of its group, which gathers its modes."""
     vorticity = fields.curl(grid, u_hat)
@@ -55,7 +60,9 @@ def measure(
     peaks = {"vorticity": np.linalg.norm(events.vorticity_of(g), axis=0).max()}
     peaks["strain"] = np.sqrt(np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)).max() / 6)
     # Between grid points a field rises only a little above its values on them.
-    likely = {name: value for name, value in wanted.items() if value and peaks[name] > 0.85 * abs(value)}
+    likely = {
+        name: value for name, value in wanted.items() if value and peaks[name] > 0.85 * abs(value)
+    }
     refined = events.gradient_field(cube, events.refined_size(grid.n)) if likely else g
     for name, value in likely.items():
         found = events.find_events(refined, name, value)
@@ -117,7 +124,11 @@ def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict
                 if estimator == "subsampled":
                     low, high = wilson_interval(numbers, trials)
                 else:
-                    half = half_interval(numbers, sums[f"{name}/{kind}_squared"], samples) * samples / trials
+                    half = (
+                        half_interval(numbers, sums[f"{name}/{kind}_squared"], samples)
+                        * samples
+                        / trials
+                    )
                     low, high = np.maximum(share - half, 0), share + half
                 tables[f"{name}/{table}"] = np.stack([share, low, high]) / unit
     return tables
@@ -136,7 +147,9 @@ def bulk_statistics(sums: Sums, samples: int, viscosity: float, top: int) -> dic
         "enstrophy": enstrophy,
         "enstrophy_error": errors[1],
         "dissipation": dissipation,
-        "taylor_reynolds": square * math.sqrt(15 / (viscosity * dissipation)) if dissipation else None,
+        "taylor_reynolds": square * math.sqrt(15 / (viscosity * dissipation))
+        if dissipation
+        else None,
         "turnover_time": math.pi / 2 * moment / square**1.5 if square else None,
         "kmax_eta": top * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
         "spectral_tail": sums["tail"] / samples,

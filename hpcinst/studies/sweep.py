@@ -26,7 +26,9 @@ from hpcinst.studies.run import Run
 from hpcinst.studies.saved import settings_for
 from hpcinst.studies.search import KICK, first_guess, random_control
 
-Task = dict[str, Any]  # target, branch, elements, trail (earlier points); a new branch has `kick` or `random`.
+Task = dict[
+    str, Any
+]  # target, branch, elements, trail (earlier points); a new branch has `kick` or `random`.
 Row = dict[str, Any]
 _PREDICTOR_POINTS = 3
 
@@ -39,13 +41,18 @@ def sweep(run: Run) -> None:
     state = run.state
     if not state:
         state.update(rows=[], tasks=walker.first_tasks(), critical=[], serial=0)
-    teams, own = run.group.size // walker.place.group.size, run.group.rank // walker.place.group.size
+    teams, own = (
+        run.group.size // walker.place.group.size,
+        run.group.rank // walker.place.group.size,
+    )
     leaders = slice(None, None, walker.place.group.size)
     while state["tasks"]:
         batch = _next_batch(state["tasks"], teams)
         first = state["serial"]
         outcomes, failure = run.in_teams(
-            lambda batch=batch, first=first: walker.take(batch[own], first + own, state["rows"]) if own < len(batch) else None  # type: ignore[misc]
+            lambda batch=batch, first=first: (
+                walker.take(batch[own], first + own, state["rows"]) if own < len(batch) else None
+            )  # type: ignore[misc]
         )
         state["serial"] += len(batch)
         for task, outcome in zip(batch, outcomes[leaders], strict=False):
@@ -69,7 +76,9 @@ def _next_batch(tasks: list[Task], teams: int) -> list[Task]:
     """Outwards, and known branches before new ones, so that a solution is recognised when it is
     met again. Tasks for one target wait for each other, for the same reason."""
     batch: dict[float, Task] = {}
-    for task in sorted(tasks, key=lambda t: (abs(t["target"]), t["target"], not t["trail"], -len(t["elements"]))):
+    for task in sorted(
+        tasks, key=lambda t: (abs(t["target"]), t["target"], not t["trail"], -len(t["elements"]))
+    ):
         if len(batch) < teams:
             batch.setdefault(task["target"], task)
     return list(batch.values())
@@ -93,7 +102,14 @@ class Walker:
             raise InputError("targets: there is only 0, which needs no forcing; give a range")
         for side in (-1, 1):
             if first := min((t for t in targets if t * side > 0), key=abs, default=None):
-                tasks.append({"target": first, "branch": "symmetric", "elements": self._model.elements, "trail": []})
+                tasks.append(
+                    {
+                        "target": first,
+                        "branch": "symmetric",
+                        "elements": self._model.elements,
+                        "trail": [],
+                    }
+                )
         return list(as_json(tasks))
 
     def take(self, task: Task, serial: int, rows: list[Row]) -> dict[str, Any]:
@@ -105,7 +121,9 @@ class Walker:
         tracked = tracker.correct(guess, target, elements)
         if tracked is None:
             if task["branch"]:
-                outcome["warnings"].append(f"branch {branch} did not converge at {target:g} and ends there; raise --nt")
+                outcome["warnings"].append(
+                    f"branch {branch} did not converge at {target:g} and ends there; raise --nt"
+                )
             return outcome
         x = tracker.control(tracked.guess)
         if any(row["target"] == target and self._is_known(row, tracked, x) for row in rows):
@@ -120,12 +138,16 @@ class Walker:
             "folder": f"points/{serial:03d}_a{target:g}",
         }  # fmt: skip
         self._store(serial, [x, *(mode.direction for mode in unstable)])
-        previous = next((r for r in rows if task["trail"] and r["serial"] == task["trail"][-1][1]), None)
+        previous = next(
+            (r for r in rows if task["trail"] and r["serial"] == task["trail"][-1][1]), None
+        )
         # Before its first target, the symmetric branch starts from the stable linear limit.
         before = (previous["target"], previous["largest_eigenvalue"]) if previous else (0.0, 0.0)
         if unstable and before[1] < 1 and (previous or branch == "symmetric"):
             place = tracker.critical_target(before, (target, found[0].value), tracked)
-            outcome["critical"].append({"branch": branch, "target": place, "symmetry": group_name(tracked.kept)})
+            outcome["critical"].append(
+                {"branch": branch, "target": place, "symmetry": group_name(tracked.kept)}
+            )
         extras = {key: row[key] for key in ("largest_eigenvalue", "unstable_directions")}
         summary = tracker.refine(tracked, target, self._folder / row["folder"], extras)
         outcome["rows"].append(row | {key: summary[key] for key in branches.FROM_SOLVE})
@@ -141,10 +163,25 @@ class Walker:
         further = [t for t in settings.targets if t / target > 1]
         if further:
             trail = [*task["trail"], [target, serial]][-_PREDICTOR_POINTS:]
-            tasks.append({"target": min(further, key=abs), "branch": row["branch"], "elements": tracked.kept, "trail": trail})
+            tasks.append(
+                {
+                    "target": min(further, key=abs),
+                    "branch": row["branch"],
+                    "elements": tracked.kept,
+                    "trail": trail,
+                }
+            )
         if settings.branch == "lowest":
-            new: Task = {"target": target, "branch": None, "elements": [IDENTITY], "trail": [], "parent": serial}
-            tasks += [new | {"kick": index + 1, "elements": tracked.kept} for index in range(switches)]
+            new: Task = {
+                "target": target,
+                "branch": None,
+                "elements": [IDENTITY],
+                "trail": [],
+                "parent": serial,
+            }
+            tasks += [
+                new | {"kick": index + 1, "elements": tracked.kept} for index in range(switches)
+            ]
             if row["branch"] == "symmetric":
                 tasks += [new | {"random": index} for index in range(settings.restarts)]
         return tasks
@@ -165,7 +202,11 @@ class Walker:
         size = KICK * tracker.space.norm(x)
         if "random" in task:
             problem = self._model.build(tracker.rung)[0]
-            key = self.place.settings.seed, task["random"], self.place.settings.targets.index(target)
+            key = (
+                self.place.settings.seed,
+                task["random"],
+                self.place.settings.targets.index(target),
+            )
             return Guess.at(tracker.layout, x + random_control(problem, 2 * size, *key)), elements
         x = x + size * tracker.control(self._load(task["parent"], task["kick"]))
         return Guess.at(tracker.layout, x), tracker.symmetries.kept_by(x, modes.SYMMETRY_TOLERANCE)
@@ -209,7 +250,9 @@ def _add_prefactors(run: Run) -> None:
         if not stored:
             continue
         added = as_json(probabilities(result.summary, stored, run.settings.noise))
-        run.group.on_root(lambda r=result, a=added: write_summary(r.folder, r.settings, r.summary | a))  # type: ignore[misc]
+        run.group.on_root(
+            lambda r=result, a=added: write_summary(r.folder, r.settings, r.summary | a)
+        )  # type: ignore[misc]
         row |= {key: np.atleast_1d(added[key])[0].item() for key in branches.FROM_PREFACTOR}
         row["reliable"] = not added["caveats"]
     run.save()

@@ -46,8 +46,15 @@ def trace_valley(
     problem, plan = model.build(point.rung)
     problem.evaluate(point.x)
     gradient = problem.velocity_gradients[0]
-    markers = {order: complex(*np.sum(weights * gradient, axis=(1, 2))) for order, weights in _MARKERS.items()}
-    strong = [order for order in markers if abs(markers[order]) > _WEAKEST_MARKER * np.linalg.norm(gradient)]
+    markers = {
+        order: complex(*np.sum(weights * gradient, axis=(1, 2)))
+        for order, weights in _MARKERS.items()
+    }
+    strong = [
+        order
+        for order in markers
+        if abs(markers[order]) > _WEAKEST_MARKER * np.linalg.norm(gradient)
+    ]
     if symmetry.QUARTER_TURN not in model.elements or not strong:
         return None
     order = min(strong)
@@ -58,12 +65,21 @@ def trace_valley(
     record.setdefault("from", Guess.at(problem.layout, point.x).tree())
     while len(stations) < _STATIONS:
         phase = np.angle(markers[order]) + order * len(stations) * (np.pi / 2) / _STATIONS
-        along, across = np.tensordot([[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1)
-        problem.observe([*model.physics.observables, linear(across, "angle", model.physics.observables[0].radius)])
+        along, across = np.tensordot(
+            [[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1
+        )
+        problem.observe(
+            [
+                *model.physics.observables,
+                linear(across, "angle", model.physics.observables[0].radius),
+            ]
+        )
         place.report.stage(f"{model.name(point.rung)}: angle {len(stations) + 1} of {_STATIONS}")
         state = descend(place, record, problem, problem.layout, held, plan.pairs)
         if not state.converged:
-            raise NumericalError(f"the solution cannot be turned about the z axis: {state.stop_reason}")
+            raise NumericalError(
+                f"the solution cannot be turned about the z axis: {state.stop_reason}"
+            )
         problem.velocity_for(state.x)
         normal = _normal_part(problem, state.gradients)
         amplitude = abs(float(np.sum(along * problem.velocity_gradients[0])))
@@ -87,7 +103,9 @@ def trace_valley(
 def _normal_part(problem: FlowProblem, gradients: Array) -> Array:
     """The last gradient, without its part along the others."""
     space = problem.space
-    return gradients[-1] - space.combine(best_slope(space, gradients[-1], gradients[:-1]), gradients[:-1])
+    return gradients[-1] - space.combine(
+        best_slope(space, gradients[-1], gradients[:-1]), gradients[:-1]
+    )
 
 
 def _count_circles(symmetries: Symmetries, controls: list[Array]) -> int:
@@ -95,5 +113,10 @@ def _count_circles(symmetries: Symmetries, controls: list[Array]) -> int:
     space = symmetries.space
     near = 0.75 * space.norm(controls[1] - controls[0]) / space.norm(controls[0])
     circle = [symmetries.apply(turn, x) for turn in symmetry.TURNS for x in controls]
-    staying = {e for x in circle for e, distance in symmetries.distances(controls[0], x).items() if distance < near}
+    staying = {
+        e
+        for x in circle
+        for e, distance in symmetries.distances(controls[0], x).items()
+        if distance < near
+    }
     return round(len(symmetries.elements) / len(staying))

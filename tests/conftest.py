@@ -1,0 +1,21 @@
+import os
+
+# The test runner's processes already fill the cores.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import pytest
+from hypothesis import settings
+
+import hpcinst
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def small_solve(tmp_path_factory):
+    """A stable, symmetric strain instanton. Tests that change it work on a copy."""
+    out = tmp_path_factory.mktemp("small") / "run"
+    with pytest.warns(UserWarning, match="too coarse"):
+        return hpcinst.solve(observable="strain", target=-10, n=12, nt=8, tol=1e-8, out=out)

@@ -1,0 +1,62 @@
+import numpy as _numpy
+
+from cupy import _state, cuda
+from cupy._array import ndarray, raw as _raw, wrap as _wrap
+
+__all__ = ["cuda", "ndarray"]
+
+
+def zeros(shape, dtype=float):
+    return _wrap(_numpy.zeros(shape, dtype))
+
+
+def empty(shape, dtype=float):
+    return _wrap(_numpy.full(shape, _numpy.nan, dtype), launched=False)
+
+
+def asarray(a):
+    if isinstance(a, ndarray):
+        return a
+    _state.counts["upload"] += 1
+    return _wrap(_numpy.array(a))
+
+
+def asnumpy(a):
+    return a.get() if isinstance(a, ndarray) else _numpy.asarray(a)
+
+
+def ascontiguousarray(a):
+    return a if _raw(a).flags.c_contiguous else a.copy()
+
+
+def concatenate(tup, axis=0):
+    return _wrap(_numpy.concatenate([_raw(part) for part in tup], axis))
+
+
+def stack(tup):
+    return _wrap(_numpy.stack([_raw(part) for part in tup]))
+
+
+def _ufunc(function):
+    def apply(*operands, out):
+        function(*map(_raw, operands), out=_raw(out))
+        _state.work()
+        return out
+
+    return apply
+
+
+exp, multiply = _ufunc(_numpy.exp), _ufunc(_numpy.multiply)
+
+
+def conjugate(value):
+    return value.conjugate()
+
+
+class _Pool:
+    def free_all_blocks(self):
+        pass
+
+
+def get_default_memory_pool():
+    return _Pool()

@@ -1,0 +1,42 @@
+from cupy import _state
+
+available = True
+NCCL_FLOAT32, NCCL_FLOAT64 = 7, 8
+_group = []
+
+
+def get_unique_id():
+    import secrets
+
+    return secrets.token_bytes(128)
+
+
+def groupStart():
+    _group.append([])
+
+
+def groupEnd():
+    for request in [post() for post in _group.pop()]:
+        request.Wait()
+    _state.work()
+
+
+class NcclCommunicator:
+    def __init__(self, ndev, commId, rank):
+        from mpi4py import MPI
+
+        # Every rank makes its communicators at the same points, so the id can split the world.
+        self._comm = MPI.COMM_WORLD.Split(int.from_bytes(commId[:3]), rank)
+        assert (self._comm.Get_size(), self._comm.Get_rank()) == (ndev, rank)
+
+    def send(self, sendbuf, count, datatype, peer, stream):
+        self._post(self._comm.Isend, sendbuf, count, datatype, peer)
+
+    def recv(self, recvbuf, count, datatype, peer, stream):
+        self._post(self._comm.Irecv, recvbuf, count, datatype, peer)
+
+    def _post(self, start, address, count, datatype, peer):
+        assert _group, "outside a group, sends and receives deadlock"
+        assert type(address) is int and type(count) is int
+        buffer = _state.at_address(address, count * {NCCL_FLOAT32: 4, NCCL_FLOAT64: 8}[datatype])
+        _group[-1].append(lambda: start(buffer, peer))

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import scipy.special
+import toys
+from helpers import minimise
+
+from hpcinst.optimize import laplace
+from hpcinst.optimize.spectrum import Krylov, LogDeterminant
+
+
+def estimate(operator, depth, probes):
+    krylov = Krylov(operator, depth)
+    while krylov.grow():
+        pass
+    logarithm = LogDeterminant.on(krylov)
+    for _ in range(probes):
+        logarithm.sample(krylov)
+    return krylov, logarithm
+
+
+def test_the_planar_model():
+    model = toys.planar_model()
+    state = minimise(model, 3)
+    logarithm = estimate(toys.fluctuations(model, state, [state.x]), 150, 40)[1]
+    assert np.exp(logarithm.value) == pytest.approx(1.0397, rel=2e-3)
+    assert laplace.prefactor(state.action, logarithm.value) == pytest.approx(0.3228, rel=2e-3)
+
+
+def test_the_error_bar_covers_a_slow_spectrum_of_double_eigenvalues():
+    index = np.repeat(np.arange(1, 501), 2)
+    spectra = [(-3 / index**1.2)[:, None], (0.8 / index**1.1)[:, None]]
+    operator = toys.Operator([toys.space(1000)] * 2, [lambda v, d=d: d * v for d in spectra])
+    krylov, logarithm = estimate(operator, 60, 200)
+    assert [e.value for e in krylov.eigenvalues()[:2]] == pytest.approx([0.8, 0.8])
+    exact = np.sum(np.log1p(-np.array(spectra)))
+    assert abs(logarithm.value - exact) < logarithm.error < 0.1
+    assert abs(logarithm.exact - exact) > 3 * logarithm.error
+
+
+def test_a_circle_of_minimisers_against_its_exact_law():
+    """O = x^2 + y^2 + z^2 / 2 has P(O > a) -> sqrt(2) exp(-a / 2 eps), up to an error function."""
+    weights, target, noise = np.array([[1.0], [1.0], [0.5]]), 4.0, 0.1
+    toy = toys.Toy((3, 1), lambda x: np.sum(weights * x * x), lambda x: 2 * weights * x)
+    state = minimise(toy, target, start=np.array([[1.0], [0.5], [0.3]]))
+    tangent = np.array([-state.x[1], state.x[0], [0.0]])
+    logarithm = estimate(toys.fluctuations(toy, state, [state.x, tangent]), 3, 0)[1]
+    weight = laplace.valley_weight(
+        np.full(8, 2 * np.pi * np.linalg.norm(tangent) / 8), np.zeros(8), noise
+    )
+    constant = weight * laplace.prefactor(state.action, logarithm.value)
+    ratio = target / noise
+    exact = np.sqrt(2) * np.exp(-ratio / 2) * scipy.special.erf(
+        np.sqrt(ratio / 2)
+    ) + scipy.special.erfc(np.sqrt(ratio))
+    assert laplace.tail_probability(state.action, constant, noise) == pytest.approx(exact, rel=1e-6)

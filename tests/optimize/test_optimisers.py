@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import toys
+from helpers import minimise
+
+from hpcinst.errors import BlowUpError
+from hpcinst.optimize import paper
+from hpcinst.optimize.lbfgs import Lbfgs
+from hpcinst.optimize.sqp import sqp
+from hpcinst.optimize.state import FLAT, OUT_OF_ITERATIONS, STALLED, Goal, State
+
+
+def fresh(problem):
+    return State(problem.space.zeros(), Lbfgs(problem.space, 5))
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_lbfgs_equals_dense_bfgs_on_the_pairs_that_it_keeps(scaled):
+    rng, memory, pairs = np.random.default_rng(0), Lbfgs(toys.space(9), 5, scaled), []
+    root = rng.standard_normal((9, 9))
+    for _ in range(8):
+        s = rng.standard_normal((9, 1))
+        pairs.append((s, (root @ root.T + np.diag(rng.uniform(1, 2, 9))) @ s))
+        memory.add(*pairs[-1])
+        y = pairs[-1][1]
+        dense = np.eye(9) * (np.vdot(s, y) / np.vdot(y, y) if scaled else 1)
+        for s, y in pairs[-5:]:
+            turn = np.eye(9) - s @ y.T / np.vdot(s, y)
+            dense = turn @ dense @ turn.T + s @ s.T / np.vdot(s, y)
+        assert np.allclose(memory.apply(np.eye(9)[:, :, None])[:, :, 0], dense, rtol=0, atol=1e-12)
+
+
+def test_the_planar_model():
+    state = minimise(toys.planar_model(), 3)
+    assert state.action == pytest.approx(4.6146, rel=2e-3)
+    assert state.slope[0] == pytest.approx(2.6707, rel=2e-3)
+
+
+def test_the_augmented_lagrangian_solves_the_planar_model_too():
+    model = toys.planar_model(200)
+    state = fresh(model)
+    paper.staged_descent(model, state, Goal(np.array([3.0]), tol=1e-6), augmented=True)
+    assert state.converged
+    assert state.action == pytest.approx(minimise(model, 3).action, rel=1e-9)
+
+
+def test_a_trial_step_that_overflows_is_shortened():
+    def value(x):
+        if x[0, 0] > 4:
+            raise BlowUpError(0.0, 1)
+        return np.expm1(x[0, 0])
+
+    state = minimise(toys.Toy((1, 1), value, np.exp), 20)
+    assert state.x[0, 0] == pytest.approx(np.log(21))
+
+
+def test_each_failure_says_why():
+    goal, wrong = Goal(np.ones(1)), toys.Toy((1, 1), np.sum, lambda x: -np.ones_like(x))
+    for problem, limit, reason in [
+        (wrong, goal, STALLED),
+        (toys.Toy((1, 1), lambda x: np.sum(x**2), lambda x: 2 * x), goal, FLAT),
+        (toys.planar_model(50), Goal(np.ones(1), tol=1e-12, max_iterations=2), OUT_OF_ITERATIONS),
+    ]:
+        state = fresh(problem)
+        sqp(problem, state, limit)
+        assert state.stop_reason == reason
+    state = fresh(wrong)
+    paper.staged_descent(wrong, state, goal, augmented=True)
+    assert state.stop_reason == STALLED

@@ -1,0 +1,212 @@
+"""The GPU path: against the strict double always, and on real hardware where there is some."""
+
+import functools
+import importlib
+import inspect
+import json
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import PROGRAMS, ROOT, SMALL, command, python
+
+from hpcinst.parallel.group import Group
+from hpcinst.parallel.select import why_no_gpu
+
+DOUBLE = {"PYTHONPATH": str(ROOT / "tests" / "doubles")}
+NO_GPU = why_no_gpu(Group())
+on_both = pytest.mark.parametrize(
+    "env",
+    [pytest.param(DOUBLE, id="double"), pytest.param({}, id="hardware", marks=pytest.mark.skipif(bool(NO_GPU), reason=f"{NO_GPU}"))],
+)
+needs_cupy = pytest.mark.skipif(sys.platform != "linux", reason="CuPy has no wheel here")
+# One worker takes these, so that the studies on the double run once.
+shares_studies = pytest.mark.xdist_group("gpu studies")
+STEP = """
+import cupy, numpy
+from hpcinst.flow.observables import named
+from hpcinst.flow.problem import FlowProblem, Physics
+from hpcinst.optimize.checkpoints import Schedule
+from hpcinst.parallel.select import select_device
+from hpcinst.parallel.world import world
+from hpcinst.spectral.grid import Grid
+def make(nt, exchange="auto"):
+    grid = Grid(4, world(), select_device(world(), "gpu", "double", exchange))
+    return FlowProblem(Physics([named("strain")]), grid, Schedule(nt, 2))
+"""
+
+
+@functools.cache
+def studies(precision, path):
+    return json.loads(python(PROGRAMS / "gpu_studies.py", precision, env={"PYTHONPATH": path}).stdout)
+
+
+@on_both
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [(1, "auto/auto"), (4, "2x2/staged 2x2/cuda-aware 2x2/nccl slab/staged slab/cuda-aware slab/nccl")],
+)
+def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
+    cases = cases.split()
+    if not env and ranks > 1:
+        import cupy
+
+        # Only what this machine's MPI and card count allow.
+        cases = ["2x2/staged", "slab/auto", *["2x2/nccl"] * (cupy.cuda.runtime.getDeviceCount() >= 4)]
+    report = json.loads(python(PROGRAMS / "derivatives.py", 7, "gpu", "double", *cases, ranks=ranks, env=env).stdout)
+    for case in cases:
+        assert report[case]["error"] < 1e-10
+        assert case.endswith(("auto", report[case]["exchange"]))
+
+
+@on_both
+@shares_studies
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-8), ("single", 2e-3)])
+def test_every_study_gives_the_cpus_answers(env, precision, tolerance):
+    answers = studies(precision, env.get("PYTHONPATH", ""))
+    assert answers["gpu"] == pytest.approx(answers["cpu"], rel=tolerance)
+
+
+@needs_cupy
+@shares_studies
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_every_kernel_compiles_with_nvrtc(precision):
+    """With the argument types that the studies really launch it with."""
+    import cupy
+    from cuda.pathfinder import find_nvidia_header_directory
+    from cupy.cuda import nvrtc
+    from cupyx.jit import _compile, _cuda_types
+
+    from hpcinst.parallel.gpu_kernels import gpu_loop
+    from hpcinst.parallel.kernels import FORMULAS
+
+    sources, compiled = [], set()
+    for index, (module, name, kinds) in enumerate(studies(precision, DOUBLE["PYTHONPATH"])["launches"]):
+        body = getattr(importlib.import_module(module), name)
+        types = [
+            _cuda_types.CArray(np.dtype(dtype), ndim, contiguous, True) if ndim else _cuda_types.Scalar(np.dtype(dtype))
+            for dtype, ndim, contiguous in kinds
+        ]
+        result = _compile.transpile(gpu_loop(body)._func, ["__global__"], "cuda", types, _cuda_types.void)
+        sources.append(f"namespace kernel{index} {{\n{re.sub('#include.*', '', result.code)}\n}}")
+        compiled |= {name, *body.__code__.co_names}
+    bodies = {f.__name__ for f in FORMULAS if list(inspect.signature(f).parameters)[:2] == ["m", "l"]}
+    assert bodies <= compiled
+
+    headers = Path(cupy.__file__).parent / "_core" / "include"
+    folders = [headers, *(headers / "cupy" / "_cccl").iterdir(), find_nvidia_header_directory("cudart")]
+    preamble = "".join(f'#include "cupy/{name}.cuh"\n' for name in ("complex", "carray", "atomics", "tuple", "float16"))
+    for architecture in ("sm_80", "sm_90"):
+        program = nvrtc.createProgram(preamble + "\n".join(sources), "kernels.cu", [], [])
+        try:
+            nvrtc.compileProgram(program, [f"-arch={architecture}", "--std=c++17", "-DCUPY_JIT_MODE", *(f"-I{f}" for f in folders)])
+        except nvrtc.NVRTCError:
+            pytest.fail(nvrtc.getProgramLog(program))
+        assert nvrtc.getCUBIN(program).count(b"run_") >= len(sources)
+
+
+LIST_NAMES = """
+import importlib, inspect, json
+found = []
+def parameters(thing):
+    try:
+        return [p.name for p in inspect.signature(thing).parameters.values() if p.name != "self" and p.kind != p.VAR_POSITIONAL]
+    except (TypeError, ValueError):
+        return None
+for module in "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx cupyx.jit".split():
+    for name, thing in vars(importlib.import_module(module)).items():
+        if not name.startswith("_") and not inspect.ismodule(thing):
+            found.append([module, name, None, thing if isinstance(thing, int) else parameters(thing)])
+            for member in vars(thing) if inspect.isclass(thing) else ():
+                if not member.startswith("_"):
+                    found.append([module, name, member, parameters(getattr(thing, member))])
+print(json.dumps(found))
+"""
+
+
+@needs_cupy
+def test_the_double_has_only_real_names_and_signatures():
+    """So whatever runs on it uses only those."""
+    names = json.loads(python("-c", LIST_NAMES, env=DOUBLE).stdout)
+    assert len(names) > 50
+    for module, name, member, expected in names:
+        real = getattr(importlib.import_module(module), name)
+        if name == "Stream" and member == "ptr":
+            real = real.null  # An attribute of instances.
+        real = getattr(real, member) if member else real
+        if isinstance(expected, int):
+            assert real == expected, name
+        elif expected and name != "ndarray" or expected and member not in (None, "reshape"):
+            assert_takes(real, expected)
+
+
+def assert_takes(function, parameters):
+    import cupy
+
+    if isinstance(function, cupy.ufunc):
+        assert function.nout == 1
+        return
+    try:
+        declared = [name for name in inspect.signature(function).parameters if name != "self"]
+    except (TypeError, ValueError):
+        declared = []
+    if declared in ([], ["args", "kwargs"]):  # Cython puts the signature in the docstring.
+        inside = re.search(r"\((.*)\)", function.__doc__.splitlines()[0])[1]
+        declared = [re.findall(r"\w+", re.split("[=:]", part)[0])[-1] for part in inside.split(",") if re.search(r"\w", part)]
+    declared = [name for name in declared if name != "self"]
+    if parameters in (["out"], ["device"]):  # These are passed by keyword.
+        assert parameters[0] in declared, function
+    else:
+        assert declared[: len(parameters)] == parameters, function
+
+
+def test_time_steps_on_one_gpu_neither_transfer_nor_synchronise():
+    program = STEP + """
+for nt in (2, 5):
+    problem = make(nt)
+    x = problem.space.random(0)
+    for _ in range(2):
+        cupy._state.counts.clear()
+        problem.evaluate(x)
+        problem.gradients(numpy.ones((1, 1)))
+    print(sorted(cupy._state.counts.items()))
+"""
+    short, long = python("-c", program, env=DOUBLE).stdout.splitlines()
+    assert short == long
+
+
+def test_the_double_catches_a_host_operand():
+    program = STEP + "make(2).evaluate(numpy.ones(make(2).space.shape))"
+    assert "host operand" in python("-c", program, env=DOUBLE, status=1).stderr
+
+
+def test_the_double_catches_a_missing_synchronisation():
+    program = STEP + """
+cupy.cuda.Stream.synchronize = lambda self: None
+problem = make(2, "cuda-aware")
+problem.evaluate(problem.space.random(0))
+"""
+    assert "before the stream was synchronised" in python("-c", program, env=DOUBLE, ranks=2, status=None).stderr
+
+
+def test_ranks_bind_to_cards_and_sharing_is_noticed():
+    done = command("doctor", ranks=3, env=DOUBLE | {"DOUBLE_GPU_COUNT": "2"})
+    assert re.findall(r"0000:(\d\d)", done.stdout) == ["00", "01", "00"]
+    assert "3 ranks share 2 GPU" in done.stderr
+    assert "exchange: staged" in done.stdout
+    assert "verdict: ready" in done.stdout
+    refused = command("doctor", "--exchange", "nccl", ranks=2, env=DOUBLE | {"DOUBLE_GPU_COUNT": "1"}, status=2)
+    assert "a GPU for each rank" in refused.stderr
+
+
+def test_memory_defaults_to_what_the_card_has_free(tmp_path):
+    done = command("solve", *SMALL, "--n", "256", "--out", tmp_path, env=DOUBLE | {"DOUBLE_GPU_BYTES": str(2**29)}, status=2)
+    assert "512.0 MB is free" in done.stderr
+
+
+@pytest.mark.skipif(not NO_GPU, reason="this machine has a GPU")
+def test_asking_for_a_missing_gpu_says_so(tmp_path):
+    done = command("solve", *SMALL, "--device", "gpu", "--out", tmp_path, status=2)
+    assert "--device cpu" in done.stderr

@@ -1,0 +1,48 @@
+"""How the prefactor of a saved solve changes with the number of eigenvalues that are kept.
+
+    python tools/determinant_tail.py DIR [PRODUCTS]
+
+It works on the solve's own grid. The last line adds the sampled remainder to all of them.
+"""
+
+import sys
+
+import numpy as np
+import threadpoolctl
+
+from hpcinst import load
+from hpcinst.optimize.laplace import prefactor
+from hpcinst.optimize.spectrum import LogDeterminant
+from hpcinst.parallel.world import world
+from hpcinst.storage.settings import make_settings
+from hpcinst.studies.model import FlowModel, Rung
+from hpcinst.studies.modes import krylov_at
+from hpcinst.studies.report import Report
+from hpcinst.studies.run import Workplace
+from hpcinst.studies.saved import reconverge, settings_for
+
+PROBES = 40
+
+
+def main(folder: str, products: str = "260") -> None:
+    result = load(folder)
+    settings = settings_for(result, make_settings("stability", {"threads": 1}))
+    model = FlowModel(Workplace(settings, world(), Report()))
+    point, symmetries, _ = reconverge(model, result, Rung(settings.n, settings.nt), {})
+    krylov = krylov_at(model, symmetries, point, int(products))
+    while krylov.grow():
+        pass
+    values = np.array(sorted((e.value for e in krylov.eigenvalues()), key=abs, reverse=True))
+    for count in (100, 200, 600, 1000, 1460, len(values)):
+        constant = prefactor(result.action, float(np.sum(np.log1p(-values[:count]))))
+        print(f"{count:5d} eigenvalues: C = {constant:.3e}", flush=True)
+    logarithm = LogDeterminant.on(krylov)
+    while len(logarithm.traces) < PROBES:
+        logarithm.sample(krylov)
+    constant = prefactor(result.action, logarithm.value)
+    print(f"with the rest:    C = {constant:.3e} +- {np.expm1(logarithm.error / 2):.1%}")
+
+
+if __name__ == "__main__":
+    with threadpoolctl.threadpool_limits(1):
+        main(*sys.argv[1:])
