@@ -19,3 +19,11 @@ def small_solve(tmp_path_factory):
     out = tmp_path_factory.mktemp("small") / "run"
     with pytest.warns(UserWarning, match="too coarse"):
         return hpcinst.solve(observable="strain", target=-10, n=12, nt=8, tol=1e-8, out=out)
+
+
+@pytest.fixture(scope="session")
+def small_sweep(tmp_path_factory):
+    """Past the first symmetry breaking. Its tests are in one xdist group, so it runs once."""
+    out = tmp_path_factory.mktemp("sweep")
+    with pytest.warns(UserWarning, match="too coarse"):
+        return hpcinst.sweep(observable="strain", targets="8:16:4", n=10, nt=8, out=out)

@@ -115,52 +115,53 @@ def transposed_advection(
 
 # Heun's step with the integrating factor E, for a rate r. Its transpose has the same form.
 #     stage = E (u + h r(u))        next = (E u + stage + h r(stage)) / 2
+# CuPy cannot pass a tuple to a function, so r goes in as its three components.
+# fmt: off
 
 
 @formula
-def predict(m: int, l: int, r: Vector, u: Array, stage: Array, decay: float, h: float) -> None:
-    stage[m, 0, l] = decay * (u[m, 0, l] + h * r[0])
-    stage[m, 1, l] = decay * (u[m, 1, l] + h * r[1])
-    stage[m, 2, l] = decay * (u[m, 2, l] + h * r[2])
+def predict(m: int, l: int, rx: complex, ry: complex, rz: complex, u: Array, stage: Array,
+            decay: float, h: float) -> None:
+    stage[m, 0, l] = decay * (u[m, 0, l] + h * rx)
+    stage[m, 1, l] = decay * (u[m, 1, l] + h * ry)
+    stage[m, 2, l] = decay * (u[m, 2, l] + h * rz)
 
 
 @formula
-def correct(
-    m: int, l: int, r: Vector, u: Array, stage: Array, out: Array, decay: float, h: float
-) -> None:
-    out[m, 0, l] = 0.5 * (decay * u[m, 0, l] + stage[m, 0, l] + h * r[0])
-    out[m, 1, l] = 0.5 * (decay * u[m, 1, l] + stage[m, 1, l] + h * r[1])
-    out[m, 2, l] = 0.5 * (decay * u[m, 2, l] + stage[m, 2, l] + h * r[2])
+def correct(m: int, l: int, rx: complex, ry: complex, rz: complex, u: Array, stage: Array,
+            out: Array, decay: float, h: float) -> None:
+    out[m, 0, l] = 0.5 * (decay * u[m, 0, l] + stage[m, 0, l] + h * rx)
+    out[m, 1, l] = 0.5 * (decay * u[m, 1, l] + stage[m, 1, l] + h * ry)
+    out[m, 2, l] = 0.5 * (decay * u[m, 2, l] + stage[m, 2, l] + h * rz)
 
 
 # The finish kernels. E is separable: exy[m] * ez[l].
-# fmt: off
 
 
 @formula
 def predict_flow(m: int, l: int, hat: Array, slot: Array, first: int, u: Array, stage: Array,
                  kx: Array, ky: Array, kz: Array, exy: Array, ez: Array, h: float) -> None:
-    rate = advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
-    predict(m, l, rate, u, stage, exy[m] * ez[l], h)
+    rx, ry, rz = advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
+    predict(m, l, rx, ry, rz, u, stage, exy[m] * ez[l], h)
 
 
 @formula
 def correct_flow(m: int, l: int, hat: Array, slot: Array, first: int, u: Array, stage: Array,
                  out: Array, kx: Array, ky: Array, kz: Array, exy: Array, ez: Array,
                  h: float) -> None:
-    rate = advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
-    correct(m, l, rate, u, stage, out, exy[m] * ez[l], h)
+    rx, ry, rz = advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
+    correct(m, l, rx, ry, rz, u, stage, out, exy[m] * ez[l], h)
 
 
 @formula
 def predict_adjoint(m: int, l: int, hat: Array, slot: Array, first: int, z: Array, stage: Array,
                     kx: Array, ky: Array, kz: Array, exy: Array, ez: Array, h: float) -> None:
-    rate = transposed_advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
-    predict(m, l, rate, z, stage, exy[m] * ez[l], h)
+    rx, ry, rz = transposed_advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
+    predict(m, l, rx, ry, rz, z, stage, exy[m] * ez[l], h)
 
 
 @formula
 def correct_adjoint(m: int, l: int, hat: Array, slot: Array, first: int, z: Array, stage: Array,
                     kx: Array, ky: Array, kz: Array, exy: Array, ez: Array, h: float) -> None:
-    rate = transposed_advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
-    correct(m, l, rate, z, stage, z, exy[m] * ez[l], h)
+    rx, ry, rz = transposed_advection(hat, slot[m], first, l, kx[m], ky[m], kz[l])
+    correct(m, l, rx, ry, rz, z, stage, z, exy[m] * ez[l], h)

@@ -120,6 +120,7 @@ class Settings:
         "ranks that share one branch or sample (default: all for sweep, 1 for dns)")
     max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
     save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
+    seconds: float = _setting(6.0, v.seconds, "bench", "how long to repeat the measurements")
     dry_run: bool = _setting(False, v.switch, "solve", "print the plan and the memory, and stop")
     ranks: int | None = _setting(None, v.whole(1, 10**6), "solve", "the rank count for --dry-run")
     quiet: bool = _setting(False, v.switch, _ALL, "print no progress")

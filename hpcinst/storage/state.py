@@ -40,11 +40,12 @@ class StateFile:
         self._group, self._device = group, device
 
     def save(self, tree: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:
-        """False, and nothing is replaced, if some array is not finite."""
+        """False, and nothing is replaced, if some value is not finite."""
         arrays: list[Spread | np.ndarray] = []
         skeleton = _take_arrays(tree, arrays)
         blocks = (self._device.to_host(a.block) if isinstance(a, Spread) else a for a in arrays)
-        if not all(self._group.gather_all(all(np.isfinite(block).all() for block in blocks))):
+        finite = _is_finite(skeleton) and all(np.isfinite(block).all() for block in blocks)
+        if not all(self._group.gather_all(finite)):
             return False
         with hdf5.create(self.path, self._group, settings, self.previous) as writer:
             writer.put("tree", json.dumps(skeleton))
@@ -95,6 +96,14 @@ class StateFile:
         if self._group.is_root:
             self.previous.unlink(missing_ok=True)
             partial_name(self.path).unlink(missing_ok=True)
+
+
+def _is_finite(skeleton: Any) -> bool:
+    try:
+        json.dumps(skeleton, allow_nan=False)
+    except ValueError:
+        return False
+    return True
 
 
 def _take_arrays(node: Any, arrays: list[Spread | np.ndarray]) -> Any:

@@ -16,8 +16,6 @@ from hpcinst.studies.run import Workplace
 from hpcinst.studies.search import random_control
 from hpcinst.studies.stopping import catching_signals
 
-_SECONDS = 6.0
-
 
 def bench(place: Workplace) -> dict[str, Any]:
     """Seconds on the slowest rank. Rounds alternate and the best counts, to shed others' noise."""
@@ -56,7 +54,7 @@ def bench(place: Workplace) -> dict[str, Any]:
 
         rounds = [{name: timed(task) for name, task in tasks.items()}]
         while not long_run and (
-            len(rounds) < 4 or sum(sum(r.values()) for r in rounds[1:]) < _SECONDS
+            len(rounds) < 4 or sum(sum(r.values()) for r in rounds[1:]) < settings.seconds
         ):
             rounds.append({name: timed(task) for name, task in tasks.items()})
         best = {name: min(r[name] for r in rounds) for name in tasks}

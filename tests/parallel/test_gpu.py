@@ -76,6 +76,7 @@ def test_every_kernel_compiles_with_nvrtc(precision):
     """With the argument types that the studies really launch it with."""
     import cupy
     from cuda.pathfinder import find_nvidia_header_directory
+    from cupy._core import core
     from cupy.cuda import nvrtc
     from cupyx.jit import _compile, _cuda_types
 
@@ -97,7 +98,7 @@ def test_every_kernel_compiles_with_nvrtc(precision):
 
     headers = Path(cupy.__file__).parent / "_core" / "include"
     folders = [headers, *(headers / "cupy" / "_cccl").iterdir(), find_nvidia_header_directory("cudart")]
-    preamble = "".join(f'#include "cupy/{name}.cuh"\n' for name in ("complex", "carray", "atomics", "tuple", "float16"))
+    preamble = "".join(f'#include "{name}"\n' for name in (*core._cupy_header_list, "cupy/float16.cuh"))
     for architecture in ("sm_80", "sm_90"):
         program = nvrtc.createProgram(preamble + "\n".join(sources), "kernels.cu", [], [])
         try:
@@ -132,6 +133,8 @@ def test_the_double_has_only_real_names_and_signatures():
     names = json.loads(python("-c", LIST_NAMES, env=DOUBLE).stdout)
     assert len(names) > 50
     for module, name, member, expected in names:
+        if module == "cupy.cuda.cufft":
+            from cupy.cuda import cufft  # noqa: F401  Only this form finds the library.
         real = getattr(importlib.import_module(module), name)
         if name == "Stream" and member == "ptr":
             real = real.null  # An attribute of instances.

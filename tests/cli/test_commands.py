@@ -1,0 +1,92 @@
+import os
+import pty
+import re
+import subprocess
+import sys
+
+import pytest
+from helpers import SMALL, coarse_on_purpose, python, summary
+
+from hpcinst.cli.main import main
+
+pytestmark = coarse_on_purpose
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def table(text):
+    return dict(re.findall(r"^(\w[\w ]*?)  +(.*)$", text, re.MULTILINE))
+
+
+def test_a_solve_prints_its_action_and_leaves_its_files(run, small_solve, tmp_path):
+    printed = run("solve", *SMALL, "--out", tmp_path).out
+    assert table(printed)["action"] == f"{small_solve.action:.7g}"
+    assert "chosen because" in printed or "device: gpu" in printed
+    assert {"summary.json", "result.h5", "result.xdmf", "vorticity.png"} <= set(os.listdir(tmp_path))
+    assert "already holds" in run("solve", *SMALL, "--out", tmp_path).out
+
+
+def test_no_convergence_has_status_3_and_can_be_continued(run, tmp_path):
+    run("solve", *SMALL, "--max-iterations", 1, "--out", tmp_path, status=3)
+    assert "--max-iterations" in summary(tmp_path)["stop_reason"]
+    run("solve", *SMALL, "--out", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--targt", "3"], "did you mean --target"),
+        (["--n", "4096"], r"needs at least [\d.]+ GB per rank"),
+        (["--n", "128", "--memory", "100MB"], "raise --memory"),
+        (["--decomposition", "2x2"], "use 1x1"),
+        (["--start", "nowhere"], "holds no finished result"),
+        (["--out", "/dev/null/run"], "cannot write to"),
+        (["missing.toml"], "cannot read the run file"),
+    ],
+)
+def test_bad_input_gets_one_line(run, flags, message, tmp_path):
+    printed = run("solve", *SMALL, "--out", tmp_path, *flags, status=2).err
+    assert re.fullmatch(f"hpcinst: .*{message}.*\n", printed)
+
+
+def test_help_loads_no_numerics():
+    imports = python("-X", "importtime", "-m", "hpcinst", "solve", "--help")
+    assert "--observable" in imports.stdout
+    assert not re.search(r"\b(numpy|numba|scipy|h5py|mpi4py)\b", imports.stderr)
+
+
+def test_a_dry_run_plans_a_size_that_could_not_be_allocated(run):
+    flags = ["--dry-run", "--n", 1024, "--nt", 2048, "--ranks", 512, "--memory", "2GB"]
+    plan = table(run("solve", *flags).out)
+    assert plan["decomposition"] == "32 x 16 (pencils)"
+    assert 1.9 < float(plan["memory per rank"].split()[0]) <= 2
+    assert 2 < float(plan["recomputation factor"]) < 4
+
+
+def test_bench_and_doctor(run):
+    figures = table(run("bench", "--n", 12, "--seconds", 0).out)
+    shares = [float(value) for key, value in figures.items() if key.startswith("share")]
+    assert len(shares) == 4 and 0 < sum(shares) <= 1
+    assert "verdict: ready" in run("doctor").out
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "hpcinst", "solve", *SMALL, "--out", tmp_path]
+    shown = b""
+    with subprocess.Popen(command, stdout=theirs, stderr=subprocess.DEVNULL):
+        os.close(theirs)
+        with open(ours, "rb", buffering=0) as terminal:
+            try:
+                while chunk := terminal.read(4096):
+                    shown += chunk
+            except OSError:  # Linux's way of saying that the other end has closed.
+                pass
+    assert re.search(rb"100%\|.*\d\d:\d\d left", shown)

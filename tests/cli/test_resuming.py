@@ -1,0 +1,147 @@
+import os
+import resource
+import signal
+
+import numpy as np
+import pytest
+from helpers import PROGRAMS, SMALL, coarse_on_purpose, command, finish, python, start, summary
+
+import hpcinst
+from hpcinst.studies import run
+
+pytestmark = coarse_on_purpose
+CASE = {"observable": "strain", "target": -10, "n": 12, "nt": 8}
+DNS = {"noise": 250, "n": 10, "nt": 40, "event_vorticity": 0, "event_strain": 0}
+
+
+def interrupted(fault, moment, count, *arguments, **options):
+    return python(PROGRAMS / "interrupted.py", fault, moment, count, *arguments, **options)
+
+
+def kill_twenty_times(arguments, folder, most_steps):
+    rng = np.random.default_rng(20)
+    torn = 0
+    for index in range(20):
+        moment, most = ("write", 60) if index % 3 == 1 else ("step", most_steps)
+        count, ranks = rng.integers(most), 1 + index % 2
+        done = interrupted("SIGKILL", moment, count, *arguments, ranks=ranks, status=None)
+        assert done.returncode != 0 and "Traceback" not in done.stderr, done.stdout + done.stderr
+        torn += moment == "write" and (folder / ".state.h5.partial").exists()
+    assert torn >= 5
+    assert "going on from" in command(*arguments, ranks=3).stdout
+
+
+def test_a_solve_survives_twenty_kills(small_solve, tmp_path):
+    flags = ["--tol", "1e-8", "--save-interval", "0", "--out", tmp_path]
+    kill_twenty_times(["solve", *SMALL, *flags], tmp_path, 70)
+    assert summary(tmp_path)["action"] == pytest.approx(small_solve.action, rel=1e-8)
+
+
+def test_an_ensemble_survives_twenty_kills(tmp_path):
+    case = DNS | {"n": 7, "nt": 2, "duration": 0.02, "samples": 900}
+    flags = [f"--{key}={value}" for key, value in case.items()]
+    kill_twenty_times(["dns", *flags, "--save-interval", "0", "--out", tmp_path], tmp_path, 70)
+    found, expected = (r.array("strain")["axes"] for r in (hpcinst.load(tmp_path), hpcinst.dns(**case)))
+    assert np.array_equal(found["counts"], expected["counts"])
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("SIGTERM", 2), ("SIGUSR1", 3), ("SIGINT", 1)])
+def test_a_signal_to_one_rank_stops_all_within_a_gradient(name, ranks, tmp_path):
+    long = ["--nt", "4000", "--no-ladder", "--out", tmp_path]
+    done = interrupted(name, "step", 30, "solve", *SMALL, *long, ranks=ranks, status=75)
+    assert done.stderr.count(f"stopped by {name}") == 1
+    assert "gradient 1" not in done.stdout
+
+
+def test_progress_is_readable_the_folder_is_locked_and_the_wall_time_holds(tmp_path):
+    flags = [*(f"--{key}={value}" for key, value in DNS.items()), "--samples=1e7", "--out", tmp_path]
+    running = start("-m", "hpcinst", "dns", *flags)
+    assert "device: cpu" in running.stdout.readline()
+    with pytest.raises(hpcinst.InputError, match="another run is using"):
+        hpcinst.dns(out=tmp_path, **DNS)
+    os.kill(running.pid, signal.SIGTERM)
+    assert finish(running).returncode == 75
+    done = command("dns", *flags, "--max-walltime", "00:00:03", ranks=2, status=75)
+    assert "wall-time limit" in done.stderr
+
+
+def stop_every(steps, monkeypatch, study):
+    """The study's result after being stopped again and again, and the number of stops."""
+    for stops in range(200):
+        left = iter(range(steps))
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "reason_to_stop", lambda _, left=left: next(left, None) is None)
+            try:
+                return study(), stops
+            except hpcinst.Stopped:
+                pass
+    pytest.fail("the study makes no progress between stops")
+
+
+def test_the_optimisers_history_survives_a_stop(tmp_path, monkeypatch):
+    case = CASE | {"branch": "symmetric", "tol": 1e-8}
+    result, stops = stop_every(50, monkeypatch, lambda: hpcinst.solve(out=tmp_path, **case))
+    assert stops > 3
+    expected = hpcinst.solve(**case).history["residual"]
+    assert result.history["residual"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("study", "settings", "steps", "key"),
+    [
+        ("sweep", {"observable": "strain", "targets": "-6:-2:2", "n": 8, "nt": 4}, 200, "points"),
+        ("axisymmetric", {"observable": "strain", "target": -5, "nr": 16, "nz": 16, "nt": 16}, 70, "action"),
+        ("dns", DNS | {"samples": 5}, 60, "energy"),
+        ("stability", {}, 60, "largest_eigenvalue"),
+        ("prefactor", {"noise": 10}, 300, "prefactor"),
+    ],
+)  # fmt: skip
+def test_every_study_goes_on_after_a_stop(study, settings, steps, key, small_solve, tmp_path, monkeypatch):
+    def call(folder):
+        if study not in ("stability", "prefactor"):
+            return getattr(hpcinst, study)(out=folder, **settings)
+        if not folder.exists():
+            small_solve.save(folder)
+        return getattr(hpcinst, study)(folder, **settings)
+
+    result, stops = stop_every(steps, monkeypatch, lambda: call(tmp_path / "stopped"))
+    assert stops >= 1
+    assert result.summary[key] == pytest.approx(call(tmp_path / "whole").summary[key], rel=1e-7)
+    assert stop_every(0, monkeypatch, lambda: call(tmp_path / "stopped"))[1] == 0
+
+
+def test_other_physics_is_refused_and_a_tighter_tolerance_goes_on(small_solve, tmp_path):
+    loose = hpcinst.solve(out=tmp_path, tol=1e-2, **CASE)
+    with pytest.raises(hpcinst.InputError, match="target is -10.0 there and -9.0 here; nt is 8"):
+        hpcinst.solve(out=tmp_path, **CASE | {"target": -9, "nt": 9})
+    tight = hpcinst.solve(out=tmp_path, tol=1e-8, **CASE)
+    assert tight.history["residual"][loose.gradient_evaluations - 1] == loose.residual
+    assert tight.action == pytest.approx(small_solve.action, rel=1e-12)
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped"])
+def test_a_damaged_state_falls_back_on_the_previous_one(damage, small_solve, tmp_path, monkeypatch):
+    case = CASE | {"out": tmp_path, "tol": 1e-8, "save_interval": 0}
+    left = iter(range(100))
+    with monkeypatch.context() as patch, pytest.raises(hpcinst.Stopped):
+        patch.setattr(run, "reason_to_stop", lambda _: next(left, None) is None)
+        hpcinst.solve(**case)
+    data = bytearray((tmp_path / "state.h5").read_bytes())
+    data[len(data) // 2] ^= 1
+    (tmp_path / "state.h5").write_bytes(data[: len(data) // 2] if damage == "cut" else data)
+    with pytest.warns(UserWarning, match=r"damaged; going on from state\.previous\.h5"):
+        assert hpcinst.solve(**case).action == pytest.approx(small_solve.action, rel=1e-10)
+
+
+def test_a_full_disk_keeps_the_last_good_state(small_solve, tmp_path):
+    arguments = ["solve", *SMALL, "--tol", "1e-8", "--save-interval", "0", "--out", tmp_path]
+    done = interrupted("ENOSPC", "write", 150, *arguments, ranks=2, status=1)
+    assert done.stderr.count("No space left on device; make room") == 1
+    good = (tmp_path / "state.h5").read_bytes()
+
+    def limit():  # Here the kernel itself refuses the write.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    assert "cannot write" in command(*arguments, preexec_fn=limit, status=1).stderr
+    assert (tmp_path / "state.h5").read_bytes() == good
+    assert hpcinst.solve(out=tmp_path, **CASE).action == pytest.approx(small_solve.action, rel=1e-7)

@@ -1,0 +1,115 @@
+"""Stability, sweeps and prefactors."""
+
+import numpy as np
+import pytest
+import scipy.special
+from helpers import coarse_on_purpose, command, make_problem, minimise
+
+import hpcinst
+
+pytestmark = coarse_on_purpose
+SWEEP = {"observable": "strain", "n": 10, "nt": 8}
+
+
+def test_the_leading_eigenvalues_of_strain_minus_25():
+    """From a separate Galerkin solver; see docs/validation.md."""
+    result = hpcinst.solve(observable="strain", target=-25, n=32, nt=64, branch="symmetric")
+    assert result.action == pytest.approx(1905.1440, rel=1e-6)
+    assert result.slope == pytest.approx(-137.345, rel=1e-4)
+    result = hpcinst.stability(result, eigenvalues=11)
+    expected = [-19.02, -3.241, -3.241, -3.229, -2.591, -2.591, -0.987, -0.791, 0.775, 0.7739, 0.7739]
+    assert result.eigenvalues == pytest.approx(expected, rel=1e-3)
+    assert result.verdict == "minimum"
+
+
+def test_the_slope_is_the_derivative_along_a_branch():
+    sweep = hpcinst.sweep(targets="-5.2:-4.8:0.1", branch="symmetric", tol=1e-7, **SWEEP)
+    rows = sweep.branch_table
+    actions = [row["action"] for row in rows]
+    assert np.dot([1, -8, 0, 8, -1], actions) / 1.2 == pytest.approx(rows[2]["slope"], rel=1e-6)
+    assert rows[2]["exponent"] == pytest.approx(-5 * rows[2]["slope"] / actions[2])
+    assert rows[0]["tracking_gradients"] <= rows[-1]["tracking_gradients"] / 2
+    assert hpcinst.load(sweep.folder / rows[2]["folder"]).action == actions[2]
+
+
+@pytest.mark.xdist_group("sweep")
+def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
+    (critical,) = small_sweep.critical_targets
+    at_critical = hpcinst.solve(target=critical, branch="symmetric", **SWEEP)
+    assert hpcinst.stability(at_critical, eigenvalues=1).largest_eigenvalue == pytest.approx(1, abs=5e-3)
+    for row in small_sweep.branch_table:
+        if row["branch"] == "symmetric":
+            assert row["stable"] == (row["target"] < critical)
+    lowest = min((r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"])
+    assert lowest["stable"] and lowest["symmetry"] != "D4h"
+    assert lowest["action"] == pytest.approx(hpcinst.solve(target=16, **SWEEP).action, rel=1e-5)
+
+
+@pytest.mark.xdist_group("sweep")
+def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small_sweep, tmp_path):
+    flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1"
+    command("sweep", *flags.split(), "--out", tmp_path, ranks=2)
+    found, expected = (
+        sorted(row["action"] for row in sweep.branch_table)
+        for sweep in (hpcinst.load(tmp_path), small_sweep)
+    )
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.xdist_group("sweep")
+def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep, tmp_path):
+    """At a small noise only the valley's floor counts, and the two treatments must agree."""
+    from hpcinst.studies import prefactor
+
+    row = min((r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"])
+    point = hpcinst.load(small_sweep.folder / row["folder"])
+    point.save(tmp_path / "valley")
+    point.save(tmp_path / "copies")
+    valley = hpcinst.prefactor(tmp_path / "valley", noise=1, accuracy=0.05).determinant["valley"]
+    noise = max(valley["excess_actions"]) / 5
+    integrated = hpcinst.prefactor(tmp_path / "valley", noise=noise)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prefactor, "trace_valley", lambda *arguments: None)
+        gaussian = hpcinst.prefactor(tmp_path / "copies", noise=noise, accuracy=0.05)
+    assert gaussian.determinant["copies"] > 1
+    # For a cosine valley of this depth, the exact integral is 1.06 Gaussians.
+    assert integrated.prefactor / gaussian.prefactor == pytest.approx(1.06, rel=0.12)
+
+
+def test_the_gaussian_tail_in_the_linear_limit():
+    result = hpcinst.solve(observable="vorticity", target=1e-3, n=10, nt=8, branch="symmetric")
+    noises = [result.action / 200, result.action / 400]
+    result = hpcinst.prefactor(result, noise=noises)
+    for index, noise in enumerate(noises):
+        deviation = 1e-3 * np.sqrt(noise / (2 * result.action))
+        density = np.exp(-result.action / noise) / (deviation * np.sqrt(2 * np.pi))
+        assert result.density[index] / density == pytest.approx(1, rel=1e-4)
+        # The asymptotic tail is off by eps / 2S.
+        tail = scipy.special.ndtr(-1e-3 / deviation) * (1 + noise / (2 * result.action))
+        assert result.tail_probability[index] / tail == pytest.approx(1, rel=1e-4)
+
+
+def test_the_determinant_against_the_dense_one():
+    case = {"n": 4, "nt": 6, "duration": 0.3}
+    problem, pair = (make_problem(copies=copies, **case) for copies in (1, 2))
+    state = minimise(problem, -4)
+    units = np.eye(state.x.size)
+    hessian = [pair.hessian_product(state.x, state.slope, u.reshape(state.x.shape)) for u in units]
+    off = units - np.outer(state.x, state.x) / np.sum(state.x**2)
+    logarithm = np.linalg.slogdet(units - off @ np.reshape(hessian, units.shape) @ off)[1]
+    expected = np.exp(-logarithm / 2) / np.sqrt(2 * state.action)
+
+    solved = hpcinst.solve(observable="strain", target=-4, tol=1e-8, **case)
+    result = hpcinst.prefactor(solved, noise=1, accuracy=0.01)
+    assert abs(result.prefactor / expected - 1) < result.prefactor_error + 1e-7 < 0.012
+    assert abs(logarithm) > 0.1
+
+
+def test_a_stored_determinant_serves_another_noise_and_its_limits_are_stated(monkeypatch):
+    sweep = hpcinst.sweep(targets=[-3], noise=1, **SWEEP)
+    (row,) = sweep.branch_table
+    monkeypatch.setattr("hpcinst.studies.prefactor.determinant", None)
+    with pytest.warns(UserWarning, match="not rare"):
+        again = hpcinst.prefactor(sweep.folder / row["folder"], noise=1000)
+    assert again.prefactor == row["prefactor"]
+    assert row["reliable"]

@@ -1,0 +1,95 @@
+"""Times our step against fluidsim's, and our gradient against JAX's through exponax.
+
+    pip install "fluidsim[fft]" exponax
+    python tools/compare_peers.py [N...]
+
+All run in this process, on one core, in double precision. They take turns and the best round of
+each counts, so that a noisy machine treats them alike. Linux only.
+"""
+
+import contextlib
+import io
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64="1")
+
+import numpy as np
+
+from hpcinst.flow.observables import named
+from hpcinst.flow.problem import FlowProblem, Physics
+from hpcinst.optimize.checkpoints import Schedule
+from hpcinst.parallel.device import Cpu
+from hpcinst.parallel.group import Group
+from hpcinst.spectral.grid import Grid
+from hpcinst.studies.search import random_control
+
+STEPS, H, ROUNDS = 4, 1e-3, 6
+Task = Callable[[], Any]
+
+
+def ours(n: int) -> dict[str, Task]:
+    physics = Physics([named("strain")], duration=STEPS * H, stretch=0.0)
+    problem = FlowProblem(physics, Grid(n, Group(), Cpu()), Schedule.within(STEPS, 2 * STEPS))
+    x = random_control(problem, 30.0, 0)
+    return {
+        "step": lambda: problem.evaluate(x),
+        "gradient": lambda: (problem.evaluate(x), problem.gradients(np.ones((1, 1)))),
+    }
+
+
+def fluidsim_steps(n: int) -> Task:
+    with contextlib.redirect_stdout(io.StringIO()):
+        from fluidsim.solvers.ns3d.solver import Simul
+
+        params = Simul.create_default_params()
+        params.oper.nx = params.oper.ny = params.oper.nz = n
+        params.nu_2, params.init_fields.type, params.output.HAS_TO_SAVE = 1.0, "noise", False
+        stepping = params.time_stepping
+        stepping.type_time_scheme, stepping.USE_CFL, stepping.deltat0 = "RK2", False, H
+        simulation = Simul(params)
+    return lambda: [simulation.time_stepping.one_time_step_computation() for _ in range(STEPS)]
+
+
+def exponax_gradient(n: int) -> Task:
+    import exponax
+    import jax
+
+    stepper = exponax.stepper.NavierStokesVelocity(3, 2 * np.pi, n, H, diffusivity=1.0, order=2)
+    step = jax.checkpoint(lambda u_hat: stepper.step_fourier(u_hat))
+
+    def strain(u: Any) -> Any:
+        first = exponax.fft(u, num_spatial_dims=3)
+        last = jax.lax.scan(lambda u_hat, _: (step(u_hat), None), first, length=STEPS)[0]
+        return jax.numpy.sum(last[2].imag * jax.numpy.arange(n // 2 + 1))
+
+    gradient = jax.jit(jax.grad(strain))
+    u = jax.random.normal(jax.random.key(0), (3, n, n, n), float)
+    return lambda: gradient(u).block_until_ready()
+
+
+def main() -> None:
+    for n in map(int, sys.argv[1:] or (64, 128)):
+        tasks = ours(n) | {"fluidsim": fluidsim_steps(n), "exponax": exponax_gradient(n)}
+        best = dict.fromkeys(tasks, np.inf)
+        for index in range(ROUNDS):
+            for name, task in tasks.items():
+                if name != "exponax" or index % 2 == 0:  # It takes most of the time.
+                    start = time.perf_counter()
+                    task()
+                    best[name] = min(best[name], (time.perf_counter() - start) / STEPS)
+        times = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in best.items())
+        print(f"n = {n}, for each step: {times}")
+        print(f"  fluidsim's step over ours:    {best['fluidsim'] / best['step']:.2f}")
+        print(f"  exponax's gradient over ours: {best['exponax'] / best['gradient']:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["FLUIDSIM_PATH"] = scratch
+        main()
