@@ -103,7 +103,7 @@ class Cpu(Device):
 
     def bind(self, body: Kernel, rows: range, width: int, *arguments: Any) -> Operation:
         loop = cpu_loop(body, self.precision)
-        if not loop.dispatcher.signatures:
+        if not loop.dispatcher.overloads:
             loop(0, 0, width, *arguments)  # Compiles, and does nothing.
         return functools.partial(loop.dispatcher, rows.start, rows.stop, width, *arguments)
 

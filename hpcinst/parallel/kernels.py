@@ -5,10 +5,11 @@ every l below a width, in any order. It may index arrays, do arithmetic and call
 Its literals must be exact in single precision, since CUDA reads them so.
 """
 
+import contextlib
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,19 +50,30 @@ class _NoAliasCompiler(Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
 
+@contextlib.contextmanager
+def _configured(**values: Any) -> Iterator[None]:
+    """Numba has these as global settings only, and the caller may use Numba too."""
+    previous = {name: getattr(numba.config, name) for name in values}
+    vars(numba.config).update(values)
+    try:
+        yield
+    finally:
+        vars(numba.config).update(previous)
+
+
 class Compiled:
     """A Numba function whose machine code is cached on disk and shared safely between ranks."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / "kernels")  # type: ignore[attr-defined]
-        self.dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
-        numba.config.CACHE_DIR = default  # type: ignore[attr-defined]
+        with _configured(CACHE_DIR=str(cache_folder() / "kernels")):
+            self.dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
         self._name = function.__qualname__
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.dispatcher.signatures:
+        if self.dispatcher.overloads:
             return self.dispatcher(*arguments)
-        with cache_lock(self._name.partition("@")[0]):
+        # Lines too short for the loop vectoriser still gain from treating a complex as a pair.
+        with cache_lock(self._name.partition("@")[0]), _configured(SLP_VECTORIZE=1):
             return self.dispatcher(*arguments)
 
 
