@@ -10,13 +10,25 @@ from hpcinst.errors import HpcinstError, InputError, NumericalError, Stopped, St
 
 if TYPE_CHECKING:
     from hpcinst.api import (
-        Observable, Result, axisymmetric, check_gradient, dns, load, merge, plot, prefactor, solve, stability, sweep,
+        Observable,
+        Result,
+        axisymmetric,
+        check_gradient,
+        dns,
+        load,
+        merge,
+        plot,
+        prefactor,
+        solve,
+        stability,
+        sweep,
     )  # fmt: skip
 
 __version__ = "0.1.0"
 __all__ = [
-    "HpcinstError", "InputError", "NumericalError", "Observable", "Result", "Stopped", "StorageError",
-    "axisymmetric", "check_gradient", "dns", "load", "merge", "plot", "prefactor", "solve", "stability", "sweep",
+    "HpcinstError", "InputError", "NumericalError", "Observable", "Result", "Stopped",
+    "StorageError", "axisymmetric", "check_gradient", "dns", "load", "merge", "plot", "prefactor",
+    "solve", "stability", "sweep",
 ]  # fmt: skip
 
 

@@ -134,7 +134,8 @@ def execute(
         before = run.summary
         study(run)
         result = Result(run.folder)
-        if not source and (run.summary is not before or not any(run.folder.glob("*.png"))):
+        fresh = run.summary is not before or not any(run.folder.glob("*.png"))
+        if settings.picture and fresh and not source and not temporary:
             group.on_root(lambda: _draw_first(result))
     result._keep_alive = source._keep_alive if source else keeper
     return result

@@ -26,4 +26,6 @@ def small_sweep(tmp_path_factory):
     """Past the first symmetry breaking. Its tests are in one xdist group, so it runs once."""
     out = tmp_path_factory.mktemp("sweep")
     with pytest.warns(UserWarning, match="too coarse"):
-        return hpcinst.sweep(observable="strain", targets="8:16:4", n=10, nt=8, out=out)
+        return hpcinst.sweep(
+            observable="strain", targets="8:16:4", n=10, nt=8, ladder=False, out=out
+        )

@@ -29,7 +29,7 @@ OPEN_MPI_CONSENT = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
-SMALL = ["--observable", "strain", "--target", "-10", "--n", "12", "--nt", "8"]
+SMALL = ["--observable", "strain", "--target", "-10", "--n", "12", "--nt", "8", "--no-picture"]
 coarse_on_purpose = pytest.mark.filterwarnings("ignore:the grid is too coarse")
 
 

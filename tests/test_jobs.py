@@ -63,11 +63,15 @@ def test_the_cpu_job_requeues_itself_and_goes_on(job, small_solve, tmp_path):
 def test_the_gpu_jobs(job, tmp_path):
     double = {"PYTHONPATH": str(ROOT / "tests" / "doubles")}
     tiny = ["--n", 4, "--nt", 2, "--branch", "symmetric", "--target", 0.1]
-    printed = job("jobs/gpus.sbatch", "solve", "jobs/strain-512.toml", *tiny, "--out", tmp_path, **double)
+    printed = job(
+        "jobs/gpus.sbatch", "solve", "jobs/strain-512.toml", *tiny, "--out", tmp_path, **double
+    )
     assert "verdict: ready" in printed and "device: gpu" in printed
     assert summary(tmp_path)["converged"]
     stopped = ["--only", "axisym-strain", "--max-walltime", 0, "--out", tmp_path / "paper"]
-    assert "scontrol requeue 7" in job("jobs/paper.sbatch", *stopped, status=75, SLURM_NTASKS="1", **double)
+    assert "scontrol requeue 7" in job(
+        "jobs/paper.sbatch", *stopped, status=75, SLURM_NTASKS="1", **double
+    )
 
 
 @coarse_on_purpose

@@ -86,7 +86,9 @@ def main() -> None:
         times = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in best.items())
         print(f"n = {n}, for each step: {times}")
         print(f"  fluidsim's step over ours:    {best['fluidsim'] / best['step']:.2f}")
-        print(f"  exponax's gradient over ours: {best['exponax'] / best['gradient']:.2f}", flush=True)
+        print(
+            f"  exponax's gradient over ours: {best['exponax'] / best['gradient']:.2f}", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -31,7 +31,9 @@ def main() -> int:
         error = result.action / action - 1
         passed = result.converged and abs(error) <= 1e-6
         failures += not passed
-        line = f"{'ok' if passed else 'FAILED':6} {observable} {target} {branch}: {result.action:.8g}"
+        line = (
+            f"{'ok' if passed else 'FAILED':6} {observable} {target} {branch}: {result.action:.8g}"
+        )
         line += f", off by {error:.0e}, slope by {result.slope / slope - 1:.0e}"
         line += f", space error {result.space_error:.2g}, tail {result.spectral_tail:.0e}"
         if "--single" in sys.argv:

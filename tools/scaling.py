@@ -80,7 +80,9 @@ def main() -> None:
     parser.add_argument("--weak", action="store_true", help="grow the grid with the ranks")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
     parser.add_argument("--launcher", default="mpiexec -n", help="the rank count follows it")
-    parser.add_argument("--sbatch", default="", help="such as '--ntasks-per-node=4 --gpus-per-node=4'")
+    parser.add_argument(
+        "--sbatch", default="", help="such as '--ntasks-per-node=4 --gpus-per-node=4'"
+    )
     options, extra = parser.parse_known_args()
     options.ranks.sort()
     make_folder(options.out)

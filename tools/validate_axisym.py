@@ -50,10 +50,16 @@ def helmholtz() -> None:
     for name, a, b, parity in (("diffusion", 1.0, 1e-3, EVEN), ("streamfunction", 0.0, 1.0, ODD)):
         case = a, b, source, parity
         direct, multigrid = (
-            min(timeit.repeat("solve(*case)", number=1, repeat=9, globals={"solve": s, "case": case}))
+            min(
+                timeit.repeat(
+                    "solve(*case)", number=1, repeat=9, globals={"solve": s, "case": case}
+                )
+            )
             for s in (DirectSolver(mesh), MultigridSolver(mesh))
         )
-        print(f"{name}: direct {1e3 * direct:.2f} ms, multigrid {multigrid / direct:.1f} times that")
+        print(
+            f"{name}: direct {1e3 * direct:.2f} ms, multigrid {multigrid / direct:.1f} times that"
+        )
 
 
 def main() -> int:

@@ -75,7 +75,8 @@ class MultigridSolver:
             self._meshes.append(last.coarsened())
         if min(last.nr, last.nz) > _LARGEST_COARSEST:
             raise InputError(
-                f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}; make --nr and --nz powers of two"
+                f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}; "
+                "make --nr and --nz powers of two"
             )
 
     def __call__(self, a: float, b: float, f: np.ndarray, parity: int) -> np.ndarray:

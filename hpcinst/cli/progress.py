@@ -1,5 +1,6 @@
 """Progress: a bar with the time left on a terminal, and plain lines in a log."""
 
+import shutil
 import sys
 import time
 from typing import Any
@@ -63,13 +64,15 @@ class Bar(Warnings):
         self.close()
         tqdm.write(title)
         layout = "  {percentage:3.0f}%|{bar:12}| {elapsed}, {remaining} left  {desc}"
+        columns, lines = shutil.get_terminal_size()  # Some terminals report a size of zero.
         self._bar = tqdm(
             total=1.0,
             bar_format=layout,
             file=sys.stdout,
             miniters=0,
             smoothing=0,
-            dynamic_ncols=True,
+            ncols=columns,
+            nrows=lines,
         )
 
     def progress(self, fraction: float, text: str) -> None:

@@ -25,12 +25,12 @@ def curl(grid: Grid, u_hat: np.ndarray) -> np.ndarray:
     return 1j * np.cross(grid.wavevectors(), u_hat, axis=1)
 
 
-def tail_fraction(grid: Grid, u_hat: np.ndarray) -> float:
-    """The share of the enstrophy that lies on the faces of the kept cube."""
-    vorticity = curl(grid, u_hat)
-    outermost = np.abs(grid.wavevectors()).max(axis=1, keepdims=True) == grid.top
-    total = grid.mean_product(vorticity, vorticity)
-    return grid.mean_product(vorticity * outermost, vorticity) / total if total else 0.0
+def face_shares(grid: Grid, u_hat: np.ndarray) -> np.ndarray:
+    """The share of the enstrophy on the faces of each cube max |k_i| = 0, 1, ..., top."""
+    enstrophy = np.sum(np.abs(curl(grid, u_hat)) ** 2, axis=1) * grid.multiplicity
+    cube = np.abs(grid.wavevectors()).max(axis=1).astype(int)
+    faces = grid.group.sum(np.bincount(cube.ravel(), enstrophy.ravel(), grid.top + 1))
+    return faces / (faces.sum() or 1.0)
 
 
 def taylor_green_plane(size: int, index: int) -> np.ndarray:

@@ -45,7 +45,7 @@ def named(name: str, radius: float = 0.0, viscosity: float = 1.0) -> Observable:
     if name == "vorticity":
         weights[1, 0], weights[0, 1] = 1.0, -1.0
     else:
-        component, direction = "zz" if name == "strain" else name[-2:]
+        component, direction = tuple("zz" if name == "strain" else name[-2:])
         weights["xyz".index(component), "xyz".index(direction)] = 1.0
     return linear(weights, name, radius)
 

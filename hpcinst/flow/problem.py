@@ -1,7 +1,7 @@
 """The instanton problem on one grid: controls in, observables and their derivatives out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Physics:
     """The continuous problem. `initial` is a grid size, and a function that gives its planes."""
 
     observables: Sequence[Observable] = ()
-    spectrum: forcing.Spectrum = forcing.mexican_hat()
+    spectrum: forcing.Spectrum = field(default_factory=forcing.mexican_hat)
     viscosity: float = 1.0
     duration: float = 1.0
     stretch: float = 3.0

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,7 +34,7 @@ def symmetries_of(observables: Sequence[Observable]) -> list[Element]:
 
     def keeps(r: np.ndarray) -> bool:
         pairs = [(o.value(r @ g @ r.T), o.value(g)) for o in observables for g in samples]
-        return bool(np.allclose(*np.transpose(pairs), rtol=1e-10, atol=0))
+        return all(math.isclose(*pair, rel_tol=1e-10) for pair in pairs)
 
     return [element for element in ELEMENTS if keeps(matrix(element))]
 

@@ -4,7 +4,7 @@ A sector is an invariant subspace. One product with a sum of vectors, one from e
 the products with all of them, so eight sectors cost no more than one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -18,8 +18,8 @@ _ERROR_BAR_SIGMAS = 2.0
 
 
 class SplitOperator(Protocol):
-    sectors: Sequence[Space]
-    excluded: Sequence[list[Array]]  # For each sector, the directions that A is projected off.
+    sectors: list[Space]
+    excluded: list[list[Array]]  # For each sector, the directions that A is projected off.
     batch: int  # The products that can be taken side by side.
     multiplicity: int  # The most that symmetry repeats an eigenvalue within a sector.
 

@@ -39,7 +39,7 @@ def formula(function: F) -> F:
     return function
 
 
-class _NoAliasCompiler(Compiler):  # type: ignore[misc]
+class _NoAliasCompiler(Compiler):
     """Promises that a store changes no other argument, which lets the loops vectorise.
 
     A kernel may still update an array in place, as it reads each entry before writing it.

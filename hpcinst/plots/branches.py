@@ -52,7 +52,8 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
     name = style.symbol(sweeps[0].settings["observable"][0])
     shown = _showcase(sweeps)
     figure = style.new_figure(10, 4.2 + 2.3 * bool(shown))
-    top, bottom = figure.subfigures(2, 1, height_ratios=(4.2, 2.3)) if shown else (figure, None)
+    parts: Any = figure.subfigures(2, 1, height_ratios=(4.2, 2.3)) if shown else (figure, None)
+    top, bottom = parts
     action, exponent = top.subplots(1, 2, width_ratios=(3, 2))
     labels: set[str] = set()
     for curve in curves(sweeps):

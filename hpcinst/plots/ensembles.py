@@ -161,6 +161,7 @@ def aligned_average(comparison: dict[str, Any]) -> Figure:
             axes.set(aspect="equal", xlabel=f"${across}$", ylabel="$z$")
     style.colour_bar(figure, image, grid, label=r"$|\omega|$", shrink=0.8)
     figure.suptitle(
-        f"${style.symbol(comparison['observable'])} = {comparison['value']:g}$,  correlation {comparison['aligned_correlation']:.3f}"
+        f"${style.symbol(comparison['observable'])} = {comparison['value']:g}$, "
+        f" correlation {comparison['aligned_correlation']:.3f}"
     )
     return figure

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.signal
+import scipy.fft
 from matplotlib.colors import LightSource, to_rgb
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -18,12 +18,12 @@ from hpcinst.storage.files import write_bytes
 from hpcinst.storage.result import RESULT_FILE, Result
 
 _POINTS = 96  # Fields are resampled to about this many points for drawing.
-_SURFACES = ((0.35, "#56B4E9", 0.16), (0.7, "#D55E00", 1.0))
+_SURFACES = ((0.35, "#56B4E9", 0.22), (0.7, "#D55E00", 1.0))
 _COMPONENTS = (r"$\omega_r$", r"$\omega_\theta$", r"$\omega_z$")
 
 
 def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates, and the length of a saved vector field (x, y, z) with the origin in the middle."""
+    """Coordinates, and the length (x, y, z) of a saved vector field, with the origin mid-way."""
     with hdf5.open_own(path) as file:
         n = len(file[dataset])
         stride = max(1, n // _POINTS)  # A large field is never read whole.
@@ -32,8 +32,9 @@ def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.nd
     axis = ((np.arange(n) - n // 2) * 2 * np.pi / n)[part]
     factor = _POINTS // n
     if factor > 1:
-        for dimension in (1, 2, 3):
-            field = scipy.signal.resample(field, factor * n, axis=dimension)
+        for dimension in (1, 2, 3):  # Zero padding is exact, since the highest modes are empty.
+            modes = scipy.fft.rfft(field, axis=dimension, norm="forward")
+            field = scipy.fft.irfft(modes, factor * n, axis=dimension, norm="forward")
         axis = axis[0] + np.arange(factor * n) * 2 * np.pi / (factor * n)
     return axis, np.linalg.norm(field, axis=0)
 
@@ -83,20 +84,27 @@ def draw_isosurfaces(
 def vorticity_figure(
     axis: np.ndarray, length: np.ndarray, title: str, peak: float | None = None
 ) -> Figure:
-    figure, peak = style.new_figure(11, 3.1), peak or float(length.max()) or 1.0
-    surfaces = figure.add_subplot(1, 4, 1, projection="3d")
+    # Placed by hand: automatic layout would draw the surfaces twice, and shift between frames.
+    figure, peak = Figure((11, 3.1)), peak or float(length.max()) or 1.0
+    surfaces = figure.add_axes((0.0, 0.04, 0.23, 0.8), projection="3d")
     draw_isosurfaces(surfaces, axis, length, peak)
-    surfaces.set_title(r"35% and 70% of max $|\omega|$")
-    middle, panels = int(np.argmin(np.abs(axis))), []
-    for position, (normal, across, up) in enumerate(("yxz", "xyz", "zxy"), start=2):
-        axes = figure.add_subplot(1, 4, position)
+    surfaces.set_title(r"35% and 70% of max $|\omega|$", pad=1)
+    middle = int(np.argmin(np.abs(axis)))
+    edges = (1.5 * axis[0] - 0.5 * axis[1], 1.5 * axis[-1] - 0.5 * axis[-2])
+    for position, (normal, across, up) in enumerate(map(tuple, ("yxz", "xyz", "zxy"))):
+        axes = figure.add_axes((0.275 + 0.228 * position, 0.15, 0.186, 0.66))
         plane = length.take(middle, "xyz".index(normal)).T
-        image = axes.pcolormesh(
-            axis, axis, plane, vmin=0, vmax=peak, cmap="magma", shading="gouraud"
+        image = axes.imshow(
+            plane,
+            "magma",
+            vmin=0,
+            vmax=peak,
+            interpolation="bicubic",
+            origin="lower",
+            extent=edges * 2,
         )
         axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=f"${normal} = 0$")
-        panels.append(axes)
-    figure.colorbar(image, ax=panels, label=r"$|\omega|$", shrink=0.85, pad=0.02)
+    figure.colorbar(image, figure.add_axes((0.93, 0.15, 0.01, 0.66)), label=r"$|\omega|$")
     figure.suptitle(title)
     return figure
 

@@ -9,6 +9,8 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import MaxNLocator
 
 from hpcinst.storage.files import write_bytes
 
@@ -19,7 +21,7 @@ SYMBOLS = {"strain": r"\partial_z u_z", "vorticity": r"\omega_z"}
 _STYLE: Any = {
     "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "legend.fontsize": 9,
     "legend.frameon": False, "axes.titlesize": 11, "xtick.direction": "in", "ytick.direction": "in",
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS), "lines.linewidth": 1.4,
+    "axes.prop_cycle": cycler(color=COLOURS), "lines.linewidth": 1.4,
 }  # fmt: skip
 
 
@@ -61,4 +63,4 @@ def signed_map(axes: Any, r: np.ndarray, z: np.ndarray, values: np.ndarray, limi
 
 
 def colour_bar(figure: Figure, image: Any, axes: Any, **options: Any) -> None:
-    figure.colorbar(image, ax=axes, ticks=mpl.ticker.MaxNLocator(5), **options)
+    figure.colorbar(image, ax=axes, ticks=MaxNLocator(5), **options)

@@ -59,7 +59,7 @@ class Grid:
         return np.where(self.kz == 0, 1.0, 2.0)
 
     def locate(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For wavevectors (count, 3) with k_z >= 0: the owning rank, and the line and entry there."""
+        """For wavevectors (count, 3) with k_z >= 0: the owning rank, and its line and entry."""
         size = len(self.axis)
         row, slot = np.divmod(k[:, 1] % size, self.rows.size)[::-1]
         kz_starts = np.array([block.start for block in self.kz_blocks])
@@ -79,7 +79,7 @@ class Grid:
         return self.group.sum(np.bincount(shell.ravel(), energy.ravel(), shells))
 
     def from_planes(self, size: int, plane: Callable[[int], Any]) -> np.ndarray:
-        """This rank's modes, on the host, of a field given as `size` planes (3, size, size) in x."""
+        """This rank's modes, on the host, of a field given as planes (3, size, size) in x."""
         known = (size - 1) // 2
         mixed = np.empty((size, 3, len(self.own_ky), self.depth), np.complex128)
         kz = np.minimum(self.kz, known)

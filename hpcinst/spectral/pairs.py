@@ -4,8 +4,8 @@ Planes x and x + 1 of a real field become the real and imaginary part of one com
 Pointwise products cannot tell the difference, and complex transforms vectorise better than real
 ones. A row of a pair holds its k_z >= 0 and then their negatives, in ascending order.
 
-In `join_planes` and `split_planes`, m is one k_y of one pair. `table[m]` has the offsets of the two planes at k_y,
-of the pair's row at k_y, and of its row at -k_y.
+In `join_planes` and `split_planes`, m is one k_y of one pair. `table[m]` has the offsets of the
+two planes at k_y, of the pair's row at k_y, and of its row at -k_y.
 """
 
 from numpy import conj, uint64

@@ -13,8 +13,8 @@ from hpcinst.spectral.pairs import cut_lines, join_planes, pad_lines, split_plan
 from hpcinst.spectral.schedule import Program, tiles
 from hpcinst.spectral.slabs import Slabs
 
-# Given the values (fields, rows, pairs, n + SPARE) at these rows and pairs, add the work on them to the
-# program, and return the values to transform back, if any.
+# Given the values (fields, rows, pairs, n + SPARE) at these rows and pairs, add the work on them
+# to the program, and return the values to transform back, if any.
 Pointwise = Callable[[Program, Array, range, range], Array | None]
 SPARE = 4  # Entries after each line in z, which keep its neighbours out of its cache sets.
 

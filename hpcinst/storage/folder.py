@@ -27,7 +27,8 @@ def claimed(folder: Path, group: Group, warn: Callable[[str], None]) -> Iterator
                 lock = stack.enter_context((folder / ".lock").open("a"))
             except OSError as error:
                 raise InputError(
-                    f"out: cannot write to {folder} ({error.strerror}); choose a writable folder with free space"
+                    f"out: cannot write to {folder} ({error.strerror}); "
+                    "choose a writable folder with free space"
                 ) from None
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -33,7 +33,8 @@ class InitialField:
         if first == last or any(part.shape != self._parts[0].shape for part in self._parts):
             problem = "is ambiguous" if first else "is not that of a vector field on a cubic grid"
             raise self._error(
-                f"has the shape {shape}, which {problem}; save (3, n, n, n) or (n, n, n, 3) with n > 3"
+                f"has the shape {shape}, which {problem}; save (3, n, n, n) or (n, n, n, "
+                "3) with n > 3"
             )
         self.size, self._components_first = shape[1], first
         self._ours = getattr(self._parts[0], "attrs", {}).get("axes") == AXES
@@ -98,7 +99,8 @@ class InitialField:
             ]
         if len(options) != 1:
             raise self._error(
-                f"has no single velocity field (it holds: {', '.join(found) or 'no field'}); name one as FILE:DATASET"
+                f"has no single velocity field (it holds: {', '.join(found) or 'no field'}); "
+                "name one as FILE:DATASET"
             )
         return options[0]
 

@@ -27,7 +27,8 @@ class Result:
         summary = read_summary(self.folder)
         if summary is None:
             raise InputError(
-                f"{self.folder} holds no finished result; check the name, or run its command to the end"
+                f"{self.folder} holds no finished result; check the name, "
+                "or run its command to the end"
             )
         self.summary: dict[str, Any] = summary
         self._keep_alive: Any = None  # A temporary folder lasts as long as its result.

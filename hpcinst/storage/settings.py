@@ -123,6 +123,7 @@ class Settings:
     seconds: float = _setting(6.0, v.seconds, "bench", "how long to repeat the measurements")
     dry_run: bool = _setting(False, v.switch, "solve", "print the plan and the memory, and stop")
     ranks: int | None = _setting(None, v.whole(1, 10**6), "solve", "the rank count for --dry-run")
+    picture: bool = _setting(True, v.switch, _RUNS, "leave a PNG of the result in the folder")
     quiet: bool = _setting(False, v.switch, _ALL, "print no progress")
 # fmt: on
 
@@ -206,11 +207,13 @@ def _check_together(s: Settings) -> None:
         count = 1 if s.targets else len(s.target or s.multiplier)
         require(
             count == len(s.observable),
-            f"{chosen[0]}: {count} value(s) for {len(s.observable)} observable(s); give one for each",
+            f"{chosen[0]}: {count} value(s) for {len(s.observable)} observable(s); "
+            "give one for each",
         )
         require(
             s.method.startswith("cs") == bool(s.multiplier),
-            f"method: the cs methods need --multiplier, and the others --target; {s.method} does not fit",
+            "method: the cs methods need --multiplier, and the others --target; "
+            f"{s.method} does not fit",
         )
         require(
             "dissipation" not in s.observable
@@ -237,6 +240,7 @@ def _check_together(s: Settings) -> None:
     )
     require(
         s.precision == "double" or s.tol >= _TIGHTEST_SINGLE_TOL,
-        f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, or double",
+        f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, "
+        "or double",
     )
     require(s.ranks is None or s.dry_run, "ranks: only for --dry-run; start ranks with mpiexec -n")

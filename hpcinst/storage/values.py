@@ -28,7 +28,7 @@ def real(value: Any) -> float:
             raise ValueError(f"{text!r} is not a number") from None
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{value!r} is not a number")
-    if not abs(value) < 1e100:
+    if not abs(complex(value)) < 1e100:
         raise ValueError(f"{value} is not a finite number of a usable size")
     return float(value)
 

@@ -125,7 +125,7 @@ def _solve(
         put_descent(writer, place, problem, state)
         for name, values in (fields | {"r": problem.mesh.r, "z": problem.mesh.z}).items():
             writer.put(name, values)
-    return summarise(state, record["climbed"], rungs[-1], order=2)
+    return summarise(state, record["climbed"], rungs[-1], lambda coarse, fine: (coarse / fine) ** 2)
 
 
 def _curve(run: Run) -> None:

@@ -34,7 +34,7 @@ def _names(rows: list[dict[str, Any]]) -> dict[str, str]:
 
 def write_table(run: Run, rows: list[dict[str, Any]]) -> None:
     names = _names(rows)
-    table = [
+    table: list[dict[str, Any]] = [
         row
         | {
             "branch": names[row["branch"]],
@@ -65,7 +65,8 @@ def summarise(
     )
     if coarse:
         run.warn(
-            f"the grid is too coarse at the targets {', '.join(f'{a:g}' for a in coarse)}; raise --n"
+            f"the grid is too coarse at the targets {', '.join(f'{a:g}' for a in coarse)}; "
+            "raise --n"
         )
     points = sorted(
         (point | {"branch": names[point["branch"]]} for point in critical),

@@ -16,7 +16,7 @@ from hpcinst.studies import ladder, modes
 from hpcinst.studies.descent import Guess, descend
 from hpcinst.studies.model import FlowModel, Rung
 from hpcinst.studies.physics import record_of
-from hpcinst.studies.solve import save_instanton, summarise
+from hpcinst.studies.solve import save_instanton
 
 SAME_SOLUTION = 0.05  # Relative distance between controls.
 _CRITICAL_ACCURACY = 0.004  # Of the target.
@@ -150,7 +150,10 @@ class Tracker:
         ]
         rungs = sorted({r for r in rungs if r.n >= start.n and r.nt >= start.nt})
         climbed = [[*start, tracked.state.action, tracked.state.gradient_evaluations]]
-        record = {"from": tracked.guess.tree(), "climbed": climbed if len(rungs) > 1 else []}
+        record: dict[str, Any] = {
+            "from": tracked.guess.tree(),
+            "climbed": climbed[: len(rungs) - 1],
+        }
         model.imposed = tracked.kept
         try:
             problem, state = ladder.climb(model, record, rungs[1:] or rungs, self.goal(target))
@@ -166,9 +169,7 @@ class Tracker:
         )
         saved = record_of(settings)
         place.group.on_root(lambda: make_folder(folder))
-        summary = summarise(state, record["climbed"], rungs[-1]) | save_instanton(
-            place, folder, saved, problem, state
-        )
+        summary = save_instanton(place, folder, saved, problem, state, record["climbed"])
         summary |= {"symmetry": group_name(tracked.kept)} | extras
         place.group.on_root(lambda: write_summary(folder, saved, summary))
         return summary

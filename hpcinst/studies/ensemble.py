@@ -31,10 +31,11 @@ _UNRESOLVED_TAIL = 0.01
 
 def dns(run: Run) -> None:
     settings, noise = run.settings, run.settings.noise[0]
-    if run.summary and run.summary["samples"] + len(run.summary["blown_up"]) >= settings.samples:
-        if run.group.on_root(lambda: hdf5.is_intact(run.folder / RESULT_FILE)):
-            run.report.note(f"{run.folder} already holds {run.summary['samples']} samples")
-            return
+    held = _count(run.summary["sample_ranges"]) if run.summary else 0
+    path = run.folder / RESULT_FILE
+    if held >= settings.samples and run.group.on_root(lambda: hdf5.is_intact(path)):
+        run.report.note(f"{run.folder} already holds {held} samples")
+        return
     place = run.within(run.team(1))
     physics, top = physics_of(settings), highest_wavenumber(settings.n)
     sizes = flow_sizes(
@@ -160,7 +161,8 @@ def _publish(run: Run) -> None:
         if not samples:
             raise NumericalError(f"no sample survived: {first}")
         run.warn(
-            f"{len(blown_up)} sample(s) blew up and are left out, which biases the tails; in the first, {first}"
+            f"{len(blown_up)} sample(s) blew up and are left out, which biases the tails; "
+            f"in the first, {first}"
         )
     summary: dict[str, Any] = statistics.bulk_statistics(
         sums, samples, settings.viscosity, highest_wavenumber(settings.n)
@@ -178,8 +180,8 @@ def _publish(run: Run) -> None:
     }
     if not summary["resolved"]:
         run.warn(
-            f"the grid is too coarse: its outermost modes hold {summary['spectral_tail']:.1%} of the "
-            f"enstrophy; raise --n to {3 * settings.n // 2} or more"
+            f"the grid is too coarse: its outermost modes hold {summary['spectral_tail']:.1%} of "
+            f"the enstrophy; raise --n to {3 * settings.n // 2} or more"
         )
     with run.create(RESULT_FILE) as writer:
         writer.put("energy_spectrum", sums["spectrum"] / samples)
@@ -203,7 +205,8 @@ def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> 
             )
         if differences := differing_settings(record, records[0], ignored=("seed", "first_sample")):
             raise InputError(
-                f"{result.folder} has other settings than {results[0].folder} ({'; '.join(differences)})"
+                f"{result.folder} has other settings than {results[0].folder} "
+                f"({'; '.join(differences)})"
             )
     ranges = _joined([span for result in results for span in result.sample_ranges])
     plain = {name: records[0][name] for name in ("n", "viscosity")}

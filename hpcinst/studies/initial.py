@@ -28,6 +28,7 @@ def check_initial_field(place: Workplace, physics: Physics) -> float:
     if removed > _NOTICEABLE * given:
         place.warn(
             f"initial: the field was not divergence-free, so it was projected, which removed "
-            f"{removed / given:.2g} of its energy; if that is large, check that its axes are x, y, z"
+            f"{removed / given:.2g} of its energy; if that is large, check that its axes are x, y, "
+            "z"
         )
     return kept - removed

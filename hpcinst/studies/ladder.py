@@ -1,9 +1,8 @@
 """Converging on coarse grids first, and what their actions say about the discretisation error."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from hpcinst.errors import BlowUpError
 from hpcinst.optimize.state import STALLED, Goal, State
@@ -12,7 +11,10 @@ from hpcinst.studies.model import Model, Rung
 
 # Given the coarsest rung and a record of its own, find the guess to climb from.
 Search = Callable[[Rung, dict[str, Any]], Guess]
+# The factor by which the error in space falls from one grid size to another.
+Decay = Callable[[int, int], float]
 _TIGHTEST_COARSE_TOL = 1e-5
+_SLOWEST_DECAY = 0.75
 
 
 def climb(
@@ -83,29 +85,17 @@ def _refine_steps(model: Model, record: dict[str, Any], ahead: list[Rung]) -> bo
 
 
 def time_error(climbed: Sequence[Sequence[float]]) -> float | None:
-    """Richardson's estimate for a second-order scheme, from the last two rungs that differ in nt only."""
-    for (n0, nt0, coarse, *_), (n1, nt1, fine, *_) in reversed(
-        list(zip(climbed, climbed[1:], strict=False))
-    ):
+    """Richardson's estimate, from the last two rungs that differ in nt only."""
+    for (n0, nt0, coarse, *_), (n1, nt1, fine, *_) in reversed(list(pairwise(climbed))):
         if n0 == n1 and nt0 < nt1:
             return abs(fine - coarse) / ((nt1 / nt0) ** 2 - 1) * (nt1 / climbed[-1][1]) ** 2
     return None
 
 
-def space_error(climbed: Sequence[Sequence[float]], order: int | None = None) -> float | None:
-    """From the rungs that differ in n only: algebraic of this order, or else exponential in n.
-
-    With two grids, or changes that do not shrink, the last change itself is the estimate.
-    """
-    finest = [(n, action) for n, nt, action, *_ in climbed if nt == climbed[-1][1]][-3:]
-    if len(finest) < 2:
+def space_error(climbed: Sequence[Sequence[float]], decay: Decay) -> float | None:
+    """The change between the last two grids, continued as a geometric series."""
+    if len(climbed) < 2 or climbed[-2][1] != climbed[-1][1] or climbed[-2][0] == climbed[-1][0]:
         return None
-    n, action = np.transpose(finest)
-    changes = np.abs(np.diff(action))
-    if order:
-        return float(changes[-1] / ((n[-1] / n[-2]) ** order - 1))
-    if len(changes) < 2 or not changes[1] < changes[0]:
-        return float(changes[-1])
-    # Each change is about the error of its coarser grid.
-    decay = (changes[1] / changes[0]) ** ((n[2] - n[1]) / (n[1] - n[0]))
-    return float(changes[1] * min(1.0, decay / (1 - decay)))
+    (n0, _, coarse, *_), (n1, _, fine, *_) = climbed[-2:]
+    ratio = min(decay(int(n0), int(n1)), _SLOWEST_DECAY)
+    return abs(fine - coarse) * ratio / (1 - ratio)

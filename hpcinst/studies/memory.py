@@ -91,8 +91,9 @@ def plan_memory(
         if limit is not None and least > limit:
             remedy = "raise --memory, " * (name == "is allowed" and settings.memory is not None)
             raise InputError(
-                f"memory: this size needs at least {format_bytes(least + PROCESS_BYTES)} per rank, but "
-                f"{format_bytes(limit)} {name}; {remedy}use more ranks and nodes, or lower the resolution"
+                f"memory: this size needs at least {format_bytes(least + PROCESS_BYTES)} per rank, "
+                f"but {format_bytes(limit)} {name}; {remedy}use more ranks and nodes, "
+                "or lower the resolution"
             )
     room = max(0, min(budget, free or budget) - PROCESS_BYTES - least)
     extra = min(pairs - fewest, int(_HISTORY_SHARE * room) // (2 * sizes.control))

@@ -20,7 +20,7 @@ from hpcinst.studies.run import Workplace
 
 COARSEST_STEPS = 32
 _GRIDS = (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
-_SMALL_GRIDS = (12, 16)  # Only so that a small run still has three grids for its error estimate.
+_SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its error estimate.
 _FORCING_SEEN = 0.999
 
 
@@ -103,8 +103,9 @@ class FlowModel:
         plan = plan_memory(sizes, rung.nt, settings, place.memory, place.free_memory, pairs)
         if plan.total > place.memory:
             place.warn(
-                f"--memory leaves no room for Python and its libraries ({format_bytes(PROCESS_BYTES)}), "
-                "so the least storage is used and the process will take more"
+                "--memory leaves no room for Python and its libraries "
+                f"({format_bytes(PROCESS_BYTES)}), so the least storage is used and the process "
+                "will take more"
             )
         return plan
 

@@ -87,7 +87,7 @@ def record_of(settings: Settings) -> dict[str, Any]:
 
 def settings_from(record: Mapping[str, Any], folder: Path, request: Settings) -> Settings:
     """The physics of a saved result, with the rest of the settings from a new request."""
-    saved = {
+    saved: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in record.items()
         if name in DECLARED and name not in ("observable", "noise", "seed")

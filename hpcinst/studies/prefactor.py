@@ -64,8 +64,8 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
         ].value
         if largest > modes.UNSTABLE_ABOVE:
             raise InputError(
-                f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), so other events are likelier "
-                "and it has no prefactor; solve with --branch lowest"
+                f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), "
+                "so other events are likelier and it has no prefactor; solve with --branch lowest"
             )
         record["minimum"] = largest
     valley = None
@@ -143,7 +143,8 @@ def _log_determinant(place: Workplace, krylov: Krylov, title: str) -> LogDetermi
         krylov.grow_until(deep_enough)
     if krylov.eigenvalues()[0].value >= 1:
         raise InputError(
-            "the solution is at its critical target, where the Gaussian formula diverges; move the target"
+            "the solution is at its critical target, where the Gaussian formula diverges; "
+            "move the target"
         )
     logarithm = LogDeterminant.on(krylov)
     logarithm.traces = record.setdefault("traces", [])
@@ -191,12 +192,13 @@ def probabilities(
     caveats = []
     if stored["softest_gaussian_mode"] > _NEAR_CRITICAL:
         caveats.append(
-            f"an eigenvalue of {stored['softest_gaussian_mode']:.3f} is close to 1: near a critical target "
-            "the Gaussian estimate does not hold, and is too high"
+            f"an eigenvalue of {stored['softest_gaussian_mode']:.3f} is close to 1: "
+            "near a critical target the Gaussian estimate does not hold, and is too high"
         )
     if action < _RARE_ENOUGH * max(noises):
         caveats.append(
-            f"S / eps is below {_RARE_ENOUGH:g} at noise {max(noises):g}: the event is not rare, so the estimate does not hold"
+            f"S / eps is below {_RARE_ENOUGH:g} at noise {max(noises):g}: the event is not rare, "
+            "so the estimate does not hold"
         )
     summary: dict[str, Any] = {
         key: values[0] if len(noises) == 1 else values for key, values in columns.items()

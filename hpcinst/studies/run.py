@@ -94,7 +94,8 @@ class Workplace:
         size = self.settings.group_size or default_size
         if self.group.size % size:
             raise InputError(
-                f"group-size: {size} does not divide the {self.group.size} rank(s); choose a divisor"
+                f"group-size: {size} does not divide the {self.group.size} rank(s); "
+                "choose a divisor"
             )
         return self.group.team(size)
 

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hpcinst.errors import InputError, NumericalError
 from hpcinst.optimize.state import Goal
 from hpcinst.storage.result import Result
@@ -12,15 +14,14 @@ from hpcinst.studies.model import FlowModel, Rung
 from hpcinst.studies.modes import Point
 from hpcinst.studies.physics import settings_from
 
-import numpy as np
-
 
 def settings_for(result: Result, request: Settings) -> Settings:
     """The result's physics, with the request's devices, memory and limits."""
     if result.settings["command"] != "solve":
         raise InputError(
-            f"{result.folder} was made by {result.settings['command']}, but {request.command} needs a 3D "
-            "instanton; name a solve or a point of a sweep (solve --start takes an axisymmetric result)"
+            f"{result.folder} was made by {result.settings['command']}, "
+            f"but {request.command} needs a 3D instanton; "
+            "name a solve or a point of a sweep (solve --start takes an axisymmetric result)"
         )
     if not result.converged:
         raise InputError(
@@ -28,7 +29,8 @@ def settings_for(result: Result, request: Settings) -> Settings:
         )
     if not result.action:
         raise InputError(
-            f"{result.folder} has no forcing at all, so the event is not rare; choose another target"
+            f"{result.folder} has no forcing at all, so the event is not rare; "
+            "choose another target"
         )
     return replace(
         settings_from(result.settings, result.folder, request), method="sqp", multiplier=()

@@ -78,11 +78,13 @@ class Search:
                 break
             if record["escapes"] == _MOST_ESCAPES:
                 place.warn(
-                    "the search found only saddles; raise --restarts, and check with hpcinst stability"
+                    "the search found only saddles; raise --restarts, "
+                    "and check with hpcinst stability"
                 )
                 break
             place.report.note(
-                f"action {best.action:.7g} is a saddle (eigenvalue {found[0].value:.3f}); leaving it"
+                f"action {best.action:.7g} is a saddle (eigenvalue {found[0].value:.3f}); "
+                "leaving it"
             )
             size = KICK * symmetries.space.norm(best.x)
             kicked = [Guess.at(layout, best.x + size * mode.direction).tree() for mode in unstable]

@@ -10,6 +10,7 @@ from hpcinst.errors import InputError
 from hpcinst.flow import fields
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.optimize.state import State
+from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.storage import hdf5, xdmf
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies import ladder
@@ -20,7 +21,7 @@ from hpcinst.studies.run import Run, Workplace
 from hpcinst.studies.search import Search, first_guess
 
 HISTORY_FILE = "history.h5"
-UNRESOLVED_TAIL = 2e-3
+UNRESOLVED_TAIL = 1e-4  # The action is then off by about a percent.
 
 
 def solve(run: Run) -> None:
@@ -43,8 +44,7 @@ def solve(run: Run) -> None:
     record["from"] = snapshot(state, problem.layout, with_pairs=False)
     run.save()
 
-    summary = summarise(state, record["climbed"], rungs[-1])
-    summary |= save_instanton(run, run.folder, run.record, problem, state)
+    summary = save_instanton(run, run.folder, run.record, problem, state, record["climbed"])
     warn_if_unresolved(run, summary)
     run.finish(summary)
 
@@ -81,7 +81,7 @@ def starting_guess(model: FlowModel, rung: Rung) -> dict[str, Any] | None:
 
 
 def summarise(
-    state: State, climbed: list[list[float]], rung: Rung, order: int | None = None
+    state: State, climbed: list[list[float]], rung: Rung, decay: ladder.Decay
 ) -> dict[str, Any]:
     def plain(values: np.ndarray) -> Any:
         return float(values[0]) if len(values) == 1 else values.tolist()
@@ -96,7 +96,7 @@ def summarise(
         "gradient_evaluations": state.gradient_evaluations,
         "constraint_error": state.history[-1][1],
         "residual": state.residual,
-        "space_error": ladder.space_error(climbed, order),
+        "space_error": ladder.space_error(climbed, decay),
         "time_error": ladder.time_error(climbed),
         "ladder": [
             dict(zip(("n", "nt", "action", "gradient_evaluations"), row, strict=True))
@@ -108,8 +108,8 @@ def summarise(
 def warn_if_unresolved(place: Workplace, summary: Mapping[str, Any]) -> None:
     if summary["spectral_tail"] > UNRESOLVED_TAIL:
         place.warn(
-            f"the grid is too coarse: its outermost modes hold more than {UNRESOLVED_TAIL:.1%} of the enstrophy; "
-            f"raise --n to {3 * place.settings.n // 2} or more"
+            f"the grid is too coarse: its outermost modes hold {summary['spectral_tail']:.2%} of "
+            f"the enstrophy; raise --n to {3 * place.settings.n // 2} or more"
         )
 
 
@@ -133,9 +133,14 @@ def put_flow(
 
 
 def save_instanton(
-    place: Workplace, folder: Path, record: Mapping[str, Any], problem: FlowProblem, state: State
+    place: Workplace,
+    folder: Path,
+    record: Mapping[str, Any],
+    problem: FlowProblem,
+    state: State,
+    climbed: list[list[float]],
 ) -> dict[str, Any]:
-    """Write the fields, and return what they add to the summary."""
+    """Write the fields, and return the summary."""
     grid, device = problem.grid, place.device
     u_hat = device.to_host(problem.velocity_for(state.x))
     with hdf5.create(folder / RESULT_FILE, place.group, record) as writer:
@@ -149,10 +154,14 @@ def save_instanton(
     place.group.on_root(
         lambda: xdmf.write_xdmf(folder / RESULT_FILE, grid.n, device.precision, [(0.0, names)])
     )
-    summary = {
-        "spectral_tail": fields.tail_fraction(grid, u_hat),
-        "process_grid": grid.process_grid,
-    }
+    faces = fields.face_shares(grid, u_hat)
+
+    def decay(coarse: int, fine: int) -> float:
+        """The observable misses the modes beyond the grid, so the error goes as their amplitude."""
+        return float(np.sqrt(faces[-1] / (faces[highest_wavenumber(coarse)] or 1.0)))
+
+    summary = summarise(state, climbed, Rung(grid.n, problem.schedule.steps), decay)
+    summary |= {"spectral_tail": faces[-1], "process_grid": grid.process_grid}
     if place.settings.save_times:
         _save_history(place, folder / HISTORY_FILE, record, problem, state)
     return summary

@@ -41,7 +41,7 @@ def measure(
     vorticity = fields.curl(grid, u_hat)
     means = np.array([grid.mean_product(f, f) / 2 for f in (u_hat, vorticity)])
     sums = {"means": means, "means_squared": means**2, "spectrum": grid.shell_spectrum(u_hat)}
-    sums["tail"] = np.array(fields.tail_fraction(grid, u_hat))
+    sums["tail"] = np.array(fields.face_shares(grid, u_hat)[-1])
     size = len(grid.axis)
     cube = np.zeros((3, size, size, grid.top + 1) if grid.group.is_root else 0, np.complex128)
     for kx, ky, kz, block in grid.group.stream_to_root((grid.kx, grid.ky, grid.kz, u_hat)):

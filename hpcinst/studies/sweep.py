@@ -1,11 +1,12 @@
 """All branches of instantons over a range of targets.
 
 The work is a list of tasks, each of which reaches one point and may add further tasks: the next
-target of its branch, and a switch along each unstable mode. Teams of ranks take a task each.
-Controls pass between tasks through small files, so any team can take any task.
+target of its branch, a switch along each unstable mode, or a free descent off a saddle. Teams of
+ranks take a task each. Controls pass between tasks through small files, so any team can take any.
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +16,16 @@ from hpcinst.errors import InputError
 from hpcinst.flow.symmetry import IDENTITY, Element, group_name
 from hpcinst.parallel.device import Array
 from hpcinst.storage import hdf5
-from hpcinst.storage.files import as_json, make_folder, write_summary
-from hpcinst.storage.result import Result
-from hpcinst.studies import branches, modes
+from hpcinst.storage.files import as_json, make_folder
+from hpcinst.studies import branches, modes, points
 from hpcinst.studies.continuation import Tracked, Tracker
 from hpcinst.studies.descent import Guess
 from hpcinst.studies.model import FlowModel
-from hpcinst.studies.prefactor import determinant, probabilities
 from hpcinst.studies.run import Run
-from hpcinst.studies.saved import settings_for
 from hpcinst.studies.search import KICK, first_guess, random_control
 
-Task = dict[
-    str, Any
-]  # target, branch, elements, trail (earlier points); a new branch has `kick` or `random`.
+# target, branch, elements, trail (earlier points); a new branch has `kicks` or `random`.
+Task = dict[str, Any]
 Row = dict[str, Any]
 _PREDICTOR_POINTS = 3
 
@@ -49,11 +46,8 @@ def sweep(run: Run) -> None:
     while state["tasks"]:
         batch = _next_batch(state["tasks"], teams)
         first = state["serial"]
-        outcomes, failure = run.in_teams(
-            lambda batch=batch, first=first: (
-                walker.take(batch[own], first + own, state["rows"]) if own < len(batch) else None
-            )  # type: ignore[misc]
-        )
+        own_task = batch[own] if own < len(batch) else None
+        outcomes, failure = run.in_teams(partial(walker.take, own_task, first + own, state["rows"]))
         state["serial"] += len(batch)
         for task, outcome in zip(batch, outcomes[leaders], strict=False):
             if outcome is not None:
@@ -67,8 +61,9 @@ def sweep(run: Run) -> None:
             raise failure
         run.save()  # The state is small; the controls are in their own files.
         branches.write_table(run, state["rows"])
+    points.tighten(run)
     if settings.noise:
-        _add_prefactors(run)
+        points.add_prefactors(run)
     run.finish(branches.summarise(run, state["rows"], state["critical"]))
 
 
@@ -76,12 +71,20 @@ def _next_batch(tasks: list[Task], teams: int) -> list[Task]:
     """Outwards, and known branches before new ones, so that a solution is recognised when it is
     met again. Tasks for one target wait for each other, for the same reason."""
     batch: dict[float, Task] = {}
-    for task in sorted(
-        tasks, key=lambda t: (abs(t["target"]), t["target"], not t["trail"], -len(t["elements"]))
-    ):
+
+    def order(t: Task) -> tuple[float, ...]:
+        return abs(t["target"]), t["target"], not t["trail"], -len(t["elements"]), t.get("below", 0)
+
+    for task in sorted(tasks, key=order):
         if len(batch) < teams:
             batch.setdefault(task["target"], task)
     return list(batch.values())
+
+
+def _is_superseded(task: Task, rows: list[Row]) -> bool:
+    """A free descent from a saddle is needed only while no minimum below it is known."""
+    minima = [r for r in rows if r["target"] == task["target"] and not r["unstable_directions"]]
+    return any(row["tracked_action"] < task.get("below", 0) for row in minima)
 
 
 class Walker:
@@ -112,9 +115,11 @@ class Walker:
                 )
         return list(as_json(tasks))
 
-    def take(self, task: Task, serial: int, rows: list[Row]) -> dict[str, Any]:
-        tracker, target = self._tracker, task["target"]
+    def take(self, task: Task | None, serial: int, rows: list[Row]) -> dict[str, Any]:
         outcome: dict[str, Any] = {"tasks": [], "rows": [], "critical": [], "warnings": []}
+        if task is None or _is_superseded(task, rows):
+            return outcome
+        tracker, target = self._tracker, task["target"]
         branch = task["branch"] or f"broken-{serial}"
         self.place.report.stage(f"target {target:g}, branch {branch}")
         guess, elements = self._guess(task)
@@ -132,8 +137,9 @@ class Walker:
         found = tracker.modes_of(tracked)
         unstable = modes.distinct_unstable(tracker.symmetries, tracked.kept, found)
         row = {
-            "branch": branch, "target": target, "serial": serial, "tracked_action": tracked.state.action,
-            "tracking_gradients": tracked.state.gradient_evaluations, "largest_eigenvalue": found[0].value,
+            "branch": branch, "target": target, "serial": serial, "tol": self.place.settings.tol,
+            "tracked_action": tracked.state.action, "largest_eigenvalue": found[0].value,
+            "tracking_gradients": tracked.state.gradient_evaluations,
             "unstable_directions": sum(mode.value > modes.UNSTABLE_ABOVE for mode in found),
             "folder": f"points/{serial:03d}_a{target:g}",
         }  # fmt: skip
@@ -151,13 +157,14 @@ class Walker:
         extras = {key: row[key] for key in ("largest_eigenvalue", "unstable_directions")}
         summary = tracker.refine(tracked, target, self._folder / row["folder"], extras)
         outcome["rows"].append(row | {key: summary[key] for key in branches.FROM_SOLVE})
-        grew = row["unstable_directions"] > (previous["unstable_directions"] if previous else 0)
-        outcome["tasks"] = self._next_tasks(task, row, tracked, len(unstable) * grew)
+        outcome["tasks"] = self._next_tasks(task, row, previous, tracked, len(unstable))
         self._curvature = dict(list(self._curvature.items())[-5:]) | {serial: tracked.guess}
         self._curvature.pop(previous["serial"] if previous else -1, None)
         return dict(as_json(outcome))
 
-    def _next_tasks(self, task: Task, row: Row, tracked: Tracked, switches: int) -> list[Task]:
+    def _next_tasks(
+        self, task: Task, row: Row, previous: Row | None, tracked: Tracked, unstable: int
+    ) -> list[Task]:
         settings, target, serial = self.place.settings, row["target"], row["serial"]
         tasks = []
         further = [t for t in settings.targets if t / target > 1]
@@ -179,10 +186,14 @@ class Walker:
                 "trail": [],
                 "parent": serial,
             }
-            tasks += [
-                new | {"kick": index + 1, "elements": tracked.kept} for index in range(switches)
-            ]
-            if row["branch"] == "symmetric":
+            kicks, symmetric = list(range(1, unstable + 1)), row["branch"] == "symmetric"
+            before = previous["unstable_directions"] if previous else 0
+            # Saddles that split off other saddles multiply without end, and are never the lowest.
+            if row["unstable_directions"] > before and (symmetric or (previous and not before)):
+                tasks += [new | {"kicks": [kick], "elements": tracked.kept} for kick in kicks]
+            if kicks:
+                tasks.append(new | {"kicks": kicks, "below": row["tracked_action"]})
+            if symmetric:
                 tasks += [new | {"random": index} for index in range(settings.restarts)]
         return tasks
 
@@ -208,7 +219,12 @@ class Walker:
                 self.place.settings.targets.index(target),
             )
             return Guess.at(tracker.layout, x + random_control(problem, 2 * size, *key)), elements
-        x = x + size * tracker.control(self._load(task["parent"], task["kick"]))
+        push = sum(tracker.control(self._load(task["parent"], k)) / k for k in task["kicks"])
+        x = x + size / tracker.space.norm(push) * push
+        if "below" in task:
+            problem = self._model.build(tracker.rung)[0]
+            x = x + random_control(problem, size / 2, self.place.settings.seed)
+            return Guess.at(tracker.layout, x), elements
         return Guess.at(tracker.layout, x), tracker.symmetries.kept_by(x, modes.SYMMETRY_TOLERANCE)
 
     def _is_known(self, row: Row, tracked: Tracked, x: Array) -> bool:
@@ -228,31 +244,3 @@ class Walker:
 
     def _load(self, serial: int, index: int = 0) -> Guess:
         return Guess.read(self._path(serial), self.place.group, f"{index}/")
-
-
-def _add_prefactors(run: Run) -> None:
-    """At each minimum, on all ranks. The determinant stays with the point."""
-    for row in run.state["rows"]:
-        if row["unstable_directions"] or not row["converged"]:
-            continue
-        result = Result(run.folder / row["folder"])
-        stored = result.summary.get("determinant")
-        if not stored or stored["accuracy"] > run.settings.accuracy:
-            run.report.note(f"prefactor at {row['target']:g} on branch {row['branch']}")
-            place = run.within(run.group, settings_for(result, run.settings))
-            place.state = run.state.setdefault("prefactor", {}).setdefault(row["folder"], {})
-            try:
-                stored = determinant(place, result)
-            except InputError as error:  # A saddle on the finer grid, or a critical target.
-                run.warn(str(error))
-                stored = None
-            del run.state["prefactor"]
-        if not stored:
-            continue
-        added = as_json(probabilities(result.summary, stored, run.settings.noise))
-        run.group.on_root(
-            lambda r=result, a=added: write_summary(r.folder, r.settings, r.summary | a)
-        )  # type: ignore[misc]
-        row |= {key: np.atleast_1d(added[key])[0].item() for key in branches.FROM_PREFACTOR}
-        row["reliable"] = not added["caveats"]
-    run.save()

@@ -26,10 +26,12 @@ def table(text):
 
 
 def test_a_solve_prints_its_action_and_leaves_its_files(run, small_solve, tmp_path):
-    printed = run("solve", *SMALL, "--out", tmp_path).out
+    printed = run("solve", *SMALL, "--picture", "--out", tmp_path).out
     assert table(printed)["action"] == f"{small_solve.action:.7g}"
     assert "chosen because" in printed or "device: gpu" in printed
-    assert {"summary.json", "result.h5", "result.xdmf", "vorticity.png"} <= set(os.listdir(tmp_path))
+    assert {"summary.json", "result.h5", "result.xdmf", "vorticity.png"} <= set(
+        os.listdir(tmp_path)
+    )
     assert "already holds" in run("solve", *SMALL, "--out", tmp_path).out
 
 

@@ -10,8 +10,9 @@ import hpcinst
 from hpcinst.studies import run
 
 pytestmark = coarse_on_purpose
-CASE = {"observable": "strain", "target": -10, "n": 12, "nt": 8}
+CASE = {"observable": "strain", "target": -10, "n": 12, "nt": 8, "picture": False}
 DNS = {"noise": 250, "n": 10, "nt": 40, "event_vorticity": 0, "event_strain": 0}
+CYLINDER = {"observable": "strain", "target": -5, "nr": 16, "nz": 16, "nt": 16}
 
 
 def interrupted(fault, moment, count, *arguments, **options):
@@ -40,8 +41,12 @@ def test_a_solve_survives_twenty_kills(small_solve, tmp_path):
 def test_an_ensemble_survives_twenty_kills(tmp_path):
     case = DNS | {"n": 7, "nt": 2, "duration": 0.02, "samples": 900}
     flags = [f"--{key}={value}" for key, value in case.items()]
-    kill_twenty_times(["dns", *flags, "--save-interval", "0", "--out", tmp_path], tmp_path, 70)
-    found, expected = (r.array("strain")["axes"] for r in (hpcinst.load(tmp_path), hpcinst.dns(**case)))
+    kill_twenty_times(
+        ["dns", *flags, "--no-picture", "--save-interval", "0", "--out", tmp_path], tmp_path, 70
+    )
+    found, expected = (
+        r.array("strain")["axes"] for r in (hpcinst.load(tmp_path), hpcinst.dns(**case))
+    )
     assert np.array_equal(found["counts"], expected["counts"])
 
 
@@ -54,7 +59,12 @@ def test_a_signal_to_one_rank_stops_all_within_a_gradient(name, ranks, tmp_path)
 
 
 def test_progress_is_readable_the_folder_is_locked_and_the_wall_time_holds(tmp_path):
-    flags = [*(f"--{key}={value}" for key, value in DNS.items()), "--samples=1e7", "--out", tmp_path]
+    flags = [
+        *(f"--{key}={value}" for key, value in DNS.items()),
+        "--samples=1e7",
+        "--out",
+        tmp_path,
+    ]
     running = start("-m", "hpcinst", "dns", *flags)
     assert "device: cpu" in running.stdout.readline()
     with pytest.raises(hpcinst.InputError, match="another run is using"):
@@ -90,16 +100,18 @@ def test_the_optimisers_history_survives_a_stop(tmp_path, monkeypatch):
     ("study", "settings", "steps", "key"),
     [
         ("sweep", {"observable": "strain", "targets": "-6:-2:2", "n": 8, "nt": 4}, 200, "points"),
-        ("axisymmetric", {"observable": "strain", "target": -5, "nr": 16, "nz": 16, "nt": 16}, 70, "action"),
+        ("axisymmetric", CYLINDER, 70, "action"),
         ("dns", DNS | {"samples": 5}, 60, "energy"),
         ("stability", {}, 60, "largest_eigenvalue"),
         ("prefactor", {"noise": 10}, 300, "prefactor"),
     ],
 )  # fmt: skip
-def test_every_study_goes_on_after_a_stop(study, settings, steps, key, small_solve, tmp_path, monkeypatch):
+def test_every_study_goes_on_after_a_stop(
+    study, settings, steps, key, small_solve, tmp_path, monkeypatch
+):
     def call(folder):
         if study not in ("stability", "prefactor"):
-            return getattr(hpcinst, study)(out=folder, **settings)
+            return getattr(hpcinst, study)(out=folder, picture=False, **settings)
         if not folder.exists():
             small_solve.save(folder)
         return getattr(hpcinst, study)(folder, **settings)
@@ -112,7 +124,7 @@ def test_every_study_goes_on_after_a_stop(study, settings, steps, key, small_sol
 
 def test_other_physics_is_refused_and_a_tighter_tolerance_goes_on(small_solve, tmp_path):
     loose = hpcinst.solve(out=tmp_path, tol=1e-2, **CASE)
-    with pytest.raises(hpcinst.InputError, match="target is -10.0 there and -9.0 here; nt is 8"):
+    with pytest.raises(hpcinst.InputError, match=r"target is -10\.0 there and -9\.0 here; nt is 8"):
         hpcinst.solve(out=tmp_path, **CASE | {"target": -9, "nt": 9})
     tight = hpcinst.solve(out=tmp_path, tol=1e-8, **CASE)
     assert tight.history["residual"][loose.gradient_evaluations - 1] == loose.residual

@@ -19,7 +19,10 @@ DOUBLE = {"PYTHONPATH": str(ROOT / "tests" / "doubles")}
 NO_GPU = why_no_gpu(Group())
 on_both = pytest.mark.parametrize(
     "env",
-    [pytest.param(DOUBLE, id="double"), pytest.param({}, id="hardware", marks=pytest.mark.skipif(bool(NO_GPU), reason=f"{NO_GPU}"))],
+    [
+        pytest.param(DOUBLE, id="double"),
+        pytest.param({}, id="hardware", marks=pytest.mark.skipif(bool(NO_GPU), reason=f"{NO_GPU}")),
+    ],
 )
 needs_cupy = pytest.mark.skipif(sys.platform != "linux", reason="CuPy has no wheel here")
 # One worker takes these, so that the studies on the double run once.
@@ -40,13 +43,18 @@ def make(nt, exchange="auto"):
 
 @functools.cache
 def studies(precision, path):
-    return json.loads(python(PROGRAMS / "gpu_studies.py", precision, env={"PYTHONPATH": path}).stdout)
+    return json.loads(
+        python(PROGRAMS / "gpu_studies.py", precision, env={"PYTHONPATH": path}).stdout
+    )
 
 
 @on_both
 @pytest.mark.parametrize(
     ("ranks", "cases"),
-    [(1, "auto/auto"), (4, "2x2/staged 2x2/cuda-aware 2x2/nccl slab/staged slab/cuda-aware slab/nccl")],
+    [
+        (1, "auto/auto"),
+        (4, "2x2/staged 2x2/cuda-aware 2x2/nccl slab/staged slab/cuda-aware slab/nccl"),
+    ],
 )
 def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
     cases = cases.split()
@@ -54,8 +62,14 @@ def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
         import cupy
 
         # Only what this machine's MPI and card count allow.
-        cases = ["2x2/staged", "slab/auto", *["2x2/nccl"] * (cupy.cuda.runtime.getDeviceCount() >= 4)]
-    report = json.loads(python(PROGRAMS / "derivatives.py", 7, "gpu", "double", *cases, ranks=ranks, env=env).stdout)
+        cases = [
+            "2x2/staged",
+            "slab/auto",
+            *["2x2/nccl"] * (cupy.cuda.runtime.getDeviceCount() >= 4),
+        ]
+    report = json.loads(
+        python(PROGRAMS / "derivatives.py", 7, "gpu", "double", *cases, ranks=ranks, env=env).stdout
+    )
     for case in cases:
         assert report[case]["error"] < 1e-10
         assert case.endswith(("auto", report[case]["exchange"]))
@@ -84,25 +98,47 @@ def test_every_kernel_compiles_with_nvrtc(precision):
     from hpcinst.parallel.kernels import FORMULAS
 
     sources, compiled = [], set()
-    for index, (module, name, kinds) in enumerate(studies(precision, DOUBLE["PYTHONPATH"])["launches"]):
+    for index, (module, name, kinds) in enumerate(
+        studies(precision, DOUBLE["PYTHONPATH"])["launches"]
+    ):
         body = getattr(importlib.import_module(module), name)
         types = [
-            _cuda_types.CArray(np.dtype(dtype), ndim, contiguous, True) if ndim else _cuda_types.Scalar(np.dtype(dtype))
+            _cuda_types.CArray(np.dtype(dtype), ndim, contiguous, True)
+            if ndim
+            else _cuda_types.Scalar(np.dtype(dtype))
             for dtype, ndim, contiguous in kinds
         ]
-        result = _compile.transpile(gpu_loop(body)._func, ["__global__"], "cuda", types, _cuda_types.void)
+        result = _compile.transpile(
+            gpu_loop(body)._func, ["__global__"], "cuda", types, _cuda_types.void
+        )
         sources.append(f"namespace kernel{index} {{\n{re.sub('#include.*', '', result.code)}\n}}")
         compiled |= {name, *body.__code__.co_names}
-    bodies = {f.__name__ for f in FORMULAS if list(inspect.signature(f).parameters)[:2] == ["m", "l"]}
+    bodies = {
+        f.__name__ for f in FORMULAS if list(inspect.signature(f).parameters)[:2] == ["m", "l"]
+    }
     assert bodies <= compiled
 
     headers = Path(cupy.__file__).parent / "_core" / "include"
-    folders = [headers, *(headers / "cupy" / "_cccl").iterdir(), find_nvidia_header_directory("cudart")]
-    preamble = "".join(f'#include "{name}"\n' for name in (*core._cupy_header_list, "cupy/float16.cuh"))
+    folders = [
+        headers,
+        *(headers / "cupy" / "_cccl").iterdir(),
+        find_nvidia_header_directory("cudart"),
+    ]
+    preamble = "".join(
+        f'#include "{name}"\n' for name in (*core._cupy_header_list, "cupy/float16.cuh")
+    )
     for architecture in ("sm_80", "sm_90"):
         program = nvrtc.createProgram(preamble + "\n".join(sources), "kernels.cu", [], [])
         try:
-            nvrtc.compileProgram(program, [f"-arch={architecture}", "--std=c++17", "-DCUPY_JIT_MODE", *(f"-I{f}" for f in folders)])
+            nvrtc.compileProgram(
+                program,
+                [
+                    f"-arch={architecture}",
+                    "--std=c++17",
+                    "-DCUPY_JIT_MODE",
+                    *(f"-I{f}" for f in folders),
+                ],
+            )
         except nvrtc.NVRTCError:
             pytest.fail(nvrtc.getProgramLog(program))
         assert nvrtc.getCUBIN(program).count(b"run_") >= len(sources)
@@ -141,7 +177,7 @@ def test_the_double_has_only_real_names_and_signatures():
         real = getattr(real, member) if member else real
         if isinstance(expected, int):
             assert real == expected, name
-        elif expected and name != "ndarray" or expected and member not in (None, "reshape"):
+        elif (expected and name != "ndarray") or (expected and member not in (None, "reshape")):
             assert_takes(real, expected)
 
 
@@ -157,7 +193,11 @@ def assert_takes(function, parameters):
         declared = []
     if declared in ([], ["args", "kwargs"]):  # Cython puts the signature in the docstring.
         inside = re.search(r"\((.*)\)", function.__doc__.splitlines()[0])[1]
-        declared = [re.findall(r"\w+", re.split("[=:]", part)[0])[-1] for part in inside.split(",") if re.search(r"\w", part)]
+        declared = [
+            re.findall(r"\w+", re.split("[=:]", part)[0])[-1]
+            for part in inside.split(",")
+            if re.search(r"\w", part)
+        ]
     declared = [name for name in declared if name != "self"]
     if parameters in (["out"], ["device"]):  # These are passed by keyword.
         assert parameters[0] in declared, function
@@ -166,7 +206,9 @@ def assert_takes(function, parameters):
 
 
 def test_time_steps_on_one_gpu_neither_transfer_nor_synchronise():
-    program = STEP + """
+    program = (
+        STEP
+        + """
 for nt in (2, 5):
     problem = make(nt)
     x = problem.space.random(0)
@@ -176,6 +218,7 @@ for nt in (2, 5):
         problem.gradients(numpy.ones((1, 1)))
     print(sorted(cupy._state.counts.items()))
 """
+    )
     short, long = python("-c", program, env=DOUBLE).stdout.splitlines()
     assert short == long
 
@@ -186,12 +229,18 @@ def test_the_double_catches_a_host_operand():
 
 
 def test_the_double_catches_a_missing_synchronisation():
-    program = STEP + """
+    program = (
+        STEP
+        + """
 cupy.cuda.Stream.synchronize = lambda self: None
 problem = make(2, "cuda-aware")
 problem.evaluate(problem.space.random(0))
 """
-    assert "before the stream was synchronised" in python("-c", program, env=DOUBLE, ranks=2, status=None).stderr
+    )
+    assert (
+        "before the stream was synchronised"
+        in python("-c", program, env=DOUBLE, ranks=2, status=None).stderr
+    )
 
 
 def test_ranks_bind_to_cards_and_sharing_is_noticed():
@@ -200,12 +249,23 @@ def test_ranks_bind_to_cards_and_sharing_is_noticed():
     assert "3 ranks share 2 GPU" in done.stderr
     assert "exchange: staged" in done.stdout
     assert "verdict: ready" in done.stdout
-    refused = command("doctor", "--exchange", "nccl", ranks=2, env=DOUBLE | {"DOUBLE_GPU_COUNT": "1"}, status=2)
+    refused = command(
+        "doctor", "--exchange", "nccl", ranks=2, env=DOUBLE | {"DOUBLE_GPU_COUNT": "1"}, status=2
+    )
     assert "a GPU for each rank" in refused.stderr
 
 
 def test_memory_defaults_to_what_the_card_has_free(tmp_path):
-    done = command("solve", *SMALL, "--n", "256", "--out", tmp_path, env=DOUBLE | {"DOUBLE_GPU_BYTES": str(2**29)}, status=2)
+    done = command(
+        "solve",
+        *SMALL,
+        "--n",
+        "256",
+        "--out",
+        tmp_path,
+        env=DOUBLE | {"DOUBLE_GPU_BYTES": str(2**29)},
+        status=2,
+    )
     assert "512.0 MB is free" in done.stderr
 
 

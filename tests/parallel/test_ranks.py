@@ -13,7 +13,9 @@ import hpcinst
 )
 def test_any_decomposition_gives_the_serial_derivatives(ranks, n, layouts):
     cases = [f"{layout}/auto" for layout in layouts.split()]
-    report = json.loads(python(PROGRAMS / "derivatives.py", n, "cpu", "double", *cases, ranks=ranks).stdout)
+    report = json.loads(
+        python(PROGRAMS / "derivatives.py", n, "cpu", "double", *cases, ranks=ranks).stdout
+    )
     for case in cases:
         assert report[case]["error"] < 1e-12
         assert report[case]["share"] < 1.8 / ranks
@@ -34,7 +36,9 @@ def test_products_spread_over_ranks_give_the_same_prefactor(small_solve, tmp_pat
         small_solve.save(tmp_path / name)
         command("prefactor", tmp_path / name, "--noise", "20", ranks=ranks)
     one, two = (hpcinst.load(tmp_path / name) for name in ("one", "two"))
-    assert abs(two.prefactor / one.prefactor - 1) < np.hypot(one.prefactor_error, two.prefactor_error)
+    assert abs(two.prefactor / one.prefactor - 1) < np.hypot(
+        one.prefactor_error, two.prefactor_error
+    )
 
 
 def test_bad_input_is_reported_once(tmp_path):
@@ -67,7 +71,9 @@ else:
 def test_a_launcher_without_working_mpi_is_refused(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('No module named mpi4py')")
     out = tmp_path / "run"
-    done = command("solve", *SMALL, "--out", out, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=2)
+    done = command(
+        "solve", *SMALL, "--out", out, ranks=2, env={"PYTHONPATH": str(tmp_path)}, status=2
+    )
     assert done.stderr.count("MPI does not load") == 1
     assert not out.exists()
 
@@ -84,7 +90,11 @@ def test_ranks_use_one_thread_and_fill_an_empty_cache_together(tmp_path):
     assert "verdict: ready" in done.stdout
 
     def contents():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.*") if path.suffix != ".lock"}
+        return {
+            path: path.stat().st_mtime_ns
+            for path in tmp_path.rglob("*.*")
+            if path.suffix != ".lock"
+        }
 
     filled = contents()
     assert {".json", ".nbc"} <= {path.suffix for path in filled}

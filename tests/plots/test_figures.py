@@ -28,8 +28,16 @@ def test_every_figure_is_drawn_from_its_numbers(small_sweep, tmp_path):
     flat = hpcinst.axisymmetric(observable="strain", targets=[4, 8], nr=16, nz=16, nt=16)
     assert ensembles.compare_events(samples, solved)["correlation"] > 0.9
 
-    paths = hpcinst.plot(solved, small_sweep, flat, samples, flat.folder / "points/a8", out=tmp_path)
-    for name in "branches-strain density-strain conditional-averages aligned convergence".split():
+    paths = hpcinst.plot(
+        solved, small_sweep, flat, samples, flat.folder / "points/a8", out=tmp_path
+    )
+    for name in [
+        "branches-strain",
+        "density-strain",
+        "conditional-averages",
+        "aligned",
+        "convergence",
+    ]:
         assert any(name in path.name for path in paths)
     for path in paths:
         with Image.open(path) as picture:

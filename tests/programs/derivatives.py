@@ -30,15 +30,23 @@ def derivatives(grid):
     x = random_control(problem, 90.0, 1)
     value = problem.evaluate(x)
     vectors = problem.gradients(np.ones((1, 1)))[0], pair.hessian_product(x, np.ones(1), x)
-    return [value, *(np.concatenate(grid.group.gather_all(grid.device.to_host(v))) for v in vectors)]
+    return [
+        value,
+        *(np.concatenate(grid.group.gather_all(grid.device.to_host(v))) for v in vectors),
+    ]
 
 
 expected, report = derivatives(Grid(int(n), Group(), Cpu())), {}
 for case in cases:
     layout, exchange = case.split("/")
-    grid = Grid(int(n), group, select_device(group, name, precision, exchange), decomposition(layout))
+    grid = Grid(
+        int(n), group, select_device(group, name, precision, exchange), decomposition(layout)
+    )
     grid.device.tile = 150  # Several tiles, of unequal sizes.
-    errors = [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(derivatives(grid), expected, strict=True)]
+    errors = [
+        np.linalg.norm(a - b) / np.linalg.norm(b)
+        for a, b in zip(derivatives(grid), expected, strict=True)
+    ]
     share = max(group.gather_all(grid.lines * grid.depth)) / (len(grid.axis) ** 2 * (grid.top + 1))
     report[case] = {"error": max(errors), "share": share, "exchange": grid.device.exchange_name}
 if group.is_root:

@@ -100,15 +100,17 @@ def test_a_state_that_is_not_finite_never_replaces_a_good_one(tmp_path):
 def test_files_of_format_1_open_and_go_on(tmp_path):
     shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
     old = hpcinst.load(tmp_path / "solve")
-    assert old.velocity.shape == old.vorticity.shape == (3, 4, 4, 4)
+    assert old.velocity.shape == old.vorticity.shape == (3, 7, 7, 7)
     assert np.sum(old.control**2) / 2 == pytest.approx(old.action, rel=1e-3)
-    case = {"observable": "strain", "target": -1, "n": 4, "nt": 3, "tol": 1e-9}
+    case = {"observable": "strain", "target": -3, "n": 7, "nt": 2, "tol": 1e-9}
     tighter = hpcinst.solve(out=tmp_path / "solve", **case)
     assert tighter.gradient_evaluations > old.gradient_evaluations
     assert tighter.action == pytest.approx(hpcinst.solve(**case).action, rel=1e-12)
     case = {"noise": 1, "n": 4, "nt": 3, "samples": 3}
     assert hpcinst.load(tmp_path / "dns").samples == 2
-    assert hpcinst.dns(out=tmp_path / "dns", **case).energy == pytest.approx(hpcinst.dns(**case).energy)
+    assert hpcinst.dns(out=tmp_path / "dns", **case).energy == pytest.approx(
+        hpcinst.dns(**case).energy
+    )
 
 
 def test_files_of_a_newer_format_are_refused_by_name(tmp_path):

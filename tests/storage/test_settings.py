@@ -7,7 +7,13 @@ from hpcinst.errors import InputError
 from hpcinst.storage.runfile import parse_run_file, read_run_file
 from hpcinst.storage.settings import DECLARED, make_settings, names_for
 
-CLEAN = {"observable": "strain", "target": -25, "n": 128, "memory": 2**31, "correlation_length": 0.5}
+CLEAN = {
+    "observable": "strain",
+    "target": -25,
+    "n": 128,
+    "memory": 2**31,
+    "correlation_length": 0.5,
+}
 SPELLINGS = {
     "observable": ['"strain"', "'Strain'", "strain", "“strain”", '["strain"]'],
     "target": ["-25", "-25.0", "-2.5e1", '"-25"', "−25", "[-25]"],
@@ -48,7 +54,7 @@ def test_any_value_is_taken_or_refused_by_name(name, value):
         assert str(error).partition(":")[0].replace("-", "_") in DECLARED
 
 
-@given(st.binary(max_size=60) | st.text("n=1 \n\"[]#,.-", max_size=20).map(str.encode))
+@given(st.binary(max_size=60) | st.text('n=1 \n"[]#,.-', max_size=20).map(str.encode))
 def test_any_bytes_are_read_or_refused(data):
     try:
         assert isinstance(parse_run_file(data), dict)

@@ -10,7 +10,7 @@ from hpcinst.studies.statistics import wilson_interval
 
 pytestmark = coarse_on_purpose
 SMALL = {"noise": 250, "n": 10, "nt": 40, "event_vorticity": 20, "event_strain": -10}
-FLAGS = [f"--{key}={value}" for key, value in SMALL.items()]
+FLAGS = ["--no-picture", *(f"--{key}={value}" for key, value in SMALL.items())]
 
 
 def assert_same_ensemble(found, expected):
@@ -91,7 +91,7 @@ def test_extending_splitting_and_merging(six, tmp_path):
 
 
 def test_a_sample_that_blows_up_is_reported_and_left_out(six, monkeypatch):
-    with pytest.raises(hpcinst.NumericalError, match="blew up at t = .*raise --nt"):
+    with pytest.raises(hpcinst.NumericalError, match=r"blew up at t = .*raise --nt"):
         hpcinst.dns(**SMALL | {"noise": 1e5, "nt": 10})
     sample = Simulation.sample
 

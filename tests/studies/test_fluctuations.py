@@ -17,7 +17,19 @@ def test_the_leading_eigenvalues_of_strain_minus_25():
     assert result.action == pytest.approx(1905.1440, rel=1e-6)
     assert result.slope == pytest.approx(-137.345, rel=1e-4)
     result = hpcinst.stability(result, eigenvalues=11)
-    expected = [-19.02, -3.241, -3.241, -3.229, -2.591, -2.591, -0.987, -0.791, 0.775, 0.7739, 0.7739]
+    expected = [
+        -19.02,
+        -3.241,
+        -3.241,
+        -3.229,
+        -2.591,
+        -2.591,
+        -0.987,
+        -0.791,
+        0.775,
+        0.7739,
+        0.7739,
+    ]
     assert result.eigenvalues == pytest.approx(expected, rel=1e-3)
     assert result.verdict == "minimum"
 
@@ -32,22 +44,33 @@ def test_the_slope_is_the_derivative_along_a_branch():
     assert hpcinst.load(sweep.folder / rows[2]["folder"]).action == actions[2]
 
 
+def test_a_sweep_goes_on_to_a_tighter_tolerance(tmp_path):
+    for tol in (1e-2, 1e-8):
+        (row,) = hpcinst.sweep(targets=[-5], tol=tol, out=tmp_path, **SWEEP).branch_table
+    assert hpcinst.load(tmp_path / row["folder"]).residual < 1e-8
+    assert row["action"] == pytest.approx(hpcinst.solve(target=-5, **SWEEP).action, rel=1e-7)
+
+
 @pytest.mark.xdist_group("sweep")
 def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
     (critical,) = small_sweep.critical_targets
     at_critical = hpcinst.solve(target=critical, branch="symmetric", **SWEEP)
-    assert hpcinst.stability(at_critical, eigenvalues=1).largest_eigenvalue == pytest.approx(1, abs=5e-3)
+    assert hpcinst.stability(at_critical, eigenvalues=1).largest_eigenvalue == pytest.approx(
+        1, abs=5e-3
+    )
     for row in small_sweep.branch_table:
         if row["branch"] == "symmetric":
             assert row["stable"] == (row["target"] < critical)
-    lowest = min((r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"])
+    lowest = min(
+        (r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"]
+    )
     assert lowest["stable"] and lowest["symmetry"] != "D4h"
     assert lowest["action"] == pytest.approx(hpcinst.solve(target=16, **SWEEP).action, rel=1e-5)
 
 
 @pytest.mark.xdist_group("sweep")
 def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small_sweep, tmp_path):
-    flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1"
+    flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1 --no-ladder --no-picture"
     command("sweep", *flags.split(), "--out", tmp_path, ranks=2)
     found, expected = (
         sorted(row["action"] for row in sweep.branch_table)
@@ -65,15 +88,12 @@ def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep,
     point = hpcinst.load(small_sweep.folder / row["folder"])
     point.save(tmp_path / "valley")
     point.save(tmp_path / "copies")
-    valley = hpcinst.prefactor(tmp_path / "valley", noise=1, accuracy=0.05).determinant["valley"]
-    noise = max(valley["excess_actions"]) / 5
-    integrated = hpcinst.prefactor(tmp_path / "valley", noise=noise)
+    integrated = hpcinst.prefactor(tmp_path / "valley", noise=0.01)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(prefactor, "trace_valley", lambda *arguments: None)
-        gaussian = hpcinst.prefactor(tmp_path / "copies", noise=noise, accuracy=0.05)
+        gaussian = hpcinst.prefactor(tmp_path / "copies", noise=0.01)
     assert gaussian.determinant["copies"] > 1
-    # For a cosine valley of this depth, the exact integral is 1.06 Gaussians.
-    assert integrated.prefactor / gaussian.prefactor == pytest.approx(1.06, rel=0.12)
+    assert integrated.prefactor == pytest.approx(gaussian.prefactor, rel=integrated.prefactor_error)
 
 
 def test_the_gaussian_tail_in_the_linear_limit():
@@ -102,7 +122,7 @@ def test_the_determinant_against_the_dense_one():
     solved = hpcinst.solve(observable="strain", target=-4, tol=1e-8, **case)
     result = hpcinst.prefactor(solved, noise=1, accuracy=0.01)
     assert abs(result.prefactor / expected - 1) < result.prefactor_error + 1e-7 < 0.012
-    assert abs(logarithm) > 0.1
+    assert abs(logarithm) > 3 * result.prefactor_error
 
 
 def test_a_stored_determinant_serves_another_noise_and_its_limits_are_stated(monkeypatch):

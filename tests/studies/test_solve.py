@@ -105,12 +105,14 @@ def test_a_target_of_zero_needs_no_forcing():
 
 
 def test_the_error_estimates_are_within_a_factor_of_three():
-    """Strain 10 converges to 726.16, and has 725.725 at n = 32, nt = 64."""
-    case = {"observable": "strain", "target": 10, "branch": "symmetric"}
-    coarse = hpcinst.solve(n=20, nt=32, **case)
-    in_space = hpcinst.solve(n=32, nt=32, start=coarse, ladder=False, **case).action
-    assert 1 / 3 < coarse.time_error / abs(in_space - 726.16) < 3
+    case = {"observable": "strain", "target": -25, "branch": "symmetric", "tol": 2e-3}
+    coarse = hpcinst.solve(n=20, nt=16, **case)
+    in_space, in_time = (
+        hpcinst.solve(n=n, nt=nt, start=coarse, ladder=False, **case).action
+        for n, nt in ((36, 16), (20, 96))
+    )
     assert 1 / 3 < coarse.space_error / abs(coarse.action - in_space) < 3
+    assert 1 / 3 < coarse.time_error / abs(coarse.action - in_time) < 3
 
 
 def test_a_coarse_grid_is_warned_of():

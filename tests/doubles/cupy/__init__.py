@@ -1,7 +1,9 @@
 import numpy as _numpy
 
 from cupy import _state, cuda
-from cupy._array import ndarray, raw as _raw, wrap as _wrap
+from cupy._array import ndarray
+from cupy._array import raw as _raw
+from cupy._array import wrap as _wrap
 
 __all__ = ["cuda", "ndarray"]
 

@@ -23,7 +23,7 @@ def wrap(value, launched=True):
 
 def _index(key):
     parts = tuple(map(raw, key)) if isinstance(key, tuple) else (raw(key),)
-    if any(getattr(part, "dtype", None) == bool for part in parts):
+    if any(numpy.asarray(part).dtype.kind == "b" for part in parts):
         raise TypeError("a boolean mask synchronises")
     return parts
 

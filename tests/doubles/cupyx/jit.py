@@ -30,7 +30,9 @@ class _Memory:
 def rawkernel(*, device=False):
     def decorate(function):
         _inspect.getsource(function)  # The real one needs it.
-        return function if device else lambda grid, block, args: _launch(function, grid, block, args)
+        return (
+            function if device else lambda grid, block, args: _launch(function, grid, block, args)
+        )
 
     return decorate
 

@@ -1,0 +1,73 @@
+"""Further work on the saved points of a sweep, by all ranks together."""
+
+from functools import partial
+
+import numpy as np
+
+from hpcinst.errors import InputError
+from hpcinst.storage.files import as_json, write_summary
+from hpcinst.storage.result import Result
+from hpcinst.studies import branches, ladder, modes
+from hpcinst.studies.descent import Guess, goal_of
+from hpcinst.studies.model import FlowModel
+from hpcinst.studies.physics import settings_from
+from hpcinst.studies.prefactor import determinant, probabilities
+from hpcinst.studies.run import Run
+from hpcinst.studies.saved import settings_for
+from hpcinst.studies.solve import save_instanton
+
+
+def tighten(run: Run) -> None:
+    """Converge again those points that had a looser tolerance, or ran out of iterations."""
+    for row in run.state["rows"]:
+        if row["converged"] and row["tol"] <= run.settings.tol:
+            continue
+        result = Result(run.folder / row["folder"])
+        saved = result.settings | {"tol": run.settings.tol}
+        place = run.within(run.group, settings_from(saved, result.folder, run.settings))
+        model, guess = FlowModel(place), Guess.load(result, place)
+        finest = model.rungs()[-1]
+        problem = model.build(finest)[0]
+        x = guess.onto(problem.layout, problem.space)
+        model.imposed = model.symmetries(problem).kept_by(x, modes.SYMMETRY_TOLERANCE)
+        del problem
+        below = [list(rung.values()) for rung in result.ladder[:-1]]
+        record = run.state.setdefault("tightening", {}).setdefault(
+            row["folder"], {"from": guess.tree()}
+        )
+        problem, state = ladder.climb(model, record, [finest], goal_of(place.settings))
+        summary = result.summary | save_instanton(
+            place, result.folder, saved, problem, state, below
+        )
+        summary["settings"] = saved
+        run.group.on_root(partial(write_summary, result.folder, saved, summary))
+        row |= {key: summary[key] for key in branches.FROM_SOLVE} | {"tol": run.settings.tol}
+        del run.state["tightening"], problem, state
+        run.save()
+
+
+def add_prefactors(run: Run) -> None:
+    """At each minimum. The determinant stays with the point."""
+    for row in run.state["rows"]:
+        if row["unstable_directions"] or not row["converged"]:
+            continue
+        result = Result(run.folder / row["folder"])
+        stored = result.summary.get("determinant")
+        if not stored or stored["accuracy"] > run.settings.accuracy:
+            run.report.note(f"prefactor at {row['target']:g} on branch {row['branch']}")
+            place = run.within(run.group, settings_for(result, run.settings))
+            place.state = run.state.setdefault("prefactor", {}).setdefault(row["folder"], {})
+            try:
+                stored = determinant(place, result)
+            except InputError as error:  # A saddle on the finer grid, or a critical target.
+                run.warn(str(error))
+                stored = None
+            del run.state["prefactor"]
+        if not stored:
+            continue
+        added = as_json(probabilities(result.summary, stored, run.settings.noise))
+        summary = result.summary | added
+        run.group.on_root(partial(write_summary, result.folder, result.settings, summary))
+        row |= {key: np.atleast_1d(added[key])[0].item() for key in branches.FROM_PREFACTOR}
+        row["reliable"] = not added["caveats"]
+    run.save()
