@@ -62,7 +62,7 @@ def test_the_cpu_job_requeues_itself_and_goes_on(job, small_solve, tmp_path):
 
 def test_the_gpu_jobs(job, tmp_path):
     double = {"PYTHONPATH": str(ROOT / "tests" / "doubles")}
-    tiny = ["--n", 4, "--nt", 2, "--branch", "symmetric", "--target", 0.1]
+    tiny = ["--n", 4, "--nt", 2, "--branch", "symmetric", "--target", 0.1, "--no-picture"]
     printed = job(
         "jobs/gpus.sbatch", "solve", "jobs/strain-512.toml", *tiny, "--out", tmp_path, **double
     )
@@ -76,7 +76,7 @@ def test_the_gpu_jobs(job, tmp_path):
 
 @coarse_on_purpose
 def test_the_parts_of_an_array_merge(job, tmp_path):
-    (tmp_path / "dns.toml").write_text("noise = 1\nn = 10\nnt = 8")
+    (tmp_path / "dns.toml").write_text("noise = 1\nn = 10\nnt = 8\npicture = false")
     for task in "01":
         job("jobs/dns-array.sbatch", tmp_path / "dns.toml", tmp_path, 3, SLURM_ARRAY_TASK_ID=task)
     merged = hpcinst.merge(list(tmp_path.glob("part-*")), tmp_path / "all")
@@ -105,7 +105,9 @@ from hpcinst.parallel.exchange import HostExchange
 from hpcinst.parallel.world import world
 from hpcinst.spectral.grid import Grid
 sizes = []
-HostExchange._transfer = lambda self, send, blocks, *rest: sizes.extend(16 * len(b) for b in blocks if b)
+def record(self, send, blocks, *rest):
+    sizes.extend(16 * len(block) for block in blocks if block)
+HostExchange._transfer = record
 Simulation(Physics(), Grid(16, world(), Cpu(), (2, 2)), 1, 0.0, 0).sample(0)
 real = world().sum([sum(sizes), len(sizes)]) / 4
 if world().is_root:

@@ -110,7 +110,8 @@ def compare_events(ensemble: Result, instanton: Result) -> dict[str, Any] | None
         events.view_of_origin(instanton.velocity, name, value),
     )
     return {
-        "observable": name, "value": wanted, "average": average, "instanton": view, **ensemble.events[name],
+        "observable": name, "value": wanted, "average": average, "instanton": view,
+        **ensemble.events[name],
         "correlation": events.correlation(average.mean(axis=2), view.mean(axis=2)),
         "aligned_correlation": events.correlation(average, view),
     }  # fmt: skip

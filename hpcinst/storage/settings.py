@@ -1,5 +1,6 @@
 """Every setting, declared once: it is a flag, a key of a run file and a Python keyword."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -51,20 +52,20 @@ class Settings:
         1.0, v.between(1e-3, 100), _RUNS, "the forcing's correlation length lambda", True)
     spectrum: Any = _setting(
         None, v.spectrum, _FLOW,
-        "another forcing spectrum: c at k^2 = 0, 1, 2, ...; in Python, also a function of |k|", True)
+        "another forcing spectrum: c at k^2 = 0, 1, 2, ...; in Python, also c(|k|)", True)
     initial: Any = _setting(
         "rest", v.initial_field, _FLOW,
         "the first velocity: rest, taylor-green, FILE.npy or FILE.h5[:DATASET]", True)
 
     n: int = _setting(64, v.whole(4, 8192), _FLOW + " bench", "grid points along each axis", True)
     nt: int = _setting(
-        128, v.whole(1, 10**6), _RUNS + " bench", "time steps (dns: chosen from noise and grid)", True)
+        128, v.whole(1, 10**6), _RUNS + " bench", "time steps (dns: automatic)", True)
     stretch: float = _setting(
         3.0, v.between(0, 20), _INSTANTON, "crowds the steps towards t = 0; 0 is uniform", True)
     nr: int = _setting(256, v.whole(8, 8192), "axisym", "cells along r", True)
     nz: int = _setting(256, v.whole(8, 8192), "axisym", "cells along z >= 0", True)
-    r_max: float = _setting(3.141592653589793, v.between(0.1, 1e3), "axisym", "the cylinder's radius", True)
-    z_max: float = _setting(3.141592653589793, v.between(0.1, 1e3), "axisym", "half its period in z", True)
+    r_max: float = _setting(math.pi, v.between(0.1, 1e3), "axisym", "the cylinder's radius", True)
+    z_max: float = _setting(math.pi, v.between(0.1, 1e3), "axisym", "half its period in z", True)
     helmholtz: str = _setting(
         "direct", v.choice("direct", "multigrid"), "axisym", "direct, or the paper's multigrid")
 
@@ -79,7 +80,8 @@ class Settings:
         None, v.start, "solve axisym", "begin from this saved result, of any grid or target")
     restarts: int = _setting(
         2, v.whole(0, 1000), "solve sweep", "random starts (sweep: at each target)", True)
-    seed: int = _setting(0, v.whole(0, 2**53), _FLOW + " stability prefactor", "seeds all randomness", True)
+    seed: int = _setting(
+        0, v.whole(0, 2**53), _FLOW + " stability prefactor", "seeds all randomness", True)
     history: int = _setting(20, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
     max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON, "on each grid")
     save_times: tuple[float, ...] = _setting(
@@ -99,12 +101,13 @@ class Settings:
     event_strain: float = _setting(
         -25.0, v.real, "dns", "average the events of this strain; 0 for none", True)
 
-    out: str | None = _setting(None, v.path, _RUNS + " merge plot bench", "the folder for the results")
+    out: str | None = _setting(None, v.path, _RUNS + " merge plot bench", "the folder for results")
     device: str = _setting("auto", v.choice("auto", "cpu", "gpu"), _PARALLEL, "auto, cpu or gpu")
     precision: str = _setting(
         "double", v.choice("double", "single"), _FLOW + " bench doctor", "double or single", True)
     memory: int | None = _setting(
-        None, v.byte_size, _ALL + " bench", "the most for each rank, like 2GB (default: most of what is free)")
+        None, v.byte_size, _ALL + " bench",
+        "the most for each rank, like 2GB (default: most of what is free)")
     checkpoints: str = _setting(
         "auto", v.choice("auto", "logarithmic"), _INSTANTON + " bench",
         "auto recomputes as little as memory allows; logarithmic is the paper's")
@@ -114,7 +117,8 @@ class Settings:
         "auto", v.choice("auto", "staged", "cuda-aware", "nccl"), _PARALLEL,
         "between GPUs: auto, staged, cuda-aware or nccl")
     threads: int | None = _setting(
-        None, v.whole(1, 1024), _PARALLEL, "for each rank (default: 1 under MPI, else the cores, up to 8)")
+        None, v.whole(1, 1024), _PARALLEL,
+        "for each rank (default: 1 under MPI, else the cores, up to 8)")
     group_size: int | None = _setting(
         None, v.whole(1, 10**6), "sweep dns",
         "ranks that share one branch or sample (default: all for sweep, 1 for dns)")

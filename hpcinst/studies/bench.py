@@ -60,8 +60,8 @@ def bench(place: Workplace) -> dict[str, Any]:
         best = {name: min(r[name] for r in rounds) for name in tasks}
         result: dict[str, Any] = {
             "n": settings.n, "nt": settings.nt, "ranks": group.size, "device": device.describe(),
-            "process_grid": problem.grid.process_grid, "checkpoint_schedule": plan.schedule.describe(),
-            "gradient_seconds": best["gradient"],
+            "process_grid": problem.grid.process_grid, "gradient_seconds": best["gradient"],
+            "checkpoint_schedule": plan.schedule.describe(),
         }  # fmt: skip
         if not long_run:
             with device.timer.measuring(device.synchronize) as parts:

@@ -68,7 +68,8 @@ def _observable_record(entry: Any, settings: Settings) -> str:
         return entry
     own = _observable(entry, settings)
     values = [f"{own.value(scale * _SAMPLE_GRADIENT):.9g}" for scale in (1, -30)]
-    return f"{own.name} (your own, {hashlib.sha256(f'{values} {own.radius}'.encode()).hexdigest()[:8]})"
+    digest = hashlib.sha256(f"{values} {own.radius}".encode()).hexdigest()
+    return f"{own.name} (your own, {digest[:8]})"
 
 
 def record_of(settings: Settings) -> dict[str, Any]:

@@ -149,13 +149,16 @@ import importlib, inspect, json
 found = []
 def parameters(thing):
     try:
-        return [p.name for p in inspect.signature(thing).parameters.values() if p.name != "self" and p.kind != p.VAR_POSITIONAL]
+        declared = inspect.signature(thing).parameters.values()
+        return [p.name for p in declared if p.name != "self" and p.kind != p.VAR_POSITIONAL]
     except (TypeError, ValueError):
         return None
-for module in "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx cupyx.jit".split():
+modules = "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx cupyx.jit"
+for module in modules.split():
     for name, thing in vars(importlib.import_module(module)).items():
         if not name.startswith("_") and not inspect.ismodule(thing):
-            found.append([module, name, None, thing if isinstance(thing, int) else parameters(thing)])
+            detail = thing if isinstance(thing, int) else parameters(thing)
+            found.append([module, name, None, detail])
             for member in vars(thing) if inspect.isclass(thing) else ():
                 if not member.startswith("_"):
                     found.append([module, name, member, parameters(getattr(thing, member))])

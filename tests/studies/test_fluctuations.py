@@ -70,8 +70,8 @@ def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
 
 @pytest.mark.xdist_group("sweep")
 def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small_sweep, tmp_path):
-    flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1 --no-ladder --no-picture"
-    command("sweep", *flags.split(), "--out", tmp_path, ranks=2)
+    flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1"
+    command("sweep", *flags.split(), "--no-ladder", "--no-picture", "--out", tmp_path, ranks=2)
     found, expected = (
         sorted(row["action"] for row in sweep.branch_table)
         for sweep in (hpcinst.load(tmp_path), small_sweep)

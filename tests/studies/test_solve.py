@@ -4,16 +4,14 @@ from helpers import coarse_on_purpose, relative
 
 import hpcinst
 from hpcinst.flow.forcing import mexican_hat
+from hpcinst.storage.settings import METHODS
 
 pytestmark = coarse_on_purpose
 SMALL = {"observable": "strain", "n": 12, "nt": 8}
 LINEAR = {"n": 12, "nt": 8, "ladder": False, "restarts": 0, "tol": 1e-6}
 
 
-@pytest.mark.parametrize(
-    "method",
-    ["cs-lbfgs", "cs-gd", "cs-damped", "penalty-lbfgs", "penalty-gd", "augmented-lbfgs", "augmented-gd"],
-)  # fmt: skip
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "sqp"])
 def test_all_methods_agree(method):
     case = {"observable": "strain", "n": 8, "nt": 6, "branch": "symmetric", "ladder": False}
     default = hpcinst.solve(target=-1, tol=1e-8, **case)
