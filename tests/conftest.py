@@ -18,7 +18,9 @@ def small_solve(tmp_path_factory):
     """A stable, symmetric strain instanton. Tests that change it work on a copy."""
     out = tmp_path_factory.mktemp("small") / "run"
     with pytest.warns(UserWarning, match="too coarse"):
-        return hpcinst.solve(observable="strain", target=-10, n=12, nt=8, tol=1e-8, out=out)
+        return hpcinst.solve(
+            observable="strain", target=-10, n=12, nt=8, tol=1e-8, out=out, picture=False
+        )
 
 
 @pytest.fixture(scope="session")
@@ -27,5 +29,5 @@ def small_sweep(tmp_path_factory):
     out = tmp_path_factory.mktemp("sweep")
     with pytest.warns(UserWarning, match="too coarse"):
         return hpcinst.sweep(
-            observable="strain", targets="8:16:4", n=10, nt=8, ladder=False, out=out
+            observable="strain", targets="8:16:4", n=10, nt=8, ladder=False, picture=False, out=out
         )

@@ -1,6 +1,7 @@
 """The entry point: one line for a failure, and an exit status that all ranks share."""
 
 import contextlib
+import gc
 import os
 import sys
 import traceback
@@ -34,7 +35,12 @@ def _run(arguments: Sequence[str]) -> int:
         world.world()  # First, so that even a bad flag ends all ranks in step.
     with contextlib.redirect_stdout(sys.stdout if world.speaks() else None):
         settings, folders = parse(arguments)
-    from hpcinst.cli.commands import run_command
+    gc.disable()  # Loading the numerics makes many objects that last, and no garbage.
+    try:
+        from hpcinst.cli.commands import run_command
+    finally:
+        gc.freeze()
+        gc.enable()
 
     return run_command(settings, folders)
 

@@ -19,6 +19,7 @@ from hpcinst.parallel.kernels import Kernel
 _THREADS_PER_BLOCK = 128
 
 warnings.filterwarnings("ignore", "cupyx.jit.rawkernel is experimental", FutureWarning)
+warnings.filterwarnings("ignore", "Decorator formula may not", RuntimeWarning)
 
 
 class Gpu(Device):

@@ -22,6 +22,7 @@ COARSEST_STEPS = 32
 _GRIDS = (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its error estimate.
 _FORCING_SEEN = 0.999
+_WORTH_COLLECTING = 200_000  # Points times steps.
 
 
 class Rung(NamedTuple):
@@ -114,7 +115,8 @@ class FlowModel:
     ) -> tuple[FlowProblem, Plan]:
         place = self.place
         plan = self.plan(rung, copies, pairs, group)
-        gc.collect()  # The last problem's buffers must be gone first.
+        if rung.n**3 * rung.nt > _WORTH_COLLECTING:
+            gc.collect()  # The last problem's buffers must be gone first.
         alone = group is not None and group.size == 1
         grid = Grid(
             rung.n,

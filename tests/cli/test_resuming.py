@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import resource
 import signal
@@ -5,6 +6,7 @@ import signal
 import numpy as np
 import pytest
 from helpers import PROGRAMS, SMALL, coarse_on_purpose, command, finish, python, start, summary
+from programs.interrupted import run as run_interrupted
 
 import hpcinst
 from hpcinst.studies import run
@@ -24,9 +26,15 @@ def kill_twenty_times(arguments, folder, most_steps):
     torn = 0
     for index in range(20):
         moment, most = ("write", 60) if index % 3 == 1 else ("step", most_steps)
-        count, ranks = rng.integers(most), 1 + index % 2
-        done = interrupted("SIGKILL", moment, count, *arguments, ranks=ranks, status=None)
-        assert done.returncode != 0 and "Traceback" not in done.stderr, done.stdout + done.stderr
+        fault = "SIGKILL", moment, rng.integers(most), *arguments, "--device", "cpu"
+        if index % 5 == 2:
+            done = interrupted(*fault, ranks=2, status=None)
+            assert done.returncode != 0 and "Traceback" not in done.stderr, done.stderr
+        else:  # A fork spares the seconds that Python takes to start.
+            child = multiprocessing.get_context("fork").Process(target=run_interrupted, args=fault)
+            child.start()
+            child.join()
+            assert child.exitcode == -signal.SIGKILL
         torn += moment == "write" and (folder / ".state.h5.partial").exists()
     assert torn >= 5
     assert "going on from" in command(*arguments, ranks=3).stdout
@@ -44,9 +52,8 @@ def test_an_ensemble_survives_twenty_kills(tmp_path):
     kill_twenty_times(
         ["dns", *flags, "--no-picture", "--save-interval", "0", "--out", tmp_path], tmp_path, 70
     )
-    found, expected = (
-        r.array("strain")["axes"] for r in (hpcinst.load(tmp_path), hpcinst.dns(**case))
-    )
+    results = hpcinst.load(tmp_path), hpcinst.dns(**case)
+    found, expected = (result.array("strain")["axes"] for result in results)
     assert np.array_equal(found["counts"], expected["counts"])
 
 
@@ -90,7 +97,7 @@ def stop_every(steps, monkeypatch, study):
 
 def test_the_optimisers_history_survives_a_stop(tmp_path, monkeypatch):
     case = CASE | {"branch": "symmetric", "tol": 1e-8}
-    result, stops = stop_every(50, monkeypatch, lambda: hpcinst.solve(out=tmp_path, **case))
+    result, stops = stop_every(35, monkeypatch, lambda: hpcinst.solve(out=tmp_path, **case))
     assert stops > 3
     expected = hpcinst.solve(**case).history["residual"]
     assert result.history["residual"] == pytest.approx(expected, rel=1e-4)

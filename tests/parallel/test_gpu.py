@@ -85,6 +85,7 @@ def test_every_study_gives_the_cpus_answers(env, precision, tolerance):
 
 @needs_cupy
 @shares_studies
+@pytest.mark.filterwarnings("ignore:cupyx.jit", "ignore:Decorator formula")
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_every_kernel_compiles_with_nvrtc(precision):
     """With the argument types that the studies really launch it with."""

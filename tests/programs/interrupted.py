@@ -14,20 +14,23 @@ from hpcinst.parallel.world import launched
 from hpcinst.storage import hdf5
 from hpcinst.studies.run import Workplace
 
-fault, moment, count, *arguments = sys.argv[1:]
-owner, name = (Workplace, "poll") if moment == "step" else (hdf5._QuietFile, "write")
-original, calls = getattr(owner, name), itertools.count()
-rank, size = launched()
+
+def run(fault, moment, count, *arguments):
+    owner, name = (Workplace, "poll") if moment == "step" else (hdf5._QuietFile, "write")
+    original, calls = getattr(owner, name), itertools.count()
+    rank, size = launched()
+
+    def interrupted(self, *rest):
+        if next(calls) == int(count) and rank == (size - 1) * (moment == "step"):
+            if fault == "ENOSPC":
+                self.failure = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            else:
+                os.kill(os.getpid(), getattr(signal, fault))
+        return original(self, *rest)
+
+    setattr(owner, name, interrupted)
+    sys.exit(main(list(map(str, arguments))))
 
 
-def interrupted(self, *rest):
-    if next(calls) == int(count) and rank == (size - 1) * (moment == "step"):
-        if fault == "ENOSPC":
-            self.failure = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        else:
-            os.kill(os.getpid(), getattr(signal, fault))
-    return original(self, *rest)
-
-
-setattr(owner, name, interrupted)
-sys.exit(main(arguments))
+if __name__ == "__main__":
+    run(*sys.argv[1:])

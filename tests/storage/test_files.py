@@ -31,7 +31,7 @@ def test_vtk_finds_a_known_field_at_the_right_coordinates(tmp_path):
 
     out = tmp_path / "R&D runs"
     case = {"observable": "strain", "target": 0.1, "n": 9, "nt": 2, "duration": 0.5, "restarts": 0}
-    hpcinst.solve(initial=sampled(8), save_times=[-0.5, 0], out=out, **case)
+    hpcinst.solve(initial=sampled(8), save_times=[-0.5, 0], out=out, picture=False, **case)
 
     def read(name, time):
         reader = vtkXdmfReader()
@@ -102,11 +102,11 @@ def test_files_of_format_1_open_and_go_on(tmp_path):
     old = hpcinst.load(tmp_path / "solve")
     assert old.velocity.shape == old.vorticity.shape == (3, 7, 7, 7)
     assert np.sum(old.control**2) / 2 == pytest.approx(old.action, rel=1e-3)
-    case = {"observable": "strain", "target": -3, "n": 7, "nt": 2, "tol": 1e-9}
+    case = {"observable": "strain", "target": -3, "n": 7, "nt": 2, "tol": 1e-9, "picture": False}
     tighter = hpcinst.solve(out=tmp_path / "solve", **case)
     assert tighter.gradient_evaluations > old.gradient_evaluations
     assert tighter.action == pytest.approx(hpcinst.solve(**case).action, rel=1e-12)
-    case = {"noise": 1, "n": 4, "nt": 3, "samples": 3}
+    case = {"noise": 1, "n": 4, "nt": 3, "samples": 3, "picture": False}
     assert hpcinst.load(tmp_path / "dns").samples == 2
     assert hpcinst.dns(out=tmp_path / "dns", **case).energy == pytest.approx(
         hpcinst.dns(**case).energy

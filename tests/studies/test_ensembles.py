@@ -78,11 +78,11 @@ def test_any_rank_count_gives_the_same_ensemble(six, ranks, group, tmp_path):
 
 
 def test_extending_splitting_and_merging(six, tmp_path):
-    first = hpcinst.dns(samples=2, out=tmp_path / "a", **SMALL)
-    second = hpcinst.dns(samples=4, first_sample=2, out=tmp_path / "b", **SMALL)
+    first = hpcinst.dns(samples=2, out=tmp_path / "a", picture=False, **SMALL)
+    second = hpcinst.dns(samples=4, first_sample=2, out=tmp_path / "b", picture=False, **SMALL)
     assert_same_ensemble(hpcinst.merge([first, second], tmp_path / "merged"), six)
     size = (tmp_path / "a" / "state.h5").stat().st_size
-    assert_same_ensemble(hpcinst.dns(samples=6, out=tmp_path / "a", **SMALL), six)
+    assert_same_ensemble(hpcinst.dns(samples=6, out=tmp_path / "a", picture=False, **SMALL), six)
     assert (tmp_path / "a" / "state.h5").stat().st_size < 1.01 * size
     with pytest.raises(hpcinst.InputError, match="count twice"):
         hpcinst.merge([tmp_path / "a", second], tmp_path / "twice")

@@ -46,7 +46,9 @@ def test_the_slope_is_the_derivative_along_a_branch():
 
 def test_a_sweep_goes_on_to_a_tighter_tolerance(tmp_path):
     for tol in (1e-2, 1e-8):
-        (row,) = hpcinst.sweep(targets=[-5], tol=tol, out=tmp_path, **SWEEP).branch_table
+        (row,) = hpcinst.sweep(
+            targets=[-5], tol=tol, out=tmp_path, picture=False, **SWEEP
+        ).branch_table
     assert hpcinst.load(tmp_path / row["folder"]).residual < 1e-8
     assert row["action"] == pytest.approx(hpcinst.solve(target=-5, **SWEEP).action, rel=1e-7)
 
@@ -80,6 +82,7 @@ def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small
 
 
 @pytest.mark.xdist_group("sweep")
+@pytest.mark.filterwarnings("ignore:an eigenvalue of")
 def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep, tmp_path):
     """At a small noise only the valley's floor counts, and the two treatments must agree."""
     from hpcinst.studies import prefactor

@@ -155,7 +155,6 @@ def test_results_are_saved_and_loaded(small_solve, tmp_path):
     assert np.sum(loaded.control**2) / 2 == pytest.approx(loaded.action, rel=1e-7)
     along_z = np.fft.rfft(loaded.velocity[2, 0, 0], norm="forward")
     assert -2 * np.sum(np.arange(7) * along_z.imag) == pytest.approx(-10, rel=1e-7)
-    assert (tmp_path / "copy" / "vorticity.png").exists()
 
 
 def test_single_precision_agrees_with_double(small_solve):
