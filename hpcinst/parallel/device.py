@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ class Device(abc.ABC):
     name: str
     xp: Any
     tile: int  # The complex numbers of one field that a transform handles at a time.
+    cache = math.inf  # The most complex numbers over which a transform's stride costs nothing.
     threads = 1
     exchange_name = "mpi"
 
@@ -91,6 +93,7 @@ class Cpu(Device):
     name = "cpu"
     xp = np
     tile = CPU_TILE
+    cache = 24 * CPU_TILE
 
     def __init__(self, precision: str = "double", threads: int = 1, neighbours: int = 1) -> None:
         super().__init__(precision)

@@ -46,6 +46,11 @@ class Slabs:
     def along_x(self, first_ky: int) -> Lines:
         return Lines(self.memory[first_ky * self.run :], self._x_stride, 1)
 
+    def columns(self, ky: range) -> Array:
+        """(x, all that these k_y hold)"""
+        planes = self.memory[: self._split].reshape(self._grid.n, self._x_stride)
+        return planes[:, ky.start * self.run : ky.stop * self.run]
+
     def offsets(self, planes: np.ndarray) -> np.ndarray:
         """Where each k_y of these local planes starts, in the order of `Grid.ky_order`."""
         return self._first + planes * self._stride

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.parallel.device import Array, Lines, Operation
+from hpcinst.parallel.device import Array, Lines
 from hpcinst.parallel.group import even_blocks
 from hpcinst.parallel.kernels import Kernel, formula
 from hpcinst.spectral.grid import Grid
@@ -37,7 +37,7 @@ class _Tile(NamedTuple):
 
     lines: range
     padded: Array
-    fft: Operation
+    transform: Program
 
 
 class _Pipeline(NamedTuple):
@@ -108,11 +108,11 @@ class Transform:
         def start(lane: list[_Tile]) -> None:
             for tile in lane:
                 launch(tile, loads)
-                device.timer.call("transforms", tile.fft)
+                tile.transform()
 
         def end(lane: list[_Tile]) -> None:
             for tile in lane:
-                device.timer.call("transforms", tile.fft)
+                tile.transform()
                 launch(tile, finishes)
 
         device.run_lanes([functools.partial(start, lane) for lane in pipeline.first])
@@ -165,12 +165,23 @@ class Transform:
 
     def _x_tile(self, lane: Lane, ky: range, height: int, slabs: Slabs, sign: int) -> _Tile:
         grid = self.grid
+        n, batch, program = grid.n, len(ky) * slabs.run, Program(lane)
         name = "x padded" if sign > 0 else "x spectra"
-        padded = lane.scratch(name, grid.n * height, slabs.fields, grid.depth)
-        sides = [Lines(padded.reshape(-1), height * slabs.run, 1), slabs.along_x(ky.start)]
-        source, target = sides if sign > 0 else sides[::-1]
-        fft = lane.plan(grid.n, len(ky) * slabs.run, source, target, sign)
-        return _Tile(range(ky.start * len(grid.axis), ky.stop * len(grid.axis)), padded, fft)
+        padded = lane.scratch(name, n * height, slabs.fields, grid.depth)
+        near, far = Lines(padded.reshape(-1), height * slabs.run, 1), slabs.along_x(ky.start)
+        if slabs.memory.size <= self._device.cache:
+            program.fft(n, batch, *((near, far) if sign > 0 else (far, near)), sign)
+        else:
+            # FFTW hops between all n rows at once, which is slow in memory. A copy streams.
+            rows, columns = padded.reshape(n, -1)[:, :batch], slabs.columns(ky)
+            if sign > 0:
+                program.zero(rows[grid.top + 1 : n - grid.top])
+                program.fft(n, batch, near, near, sign)
+                program.copy(columns, rows)
+            else:
+                program.copy(rows, columns)
+                program.fft(n, batch, near, near, sign)
+        return _Tile(range(ky.start * len(grid.axis), ky.stop * len(grid.axis)), padded, program)
 
     @staticmethod
     def _share(work: list[range], lanes: list[Lane]) -> list[tuple[Lane, list[range]]]:

@@ -43,6 +43,8 @@ for case in cases:
         int(n), group, select_device(group, name, precision, exchange), decomposition(layout)
     )
     grid.device.tile = 150  # Several tiles, of unequal sizes.
+    if name == "cpu":
+        grid.device.cache = 0  # As for a large grid.
     errors = [
         np.linalg.norm(a - b) / np.linalg.norm(b)
         for a, b in zip(derivatives(grid), expected, strict=True)

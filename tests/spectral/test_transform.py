@@ -16,7 +16,7 @@ from hpcinst.spectral.transform import Transform
 @pytest.mark.parametrize(("n", "tile"), [(4, 8192), (9, 8192), (12, 40), (13, 300)])
 def test_physical_values_equal_the_fourier_sum(n, tile):
     device = Cpu()
-    device.tile = tile
+    device.tile, device.cache = tile, tile * 24
     grid = Grid(n, Group(), device)
     noise = np.random.default_rng(n).standard_normal((3, n, n, n))
     u_hat = grid.from_planes(n, lambda x: noise[:, x])
