@@ -48,6 +48,7 @@ def main() -> None:
     parser.add_argument("--patience", type=float, default=10.0)
     options = parser.parse_args()
     grid = {"observable": "strain", "n": options.n, "nt": options.nt, "threads": options.threads}
+    hpcinst.solve(target=0.1, **grid | {"nt": 2})  # Fills the caches of plans and kernels.
     for target in options.targets:
         start = time.perf_counter()
         action = hpcinst.solve(target=target, **grid).action

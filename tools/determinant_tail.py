@@ -24,7 +24,7 @@ from hpcinst.studies.saved import reconverge, settings_for
 PROBES = 40
 
 
-def main(folder: str, products: str = "260") -> None:
+def main(folder: str, products: str = "200") -> None:
     result = load(folder)
     settings = settings_for(result, make_settings("stability", {"threads": 1}))
     model = FlowModel(Workplace(settings, world(), Report()))

@@ -79,6 +79,9 @@ class CylinderModel:
     def restrict(self, problem: Any) -> tuple[Any, None]:
         return problem, None
 
+    def truncation(self, problem: AxisymmetricProblem, x: np.ndarray) -> float:
+        return (max(problem.mesh.dr, problem.mesh.dz) / self.place.settings.correlation_length) ** 2
+
     def name(self, rung: Rung) -> str:
         return f"{rung.n} x {self._mesh(rung).nz} x {rung.nt}"
 

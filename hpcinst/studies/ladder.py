@@ -1,6 +1,7 @@
 """Converging on coarse grids first, and what their actions say about the discretisation error."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +14,7 @@ from hpcinst.studies.model import Model, Rung
 Search = Callable[[Rung, dict[str, Any]], Guess]
 # The factor by which the error in space falls from one grid size to another.
 Decay = Callable[[int, int], float]
-_TIGHTEST_COARSE_TOL = 1e-5
+_TIGHTEST_COARSE_TOL, _LOOSEST_COARSE_TOL = 1e-5, 2e-3
 _SLOWEST_DECAY = 0.75
 
 
@@ -35,7 +36,7 @@ def climb(
                 found = search(ahead[0], record.setdefault("search", {}))
                 record.update({"from": found.tree(), "searched": True, "search": {}})
                 del found
-            problem, state = _solve_rung(model, record, ahead[0], goal, len(ahead) == 1)
+            problem, state = _solve_rung(model, record, ahead[0], goal, ahead[-1])
         except BlowUpError:
             if not _refine_steps(model, record, ahead):
                 raise
@@ -52,18 +53,27 @@ def climb(
 
 
 def _solve_rung(
-    model: Model, record: dict[str, Any], rung: Rung, goal: Goal, last: bool
+    model: Model, record: dict[str, Any], rung: Rung, goal: Goal, finest: Rung
 ) -> tuple[Any, State]:
     problem, plan = model.build(rung)
     model.place.report.stage(f"{model.name(rung)} ({plan.schedule.describe()})")
-    if not last:
-        goal = Goal(
-            goal.target, goal.slope, max(goal.tol, _TIGHTEST_COARSE_TOL), goal.max_iterations
-        )
     restricted, project = model.restrict(problem)
-    return problem, descend(
-        model.place, record, restricted, problem.layout, goal, plan.pairs, project
-    )
+
+    def converge(tol: float) -> State:
+        loosened = replace(goal, tol=max(goal.tol, tol))
+        return descend(
+            model.place, record, restricted, problem.layout, loosened, plan.pairs, project
+        )
+
+    if rung == finest:
+        return problem, converge(0.0)
+    # Converging further than the next grid will move the solution is wasted.
+    state = converge(_LOOSEST_COARSE_TOL)
+    foreseen = model.truncation(problem, state.x) / 3 if rung.n < finest.n else 0.0
+    tol = max(foreseen, _TIGHTEST_COARSE_TOL)
+    if state.converged and max(state.history[-1][1:]) > max(tol, goal.tol):
+        state = converge(tol)
+    return problem, state
 
 
 def _refine_steps(model: Model, record: dict[str, Any], ahead: list[Rung]) -> bool:

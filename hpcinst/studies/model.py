@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hpcinst.errors import InputError
+from hpcinst.flow.fields import face_shares
 from hpcinst.flow.forcing import forced_shells
 from hpcinst.flow.problem import FlowProblem, Physics
 from hpcinst.flow.symmetry import IDENTITY, Element, Restricted, Symmetries, symmetries_of
+from hpcinst.parallel.device import Array
 from hpcinst.parallel.group import Group
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.spectral.grid import Grid
@@ -39,6 +41,9 @@ class Model(Protocol):
 
     def restrict(self, problem: Any) -> tuple[Any, Any]:
         """The problem on the branch that was asked for, and the projection onto it, if any."""
+
+    def truncation(self, problem: Any, x: Array) -> float:
+        """About the relative change that a finer grid would make to this solution."""
 
     def name(self, rung: Rung) -> str: ...
 
@@ -139,6 +144,10 @@ class FlowModel:
             return problem, None
         project = Symmetries(problem.modes, problem.space, elements).projector(elements)
         return Restricted(problem, project), project
+
+    def truncation(self, problem: FlowProblem, x: Array) -> float:
+        u_hat = self.place.device.to_host(problem.velocity_for(x))
+        return float(np.sqrt(face_shares(problem.grid, u_hat)[-1]))
 
     def name(self, rung: Rung) -> str:
         return f"{rung.n}^3 x {rung.nt}"

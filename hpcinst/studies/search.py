@@ -16,7 +16,7 @@ from hpcinst.studies.model import FlowModel, Rung
 
 KICK = 0.3  # Along an unstable mode, relative to the control.
 _RANDOM_KICK = 0.5
-_SCOUTING_TOL = 1e-3
+_SCOUTING_TOL = 3e-3
 _POLISHING_TOL = 1e-4
 _MOST_ESCAPES = 6
 _MOST_MODES = 3
@@ -113,7 +113,7 @@ class Search:
         else:
             value = merit(state, goal)
             best = record["best"]
-            if best is None or (state.converged and value < best["merit"] - 1e-5 * abs(value)):
+            if best is None or (state.converged and value < best["merit"] - 3e-5 * abs(value)):
                 record["best"] = {"from": snapshot(state, problem.layout), "merit": value}
         record["queue"].pop(0)
 
