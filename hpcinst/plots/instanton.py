@@ -86,14 +86,20 @@ def vorticity_figure(
 ) -> Figure:
     # Placed by hand: automatic layout would draw the surfaces twice, and shift between frames.
     figure, peak = Figure((11, 3.1)), peak or float(length.max()) or 1.0
-    surfaces = figure.add_axes((0.0, 0.04, 0.23, 0.8), projection="3d")
+    surfaces = figure.add_axes((0.0, 0.06, 0.215, 0.77), projection="3d")
     draw_isosurfaces(surfaces, axis, length, peak)
     surfaces.set_title(r"35% and 70% of max $|\omega|$", pad=1)
+    # Rings leave the plane z = 0 empty, so the horizontal cut goes through the strongest layer.
     middle = int(np.argmin(np.abs(axis)))
+    cuts = {
+        "x": middle,
+        "y": middle,
+        "z": middle + int(np.argmax(length.max(axis=(0, 1))[middle:])),
+    }
     edges = (1.5 * axis[0] - 0.5 * axis[1], 1.5 * axis[-1] - 0.5 * axis[-2])
     for position, (normal, across, up) in enumerate(map(tuple, ("yxz", "xyz", "zxy"))):
         axes = figure.add_axes((0.275 + 0.228 * position, 0.15, 0.186, 0.66))
-        plane = length.take(middle, "xyz".index(normal)).T
+        plane = length.take(cuts[normal], "xyz".index(normal)).T
         image = axes.imshow(
             plane,
             "magma",
@@ -103,7 +109,8 @@ def vorticity_figure(
             origin="lower",
             extent=edges * 2,
         )
-        axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=f"${normal} = 0$")
+        place = f"${normal} = {round(axis[cuts[normal]], 2) + 0:g}$"
+        axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=place)
     figure.colorbar(image, figure.add_axes((0.93, 0.15, 0.01, 0.66)), label=r"$|\omega|$")
     figure.suptitle(title)
     return figure
