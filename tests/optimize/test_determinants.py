@@ -28,9 +28,9 @@ def test_the_planar_model():
 
 def test_the_error_bar_covers_a_slow_spectrum_of_double_eigenvalues():
     index = np.repeat(np.arange(1, 501), 2)
-    spectra = [(-3 / index**1.2)[:, None], (0.8 / index**1.1)[:, None]]
-    operator = toys.Operator([toys.space(1000)] * 2, [lambda v, d=d: d * v for d in spectra])
-    krylov, logarithm = estimate(operator, 60, 120)
+    spectra = [-3 / index**1.2, 0.8 / index**1.1]
+    operator = toys.Operator([toys.space(1, 1000)] * 2, [lambda v, d=d: d * v for d in spectra])
+    krylov, logarithm = estimate(operator, 60, 200)
     assert [e.value for e in krylov.eigenvalues()[:2]] == pytest.approx([0.8, 0.8])
     exact = np.sum(np.log1p(-np.array(spectra)))
     assert abs(logarithm.value - exact) < logarithm.error < 0.1
