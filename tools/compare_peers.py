@@ -29,7 +29,7 @@ from hpcinst.parallel.group import Group
 from hpcinst.spectral.grid import Grid
 from hpcinst.studies.search import random_control
 
-STEPS, H, ROUNDS = 4, 1e-3, 6
+STEPS, H, ROUNDS = 3, 1e-3, 8
 Task = Callable[[], Any]
 
 
@@ -79,7 +79,7 @@ def main() -> None:
         best = dict.fromkeys(tasks, np.inf)
         for index in range(ROUNDS):
             for name, task in tasks.items():
-                if name != "exponax" or index % 2 == 0:  # It takes most of the time.
+                if name != "exponax" or index < 3:  # It takes most of the time.
                     start = time.perf_counter()
                     task()
                     best[name] = min(best[name], (time.perf_counter() - start) / STEPS)

@@ -28,7 +28,7 @@ def main(folder: str, products: str = "200") -> None:
     result = load(folder)
     settings = settings_for(result, make_settings("stability", {"threads": 1}))
     model = FlowModel(Workplace(settings, world(), Report()))
-    point, symmetries, _ = reconverge(model, result, Rung(settings.n, settings.nt), {})
+    point, symmetries = reconverge(model, result, Rung(settings.n, settings.nt), {})
     krylov = krylov_at(model, symmetries, point, int(products))
     while krylov.grow():
         pass

@@ -16,7 +16,7 @@ from hpcinst.studies.run import Run, Workplace
 from hpcinst.studies.saved import goal_for, reconverge
 from hpcinst.studies.valley import trace_valley
 
-_GOOD_ENOUGH = 0.015  # The share by which a coarse grid's action may be off.
+_GOOD_ENOUGH = 0.0075  # The share by which a coarse grid's action may be off.
 _MOST_VECTORS = 400
 _FEWEST_PROBES, _MOST_PROBES = 16, 2000
 _NEAR_CRITICAL = 0.9
@@ -54,8 +54,8 @@ def prefactor(run: Run) -> None:
 def determinant(place: Workplace, result: Result) -> dict[str, Any]:
     """All that the probabilities need, at any noise."""
     model, record = FlowModel(place), place.state
-    rung = _coarsest_good_rung(model, result)
-    point, symmetries, action = reconverge(model, result, rung, record.setdefault("solution", {}))
+    rung, coarseness = _coarsest_good_rung(model, result)
+    point, symmetries = reconverge(model, result, rung, record.setdefault("solution", {}))
     kept = symmetries.kept_by(point.x, modes.SYMMETRY_TOLERANCE)
     if "minimum" not in record:
         place.report.stage(f"{model.name(rung)}: stability")
@@ -85,8 +85,7 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
     )
     return {
         "log_determinant": logarithm.value,
-        "relative_error": float(np.expm1(logarithm.error / 2))
-        + _GRID_SENSITIVITY * abs(action / result.action - 1),
+        "relative_error": float(np.expm1(logarithm.error / 2)) + _GRID_SENSITIVITY * coarseness,
         "accuracy": place.settings.accuracy,
         "grid": list(rung),
         "hessian_products": krylov.products,
@@ -98,21 +97,14 @@ def determinant(place: Workplace, result: Result) -> dict[str, Any]:
     }
 
 
-def _coarsest_good_rung(model: FlowModel, result: Result) -> Rung:
-    finest = Rung(result.settings["n"], result.settings["nt"])
-    close = [
-        Rung(row["n"], row["nt"])
-        for row in result.ladder
-        if abs(row["action"] / result.action - 1) < _GOOD_ENOUGH
-    ]
-    return next(
-        (
-            rung
-            for rung in close
-            if can_decompose(rung.n, model.place.group.size, model.place.settings)
-        ),
-        finest,
-    )
+def _coarsest_good_rung(model: FlowModel, result: Result) -> tuple[Rung, float]:
+    """With the action's relative changes from there on, added by size since they may cancel."""
+    changes = np.abs(np.diff([row["action"] for row in result.ladder])) / result.action
+    for index, row in enumerate(result.ladder[:-1]):
+        fits = can_decompose(row["n"], model.place.group.size, model.place.settings)
+        if fits and changes[index:].sum() < _GOOD_ENOUGH:
+            return Rung(row["n"], row["nt"]), float(changes[index:].sum())
+    return Rung(result.settings["n"], result.settings["nt"]), 0.0
 
 
 def _fits_one_rank(model: FlowModel, rung: Rung) -> bool:

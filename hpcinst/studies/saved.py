@@ -43,8 +43,8 @@ def goal_for(result: Result, tol: float) -> Goal:
 
 def reconverge(
     model: FlowModel, result: Result, rung: Rung, record: dict[str, Any]
-) -> tuple[Point, Any, float]:
-    """The saved solution on a grid: the point, the symmetries there, and the action."""
+) -> tuple[Point, Any]:
+    """The saved solution on a grid: the point, and the symmetries there."""
     problem, plan = model.build(rung)
     record.setdefault("from", Guess.load(result, model.place).tree())
     restricted, project = model.restrict(problem)
@@ -58,4 +58,4 @@ def reconverge(
             f"the solution does not converge on {model.name(rung)}: {state.stop_reason}"
         )
     record["from"] = Guess.at(problem.layout, state.x).tree()
-    return Point.of(rung, state), model.symmetries(problem), state.action
+    return Point.of(rung, state), model.symmetries(problem)

@@ -25,7 +25,7 @@ def stability(run: Run) -> None:
     model, rung = FlowModel(run), Rung(run.settings.n, run.settings.nt)
     run.announce()
     run.resume()
-    point, symmetries, _ = reconverge(model, result, rung, run.state.setdefault("solution", {}))
+    point, symmetries = reconverge(model, result, rung, run.state.setdefault("solution", {}))
     kept = symmetries.kept_by(point.x, modes.SYMMETRY_TOLERANCE)
     krylov = modes.krylov_at(model, symmetries, point, 120 + 6 * count, kept)
     modes.keep_krylov(krylov, run.state)
