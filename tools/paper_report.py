@@ -55,8 +55,9 @@ def write(runs: Path, out: Path) -> None:
     columns = ("quantity", "paper", "here")
     rows = [dict(zip(columns, row, strict=True)) for row in numbers]
     write_csv(out / "numbers.csv", columns, rows)
-    rows = [_prediction(samples[NOISE], lowest_point(runs, *key)) for key in PREDICTED]
-    write_csv(out / "probabilities.csv", list(rows[0]), rows)
+    points = [lowest_point(runs, *key) for key in PREDICTED]
+    if rows := [_prediction(samples[NOISE], p) for p in points if "determinant" in p.summary]:
+        write_csv(out / "probabilities.csv", list(rows[0]), rows)
 
 
 def _branch_numbers(sweeps: dict[str, list[Result]]) -> Iterator[tuple[str, Any, Any]]:
