@@ -99,10 +99,6 @@ def _ensemble_numbers(
         yield f"events of {event}, scaled to 10^4 samples on 128^3", EVENTS[key], here
         here = f"{found['correlation']:.3f} ({found['aligned_correlation']:.3f} aligned in angle)"
         yield f"correlation of average and instanton, {event}", "close agreement", here
-        if key[0] == "strain":
-            for name, paper in (("instanton", 1e-4), ("average", 1e-1)):
-                largest = np.abs(found[name].mean(axis=2)[[0, 2]]).max()
-                yield f"largest omega_r or omega_z of the {name}, {event}", paper, f"{largest:.0e}"
 
 
 def _strain_length(ensemble: Result) -> float:

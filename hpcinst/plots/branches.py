@@ -27,7 +27,7 @@ class Curve(NamedTuple):
 
 def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
     """Between the points, the action is the cubic that also has their slopes."""
-    broken = 0
+    kinds: list[str] = []  # A symmetry and its diagonal twin share a colour.
     for sweep in sweeps:
         table = sweep.branch_table
         for name, side in dict.fromkeys((row["branch"], np.sign(row["target"])) for row in table):
@@ -35,8 +35,9 @@ def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
             known = [(row["target"], row["action"], row["slope"]) for row in rows]
             label, colour = name, "black" if name == "axisymmetric" else style.COLOURS[0]
             if name.startswith("broken"):
-                label = f"broken, {rows[0]['symmetry']}, $a {'>' if side > 0 else '<'} 0$"
-                colour, broken = style.COLOURS[1 + broken % (len(style.COLOURS) - 1)], broken + 1
+                label, kind = f"broken, {rows[0]['symmetry']}", rows[0]["symmetry"].rstrip("'")
+                kinds += [kind] * (kind not in kinds)
+                colour = style.COLOURS[1 + kinds.index(kind) % (len(style.COLOURS) - 1)]
             elif sweep.settings.get("initial", "rest") == "rest":
                 known.append((0.0, 0.0, 0.0))
             targets, actions, slopes = np.transpose(sorted(known))
@@ -58,7 +59,8 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
     labels: set[str] = set()
     for curve in curves(sweeps):
         flat = curve.label == "axisymmetric"
-        line = {"color": curve.colour, "linestyle": ":" if flat else "-"}
+        dashes = ":" if flat else "--" if curve.label.endswith("'") else "-"
+        line = {"color": curve.colour, "linestyle": dashes, "linewidth": 1.1}
         action.plot(
             curve.targets,
             curve.actions,
@@ -74,6 +76,7 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
                 "color": curve.colour,
                 "markerfacecolor": curve.colour if row["stable"] else "white",
                 "markersize": 4,
+                "zorder": 3 + row["stable"],
             }
             action.plot(row["target"], row["action"], "o", **marker)
             exponent.plot(row["target"], row["exponent"], "o", **marker)
@@ -82,7 +85,7 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
             axes.axvline(target, color="0.6", linewidth=0.7, linestyle="--", zorder=0)
         action.annotate(
             f"$a_c = {target:.1f}$",
-            (target, 0.42),
+            (target, 0.3),
             xycoords=("data", "axes fraction"),
             rotation=90,
             ha="right",
@@ -97,10 +100,14 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
     for index, (sweep, row) in enumerate(shown):
         assert bottom is not None
         letter = "ABCDEF"[index]
-        action.annotate(letter, (row["target"], row["action"]), (5, -3), textcoords="offset points")
+        outwards = (5 if row["target"] > 0 else -13, -3)
+        action.annotate(
+            letter, (row["target"], row["action"]), outwards, textcoords="offset points"
+        )
         axes = bottom.add_subplot(1, max(4, len(shown)), index + 1, projection="3d")
         axis, length = instanton.magnitude(sweep.folder / row["folder"] / RESULT_FILE)
         instanton.draw_isosurfaces(axes, axis, length, float(length.max()))
+        axes.set_box_aspect((1, 1, 1), zoom=0.85)
         axes.set_title(f"{letter}: $a = {row['target']:g}$, {row['symmetry']}", fontsize=10)
     return figure
 
