@@ -18,6 +18,7 @@ from hpcinst.optimize.state import FLAT, STALLED, Goal, Observer, State, unobser
 from hpcinst.parallel.device import Array
 
 _SHORTEST_STEP = 1e-4
+_PATIENCE = 8  # Iterations in which a large constraint error must halve.
 _LONGEST_MOVE = 0.5  # Relative to |x|.
 
 
@@ -29,6 +30,9 @@ def sqp(problem: Problem, state: State, goal: Goal, observe: Observer = unobserv
         done = finished(state, goal)
         observe(state)
         if done:
+            return
+        if _is_lost(state):
+            state.stop_reason = STALLED
             return
         x, error = state.x, state.values - goal.target
         gradients: Array = state.gradients
@@ -53,6 +57,14 @@ def sqp(problem: Problem, state: State, goal: Goal, observe: Observer = unobserv
         arrive(problem, state, goal, step.x, step.values)
         if size:  # The first step from zero is too long to say anything about curvature.
             _learn(space, state, step.x - x, gradients)
+
+
+def _is_lost(state: State) -> bool:
+    """Far from the constraint and getting no closer, as when the time step is barely stable."""
+    errors = [error for _, error, _ in state.history[-2 * _PATIENCE :]]
+    if len(errors) < 2 * _PATIENCE or min(errors) < 0.1:
+        return False
+    return min(errors[_PATIENCE:]) > min(errors[:_PATIENCE]) / 2
 
 
 def _subproblem(

@@ -10,7 +10,7 @@ from hpcinst.parallel.device import Array
 
 CONVERGED = "converged"
 OUT_OF_ITERATIONS = "iteration limit reached; raise --max-iterations to go on"
-STALLED = "line search stalled at its minimum step; loosen --tol or raise --nt"
+STALLED = "the optimiser stalled; loosen --tol or raise --nt"
 FLAT = "the observables have no independent gradients here; check them, or give --start"
 
 

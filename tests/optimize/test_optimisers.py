@@ -54,6 +54,13 @@ def test_a_trial_step_that_overflows_is_shortened():
     assert state.x[0, 0] == pytest.approx(np.log(21))
 
 
+def test_a_descent_that_gets_no_closer_gives_up_early():
+    sluggish = toys.Toy((1, 1), lambda x: np.log1p(np.sum(x)), lambda x: 1 / (1 + x))
+    state = fresh(sluggish)
+    sqp(sluggish, state, Goal(np.array([100.0])))
+    assert (state.stop_reason, state.gradient_evaluations) == (STALLED, 16)
+
+
 def test_each_failure_says_why():
     goal, wrong = Goal(np.ones(1)), toys.Toy((1, 1), np.sum, lambda x: -np.ones_like(x))
     for problem, limit, reason in [
