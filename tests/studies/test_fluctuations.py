@@ -67,7 +67,9 @@ def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
         (r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"]
     )
     assert lowest["stable"] and lowest["symmetry"] != "D4h"
-    assert lowest["action"] == pytest.approx(hpcinst.solve(target=16, **SWEEP).action, rel=1e-5)
+    assert lowest["action"] == pytest.approx(
+        hpcinst.solve(target=16, ladder=False, **SWEEP).action, rel=1e-5
+    )
 
 
 @pytest.mark.xdist_group("sweep")

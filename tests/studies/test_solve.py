@@ -120,7 +120,7 @@ def test_a_coarse_grid_is_warned_of():
 
 
 def test_lowest_leaves_a_symmetric_saddle():
-    case = SMALL | {"target": 25, "nt": 12, "restarts": 0}
+    case = SMALL | {"target": 25, "nt": 16, "restarts": 0, "ladder": False}
     symmetric, lowest = (hpcinst.solve(branch=name, **case) for name in ("symmetric", "lowest"))
     assert lowest.action < 0.9 * symmetric.action
     assert hpcinst.stability(lowest, eigenvalues=1).verdict == "minimum"
