@@ -42,7 +42,7 @@ def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
                 known.append((0.0, 0.0, 0.0))
             targets, actions, slopes = np.transpose(sorted(known))
             if len(known) > 1:
-                smooth = np.linspace(targets[0], targets[-1], 200)
+                smooth = np.linspace(targets[0], targets[-1], 2000)
                 targets, actions = smooth, CubicHermiteSpline(targets, actions, slopes)(smooth)
             yield Curve(label, colour, rows, targets, actions)
 
