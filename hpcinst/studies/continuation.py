@@ -1,5 +1,6 @@
 """One step along a branch: predict, correct, judge the stability, refine and save."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.symmetry import Element, Symmetries, group_name
+from hpcinst.optimize.space import Space
 from hpcinst.optimize.state import Goal, State
 from hpcinst.parallel.device import Array
 from hpcinst.storage.files import make_folder, write_summary
@@ -17,6 +19,7 @@ from hpcinst.studies.descent import Guess, descend
 from hpcinst.studies.model import FlowModel, Rung
 from hpcinst.studies.physics import record_of
 from hpcinst.studies.solve import save_instanton
+from hpcinst.studies.steps import COMFORTABLE, TRUSTWORTHY, doubling_change
 
 SAME_SOLUTION = 0.05  # Relative distance between controls.
 _CRITICAL_ACCURACY = 0.004  # Of the target.
@@ -36,8 +39,8 @@ class Tracker:
         rungs = model.rungs()
         # Eigenvalues are wanted to a percent, which the coarsest grid of the ladder does not give.
         first = next((rung for rung in rungs if rung.n >= 32), rungs[-1])
-        self.rung = Rung(first.n, rungs[0].nt)
-        self._finest = rungs[-1]
+        self._attempts = sorted({Rung(first.n, rung.nt) for rung in rungs})
+        self.rung = self._attempts[0]
         problem = model.build(self.rung)[0]
         self.layout, self.space = problem.layout, problem.space
         self.symmetries: Symmetries = model.symmetries(problem)
@@ -45,49 +48,43 @@ class Tracker:
     def control(self, guess: Guess) -> Array:
         return guess.onto(self.layout, self.space)
 
-    def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Array:
+    def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Guess:
         """Extrapolate the control per unit target, which is constant in the linear limit."""
         targets = np.array([a for a, _ in known])
         weights = [
             np.prod((target - np.delete(targets, i)) / (a - np.delete(targets, i)))
             for i, a in enumerate(targets)
         ]
-        return sum(
-            float(w * target / a) * self.control(g)
-            for w, (a, g) in zip(weights, known, strict=True)
-        )
+        layout = known[-1][1].layout
+        space = Space(len(layout.times), self.space.columns, self.space.group, self.space.device)
+        terms = zip(weights, known, strict=True)
+        x = sum(float(w * target / a) * guess.onto(layout, space) for w, (a, guess) in terms)
+        return Guess.at(layout, x)
 
     def correct(
         self, guess: Guess | None, target: float, elements: list[Element]
     ) -> Tracked | None:
         """Keeping these symmetries lets a branch be followed where it is a saddle."""
-        rung = self.rung
-        while True:
-            problem, plan = self.model.build(rung)
-            restricted, project = self.model.restrict(problem, elements)
-            record = {"from": guess and guess.tree()}
-            try:
-                state = descend(
-                    self.place,
-                    record,
-                    restricted,
-                    problem.layout,
-                    self.goal(target),
-                    plan.pairs,
-                    project,
-                )
-            except BlowUpError:
-                state = None
-            if state and state.converged:
-                found = Guess.at(problem.layout, state.x, state.memory)
-                return Tracked(
-                    state,
-                    found,
-                    self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE),
-                )
-            if rung.nt >= self._finest.nt:
-                return None
-            rung = Rung(rung.n, min(2 * rung.nt, self._finest.nt))
+        model = self.model
+        for rung in self._attempts:
+            last = rung == self._attempts[-1]
+            if not last and guess and doubling_change(model, rung, guess) > COMFORTABLE:
+                continue
+            with contextlib.suppress(BlowUpError):
+                state, found = self._descend(rung, guess, target, elements)
+                if state.converged and (last or doubling_change(model, rung, found) < TRUSTWORTHY):
+                    kept = self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE)
+                    return Tracked(state, found, kept)
+        return None
+
+    def _descend(
+        self, rung: Rung, guess: Guess | None, target: float, elements: list[Element]
+    ) -> tuple[State, Guess]:
+        problem, plan = self.model.build(rung)
+        restricted, project = self.model.restrict(problem, elements)
+        record, goal = {"from": guess and guess.tree()}, self.goal(target)
+        state = descend(self.place, record, restricted, problem.layout, goal, plan.pairs, project)
+        return state, Guess.at(problem.layout, state.x, state.memory)
 
     def modes_of(self, tracked: Tracked, accuracy: float = 0.02) -> list[modes.Mode]:
         rung = self._rung_of(tracked)
@@ -143,12 +140,7 @@ class Tracker:
         """Climb to the grid that was asked for, and save the point as a solve would."""
         place, model = self.place, self.model
         start = self._rung_of(tracked)
-        rungs = [
-            start,
-            *(Rung(start.n, r.nt) for r in model.rungs() if r.nt > start.nt),
-            *model.rungs(),
-        ]
-        rungs = sorted({r for r in rungs if r.n >= start.n and r.nt >= start.nt})
+        rungs = sorted({rung for rung in (*self._attempts, *model.rungs()) if rung >= start})
         climbed = [[*start, tracked.state.action, tracked.state.gradient_evaluations]]
         record: dict[str, Any] = {
             "from": tracked.guess.tree(),

@@ -143,7 +143,7 @@ class Walker:
             "unstable_directions": sum(mode.value > modes.UNSTABLE_ABOVE for mode in found),
             "folder": f"points/{serial:03d}_a{target:g}",
         }  # fmt: skip
-        self._store(serial, [x, *(mode.direction for mode in unstable)])
+        self._store(serial, [tracked.guess, *(Guess.at(tracker.layout, m.direction) for m in unstable)])
         previous = next(
             (r for r in rows if task["trail"] and r["serial"] == task["trail"][-1][1]), None
         )
@@ -201,11 +201,9 @@ class Walker:
         tracker, target = self._tracker, task["target"]
         elements: list[Element] = [tuple(element) for element in task["elements"]]
         if task["trail"]:
-            x = tracker.predict([(a, self._load(serial)) for a, serial in task["trail"]], target)
-            guess, last = Guess.at(tracker.layout, x), self._curvature.get(task["trail"][-1][1])
-            if last and len(last.layout.times) == len(tracker.layout.times):
-                guess = replace(guess, pairs=last.pairs)
-            return guess, elements
+            known = [(a, self._load(serial)) for a, serial in task["trail"]]
+            guess, last = tracker.predict(known, target), self._curvature.get(task["trail"][-1][1])
+            return replace(guess, pairs=last.pairs) if last else guess, elements
         if "parent" not in task:
             tree = first_guess(self._model, tracker.rung, tracker.goal(target))
             return Guess.from_tree(tree) if tree else None, elements
@@ -235,12 +233,12 @@ class Walker:
     def _path(self, serial: int) -> Path:
         return self._folder / "tracking" / f"{serial}.h5"
 
-    def _store(self, serial: int, controls: list[Array]) -> None:
+    def _store(self, serial: int, controls: list[Guess]) -> None:
         path = self._path(serial)
         self.place.group.on_root(lambda: make_folder(path.parent))
         with hdf5.create(path, self.place.group, self._record) as writer:
             for index, control in enumerate(controls):
-                Guess.at(self._tracker.layout, control).put(writer, self.place, f"{index}/")
+                control.put(writer, self.place, f"{index}/")
 
     def _load(self, serial: int, index: int = 0) -> Guess:
         return Guess.read(self._path(serial), self.place.group, f"{index}/")
