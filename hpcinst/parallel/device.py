@@ -40,6 +40,7 @@ class Device(abc.ABC):
     tile: int  # The complex numbers of one field that a transform handles at a time.
     cache = math.inf  # The most complex numbers over which a transform's stride costs nothing.
     threads = 1
+    fuses = False  # Whether it runs the transforms that are written for vector registers.
     exchange_name = "mpi"
 
     def __init__(self, precision: str) -> None:
@@ -94,6 +95,7 @@ class Cpu(Device):
     xp = np
     tile = CPU_TILE
     cache = 24 * CPU_TILE
+    fuses = True
 
     def __init__(self, precision: str = "double", threads: int = 1, neighbours: int = 1) -> None:
         super().__init__(precision)

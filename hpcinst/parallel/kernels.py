@@ -9,7 +9,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -36,6 +36,12 @@ def formula(function: F) -> F:
     """Mark a kernel body, or a function that kernel bodies call."""
     FORMULAS.append(function)
     register_jitable(forceinline=True, **_OPTIONS)(function)
+    return function
+
+
+def subroutine(function: F) -> F:
+    """Mark a function that the CPU's compiled loops call."""
+    register_jitable(**_OPTIONS)(function)
     return function
 
 
@@ -92,7 +98,13 @@ def cpu_loop(body: Kernel, precision: str) -> Compiled:
             for l in range(width):
                 body(m, l, *arguments)
 
-    # Numba watches only this file for changes, so the body's source goes into the name.
-    digest = hashlib.sha256(Path(inspect.getfile(body)).read_bytes()).hexdigest()[:12]
-    loop.__qualname__ = f"{body.__name__}@{precision}-{digest}"
-    return Compiled(loop, pipeline_class=_NoAliasCompiler, **_OPTIONS)
+    return specialised(loop, body.__name__, precision, [body], pipeline_class=_NoAliasCompiler)
+
+
+def specialised(
+    loop: Callable[..., None], name: str, precision: str, sources: Sequence[Any], **options: Any
+) -> Compiled:
+    """Numba watches only the loop's own file, so those of its `sources` go into its name."""
+    text = b"".join(Path(inspect.getfile(source)).read_bytes() for source in sources)
+    loop.__qualname__ = f"{name}@{precision}-{hashlib.sha256(text).hexdigest()[:12]}"
+    return Compiled(loop, **_OPTIONS, **options)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcinst.parallel.device import Array, Device, Lines, Operation
+from hpcinst.parallel.group import even_blocks
 from hpcinst.parallel.kernels import Kernel
+
+T = TypeVar("T")
 
 
 class Lane:
@@ -81,6 +85,10 @@ class Program:
 
 def tiles(span: range, length: int) -> list[range]:
     return [span[start : start + length] for start in range(0, len(span), length)]
+
+
+def shares(work: Sequence[T], threads: int) -> list[Sequence[T]]:
+    return [work[block.start : block.stop] for block in even_blocks(len(work), threads)]
 
 
 def _address(array: Array) -> int:

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.parallel.device import Array, Lines
-from hpcinst.parallel.group import even_blocks
+from hpcinst.parallel.device import Array
 from hpcinst.parallel.kernels import Kernel, formula
+from hpcinst.spectral.fused import Fused, can_fuse
 from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.planes import Pointwise, add_planes, pairs_per_tile
-from hpcinst.spectral.schedule import Lane, Program, tiles
+from hpcinst.spectral.planned import Planned, products_by
+from hpcinst.spectral.schedule import Lane, Program, shares, tiles
 from hpcinst.spectral.slabs import Slabs
 
 Call = tuple[Any, ...]  # A load or finish kernel, then its own arguments.
@@ -76,8 +76,13 @@ class Transform:
 
     def apply(self, product: Product, loads: Sequence[Call], finishes: Sequence[Call]) -> None:
         if product not in self._pipelines:
-            multiply = functools.partial(self._add_product, product)
-            self._pipelines[product] = self._build(product.inputs, product.outputs, multiply)
+            kernel, inputs, outputs = product
+            stages = (
+                Fused(self.grid, kernel)
+                if can_fuse(self.grid, min(inputs, outputs))
+                else Planned(self.grid, products_by(kernel, outputs))
+            )
+            self._pipelines[product] = self._build(inputs, outputs, stages)
         self._run(self._pipelines[product], loads, finishes)
 
     def to_physical(self, u_hat: Array) -> np.ndarray:
@@ -91,7 +96,7 @@ class Transform:
                 paired[:, rows.start : rows.stop, pairs.start : pairs.stop], values[..., : grid.n]
             )
 
-        self._run(self._build(3, 0, keep), [(load_field, 0, u_hat)], [])
+        self._run(self._build(3, 0, Planned(grid, keep)), [(load_field, 0, u_hat)], [])
         host = self._device.to_host(paired).transpose(2, 1, 3, 0)
         block = np.empty((planes, rows, grid.n, 3), self._device.real)
         block[0::2], block[1::2] = host.real, host.imag[: planes // 2]
@@ -122,68 +127,33 @@ class Transform:
             pipeline.target.exchange(towards_planes=False)
             device.run_lanes([functools.partial(end, lane) for lane in pipeline.last])
 
-    def _add_product(
-        self, product: Product, program: Program, values: Array, rows: range, pairs: range
-    ) -> Array:
-        out = program.lane.scratch("z products", product.outputs, *values.shape[1:])
-        reals = [array.reshape(len(array), -1).view(self._device.real) for array in (values, out)]
-        program.kernel(product.kernel, range(1), reals[0].shape[1], *reals)
-        return out
-
-    def _build(self, inputs: int, outputs: int, pointwise: Pointwise) -> _Pipeline:
+    def _build(self, inputs: int, outputs: int, stages: Fused | Planned) -> _Pipeline:
         grid = self.grid
         rooms = [max(inputs, outputs)] * 2 if self._in_place else [inputs, outputs]
         source = Slabs(grid, inputs, rooms[0], self._memory[0])
         target = Slabs(grid, outputs, rooms[1], self._memory[-1]) if outputs else None
         lanes = [Lane(self._device) for _ in range(self._threads)]
-
         height = min(len(grid.own_ky), max(1, self._device.tile // (2 * grid.n * grid.depth)))
         slot = grid.kx % grid.n * height + np.arange(grid.lines) // len(grid.axis) % height
-        shares = self._share(tiles(range(len(grid.own_ky)), height), lanes)
-        first = [[self._x_tile(lane, ky, height, source, +1) for ky in own] for lane, own in shares]
-        last = [
-            [self._x_tile(lane, ky, height, target, -1) for ky in own]
-            for lane, own in shares
-            if target
-        ]
 
-        pairs = range((len(grid.x_blocks[grid.rows.rank]) + 1) // 2)
-        # Pencils exchange between y and z, and do so once for all planes.
-        fused = pairs_per_tile(grid.n, grid.depth, self._device.tile)
-        middle = []
-        for lane, own in self._share(
-            tiles(pairs, fused) if grid.columns.size == 1 else [pairs], lanes
-        ):
-            middle.append(Program(lane))
-            for tile in own:
-                add_planes(grid, middle[-1], tile, source, target, pointwise)
+        def x_tile(lane: Lane, ky: range, slabs: Slabs, sign: int) -> _Tile:
+            name, program = "x padded" if sign > 0 else "x spectra", Program(lane)
+            padded = lane.scratch(name, grid.n * height, slabs.fields, grid.depth)
+            stages.add_x_transform(program, padded, slabs, ky, sign)
+            lines = range(ky.start * len(grid.axis), ky.stop * len(grid.axis))
+            return _Tile(lines, padded, program)
+
+        def x_tiles(slabs: Slabs, sign: int) -> list[list[_Tile]]:
+            work = zip(
+                lanes, shares(tiles(range(len(grid.own_ky)), height), len(lanes)), strict=True
+            )
+            return [[x_tile(lane, ky, slabs, sign) for ky in own] for lane, own in work if own]
+
+        first, last = x_tiles(source, +1), x_tiles(target, -1) if target else []
+        middle = [Program(lane) for lane in lanes]
+        stages.add_planes(middle, source, target)
         for lane in lanes:
             lane.clear()
         return _Pipeline(
             source, target, self._device.from_host(slot, np.uint32), first, middle, last
         )
-
-    def _x_tile(self, lane: Lane, ky: range, height: int, slabs: Slabs, sign: int) -> _Tile:
-        grid = self.grid
-        n, batch, program = grid.n, len(ky) * slabs.run, Program(lane)
-        name = "x padded" if sign > 0 else "x spectra"
-        padded = lane.scratch(name, n * height, slabs.fields, grid.depth)
-        near, far = Lines(padded.reshape(-1), height * slabs.run, 1), slabs.along_x(ky.start)
-        if slabs.memory.size <= self._device.cache:
-            program.fft(n, batch, *((near, far) if sign > 0 else (far, near)), sign)
-        else:
-            # FFTW hops between all n rows at once, which is slow in memory. A copy streams.
-            rows, columns = padded.reshape(n, -1)[:, :batch], slabs.columns(ky)
-            if sign > 0:
-                program.zero(rows[grid.top + 1 : n - grid.top])
-                program.fft(n, batch, near, near, sign)
-                program.copy(columns, rows)
-            else:
-                program.copy(rows, columns)
-                program.fft(n, batch, near, near, sign)
-        return _Tile(range(ky.start * len(grid.axis), ky.stop * len(grid.axis)), padded, program)
-
-    @staticmethod
-    def _share(work: list[range], lanes: list[Lane]) -> list[tuple[Lane, list[range]]]:
-        blocks = zip(lanes, even_blocks(len(work), len(lanes)), strict=True)
-        return [(lane, work[block.start : block.stop]) for lane, block in blocks if block]

@@ -143,7 +143,9 @@ class Walker:
             "unstable_directions": sum(mode.value > modes.UNSTABLE_ABOVE for mode in found),
             "folder": f"points/{serial:03d}_a{target:g}",
         }  # fmt: skip
-        self._store(serial, [tracked.guess, *(Guess.at(tracker.layout, m.direction) for m in unstable)])
+        self._store(
+            serial, [tracked.guess, *(Guess.at(tracker.layout, m.direction) for m in unstable)]
+        )
         previous = next(
             (r for r in rows if task["trail"] and r["serial"] == task["trail"][-1][1]), None
         )

@@ -1,7 +1,7 @@
-"""The middle of a transform: through y and z, a pointwise product, and back, tile by tile."""
+"""The transform by the device's FFT library, tile by tile: for any n, process grid and device."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,13 +10,57 @@ from hpcinst.parallel.exchange import consecutive
 from hpcinst.parallel.kernels import Kernel
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.pairs import cut_lines, join_planes, pad_lines, split_planes
-from hpcinst.spectral.schedule import Program, tiles
+from hpcinst.spectral.schedule import Program, shares, tiles
 from hpcinst.spectral.slabs import Slabs
 
 # Given the values (fields, rows, pairs, n + SPARE) at these rows and pairs, add the work on them
 # to the program, and return the values to transform back, if any.
 Pointwise = Callable[[Program, Array, range, range], Array | None]
 SPARE = 4  # Entries after each line in z, which keep its neighbours out of its cache sets.
+
+
+class Planned:
+    def __init__(self, grid: Grid, pointwise: Pointwise) -> None:
+        self._grid, self._pointwise = grid, pointwise
+
+    def add_x_transform(
+        self, program: Program, padded: Array, slabs: Slabs, ky: range, sign: int
+    ) -> None:
+        grid = self._grid
+        n, batch, rows = grid.n, len(ky) * slabs.run, padded.reshape(grid.n, -1)
+        near, far = Lines(padded.reshape(-1), rows.shape[1], 1), slabs.along_x(ky.start)
+        if slabs.memory.size <= grid.device.cache:
+            program.fft(n, batch, *((near, far) if sign > 0 else (far, near)), sign)
+            return
+        # FFTW hops between all n rows at once, which is slow in memory. A copy streams.
+        rows, columns = rows[:, :batch], slabs.columns(ky)
+        if sign > 0:
+            program.zero(rows[grid.top + 1 : n - grid.top])
+            program.fft(n, batch, near, near, sign)
+            program.copy(columns, rows)
+        else:
+            program.copy(rows, columns)
+            program.fft(n, batch, near, near, sign)
+
+    def add_planes(self, programs: Sequence[Program], source: Slabs, target: Slabs | None) -> None:
+        grid = self._grid
+        pairs = range((len(grid.x_blocks[grid.rows.rank]) + 1) // 2)
+        # Pencils exchange between y and z, and do so once for all planes.
+        together = pairs_per_tile(grid.n, grid.depth, grid.device.tile)
+        work = tiles(pairs, together) if grid.columns.size == 1 else [pairs]
+        for program, own in zip(programs, shares(work, len(programs)), strict=True):
+            for tile in own:
+                _add_pairs(grid, program, tile, source, target, self._pointwise)
+
+
+def products_by(kernel: Kernel, outputs: int) -> Pointwise:
+    def add(program: Program, values: Array, rows: range, pairs: range) -> Array:
+        out = program.lane.scratch("z products", outputs, *values.shape[1:])
+        reals = [a.reshape(len(a), -1).view(program.device.real) for a in (values, out)]
+        program.kernel(kernel, range(1), reals[0].shape[1], *reals)
+        return out
+
+    return add
 
 
 def pairs_per_tile(n: int, depth: int, tile: int) -> int:
@@ -91,7 +135,7 @@ class Columns:
             self._program.kernel(kernel, range(len(flat)), len(kz), *arguments)
 
 
-def add_planes(
+def _add_pairs(
     grid: Grid,
     program: Program,
     pairs: range,
