@@ -48,6 +48,12 @@ class Space:
         mixed = self.device.from_host(weights, np.float64) @ self._flat(stack)
         return mixed.reshape(*weights.shape[:-1], *self.shape)
 
+    def recombine(self, weights: np.ndarray, stack: Array) -> None:
+        """Overwrite the first vectors of a stack with `weights @ stack`, with no second stack."""
+        matrix = self.device.from_host(weights, np.float64)
+        for row in range(len(self.own)):
+            stack[: len(weights), row] = matrix @ stack[:, row]
+
     def _flat(self, stack: Array) -> Array:
         return stack.reshape(len(stack), self.size)
 

@@ -82,7 +82,7 @@ class Settings:
         2, v.whole(0, 1000), "solve sweep", "random starts (sweep: at each target)", True)
     seed: int = _setting(
         0, v.whole(0, 2**53), _FLOW + " stability prefactor", "seeds all randomness", True)
-    history: int = _setting(20, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
+    history: int = _setting(30, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
     max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON, "on each grid")
     save_times: tuple[float, ...] = _setting(
         (), v.series, "solve", "also save u(t) at these times, START:STOP:STEP within [-T, 0]")

@@ -94,7 +94,7 @@ def optimise(method: str, problem: Problem, state: State, goal: Goal, observe: O
 
 
 def new_memory(method: str, space: Space, pairs: int) -> Lbfgs:
-    return Lbfgs(space, 0 if method.endswith(("gd", "damped")) else pairs, scaled=method != "sqp")
+    return Lbfgs(space, 0 if method.endswith(("gd", "damped")) else pairs, classic=method != "sqp")
 
 
 def snapshot(state: State, layout: Layout, with_pairs: bool = True) -> dict[str, Any]:
@@ -133,6 +133,12 @@ def descend(
             vars(state).update(tree["rest"])
     del tree
     record["from"] = lambda: snapshot(state, layout)
+    go_on(place, problem, state, goal)
+    return state
+
+
+def go_on(place: Workplace, problem: Problem, state: State, goal: Goal) -> None:
+    """Carry a descent on to this goal."""
 
     def observe(state: State) -> None:
         action, error, residual = state.history[-1]
@@ -145,5 +151,4 @@ def descend(
         )
         place.save_if_due()
 
-    optimise(method, problem, state, goal, observe)
-    return state
+    optimise(place.settings.method, problem, state, goal, observe)

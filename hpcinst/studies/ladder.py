@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcinst.errors import BlowUpError
 from hpcinst.optimize.state import STALLED, Goal, State
-from hpcinst.studies.descent import Guess, descend
+from hpcinst.studies.descent import Guess, descend, go_on
 from hpcinst.studies.model import Model, Rung
 
 # Given the coarsest rung and a record of its own, find the guess to climb from.
@@ -59,20 +59,14 @@ def _solve_rung(
     model.place.report.stage(f"{model.name(rung)} ({plan.schedule.describe()})")
     restricted, project = model.restrict(problem)
 
-    def converge(tol: float) -> State:
-        loosened = replace(goal, tol=max(goal.tol, tol))
-        return descend(
-            model.place, record, restricted, problem.layout, loosened, plan.pairs, project
-        )
-
-    if rung == finest:
-        return problem, converge(0.0)
-    # Converging further than the next grid will move the solution is wasted.
-    state = converge(_LOOSEST_COARSE_TOL)
-    foreseen = model.truncation(problem, state.x) / 3 if rung.n < finest.n else 0.0
-    tol = max(foreseen, _TIGHTEST_COARSE_TOL)
-    if state.converged and max(state.history[-1][1:]) > max(tol, goal.tol):
-        state = converge(tol)
+    loose = goal if rung == finest else replace(goal, tol=max(goal.tol, _LOOSEST_COARSE_TOL))
+    state = descend(model.place, record, restricted, problem.layout, loose, plan.pairs, project)
+    if rung != finest and state.converged:
+        # Converging further than the next grid will move the solution is wasted.
+        foreseen = model.truncation(problem, state.x) if rung.n < finest.n else 0.0
+        tol = max(foreseen, _TIGHTEST_COARSE_TOL, goal.tol)
+        if max(state.history[-1][1:]) > tol:
+            go_on(model.place, restricted, state, replace(goal, tol=tol))
     return problem, state
 
 

@@ -13,6 +13,7 @@ from hpcinst.parallel.device import Array
 from hpcinst.studies import modes
 from hpcinst.studies.descent import Guess, descend, snapshot
 from hpcinst.studies.model import FlowModel, Rung
+from hpcinst.studies.steps import COMFORTABLE, TRUSTWORTHY, doubling_change
 
 KICK = 0.3  # Along an unstable mode, relative to the control.
 _RANDOM_KICK = 0.5
@@ -111,11 +112,19 @@ class Search:
             if record["best"] is None:
                 raise
         else:
+            limit = COMFORTABLE if record["best"] is None else TRUSTWORTHY
+            self._check_steps(Guess.at(problem.layout, state.x), limit)
             value = merit(state, goal)
             best = record["best"]
             if best is None or (state.converged and value < best["merit"] - 3e-5 * abs(value)):
                 record["best"] = {"from": snapshot(state, problem.layout), "merit": value}
         record["queue"].pop(0)
+
+    def _check_steps(self, found: Guess, limit: float) -> None:
+        """Have the ladder double the steps, if that still leaves two counts for its estimate."""
+        rung, spare = self._rung, 2 * self._rung.nt < self._place.settings.nt
+        if spare and doubling_change(self._model, rung, found) > limit:
+            raise BlowUpError(0.0, rung.nt)
 
     def _polish(self, problem: FlowProblem) -> State:
         best = self._record["best"]

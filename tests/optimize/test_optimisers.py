@@ -14,20 +14,35 @@ def fresh(problem):
     return State(problem.space.zeros(), Lbfgs(problem.space, 5))
 
 
-@pytest.mark.parametrize("scaled", [False, True])
-def test_lbfgs_equals_dense_bfgs_on_the_pairs_that_it_keeps(scaled):
-    rng, memory, pairs = np.random.default_rng(0), Lbfgs(toys.space(9), 5, scaled), []
+@pytest.mark.parametrize(("classic", "count"), [(False, 5), (True, 8)])
+def test_lbfgs_equals_dense_bfgs_on_the_pairs_that_it_keeps(classic, count):
+    rng, memory, pairs = np.random.default_rng(0), Lbfgs(toys.space(9), 5, classic), []
     root = rng.standard_normal((9, 9))
-    for _ in range(8):
+    for _ in range(count):
         s = rng.standard_normal((9, 1))
         pairs.append((s, (root @ root.T + np.diag(rng.uniform(1, 2, 9))) @ s))
         memory.add(*pairs[-1])
         y = pairs[-1][1]
-        dense = np.eye(9) * (np.vdot(s, y) / np.vdot(y, y) if scaled else 1)
+        dense = np.eye(9) * (np.vdot(s, y) / np.vdot(y, y) if classic else 1)
         for s, y in pairs[-5:]:
             turn = np.eye(9) - s @ y.T / np.vdot(s, y)
             dense = turn @ dense @ turn.T + s @ s.T / np.vdot(s, y)
         assert np.allclose(memory.apply(np.eye(9)[:, :, None])[:, :, 0], dense, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("capacity", [1, 3, 6])
+def test_a_full_memory_keeps_the_curvatures_furthest_from_one(capacity):
+    curvatures = np.array([50.0, 0.05, 9.0, 0.2, 2.0, 1.1, 3.0, 1.0])
+    axes = np.linalg.qr(np.random.default_rng(1).standard_normal((8, 8)))[0]
+    memory = Lbfgs(toys.space(8), capacity)
+    for index in range(capacity + 1):
+        s = (index + 1) * axes[:, index, None]
+        memory.add(s, curvatures[index] * s)
+    kept = [*range(2 * capacity // 3), capacity]
+    expected = np.ones(8)
+    expected[kept] = 1 / curvatures[kept]
+    found = axes.T @ memory.apply(np.eye(8)[:, :, None])[:, :, 0] @ axes
+    assert np.allclose(found, np.diag(expected), rtol=0, atol=1e-10)
 
 
 def test_the_planar_model():
