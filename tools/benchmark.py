@@ -8,10 +8,13 @@ import math
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-ROUNDS = 2
+ROUNDS = 3
+TIMES = "step_seconds", "gradient_seconds"
 ENSEMBLE = """
 import time, hpcinst
 from hpcinst.parallel.world import world
@@ -22,6 +25,13 @@ hpcinst.dns(samples=32, **case)
 if world().is_root:
     print(time.perf_counter() - start)
 """
+COMMAND = """
+import sys
+from hpcinst.cli.main import main
+from hpcinst.parallel.device import Cpu
+Cpu.fuses = sys.argv.pop(1) == "fused"
+sys.exit(main())
+"""
 
 
 def python(ranks: int, *arguments: str) -> str:
@@ -29,30 +39,43 @@ def python(ranks: int, *arguments: str) -> str:
     return subprocess.check_output([*launcher, sys.executable, *arguments], text=True)
 
 
-def bench(ranks: int, flags: str) -> dict[str, Any]:
+def bench(n: int, ranks: int = 1, threads: int = 1, path: str = "fused") -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
-        python(ranks, "-m", "hpcinst", "bench", "--seconds", "2", *flags.split(), "--out", out)
+        flags = f"--n {n} --nt 2 --threads {threads} --seconds 1".split()
+        python(ranks, "-c", COMMAND, path, "bench", *flags, "--out", out)
         return dict(json.loads(Path(out, "bench.json").read_text()))
+
+
+def side_by_side(n: int) -> dict[str, Any]:
+    """Two unrelated runs, each counted as half of one: the most that two cores can give."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(bench, [n, n]))
+    return {key: max(run[key] for run in runs) / 2 for key in TIMES}
 
 
 def main() -> None:
     cases = {
-        "64": (1, "--n 64 --nt 2"),
-        "128": (1, "--n 128 --nt 2"),
-        "128, two ranks": (2, "--n 128 --nt 2"),
-        "128, two threads": (1, "--n 128 --nt 2 --threads 2"),
+        "64": partial(bench, 64),
+        "64, FFTW": partial(bench, 64, path="planned"),
+        "128": partial(bench, 128),
+        "128, FFTW": partial(bench, 128, path="planned"),
+        "128, two ranks": partial(bench, 128, ranks=2),
+        "128, two threads": partial(bench, 128, threads=2),
+        "128, two separate runs": partial(side_by_side, 128),
     }
-    rounds = [{name: bench(*case) for name, case in cases.items()} for _ in range(ROUNDS)]
-    best = {name: min((r[name] for r in rounds), key=lambda f: f["step_seconds"]) for name in cases}
-    best["256"] = bench(1, "--n 256 --nt 2")
+    rounds = [{name: case() for name, case in cases.items()} for _ in range(ROUNDS)]
+    best = {
+        name: min((r[name] for r in rounds), key=lambda figures: figures["gradient_seconds"])
+        | {key: min(r[name][key] for r in rounds) for key in TIMES}
+        for name in cases
+    }
+    best["256"] = bench(256)
     for name, figures in best.items():
         shown = (f"{key} {value:.3g}" for key, value in figures.items() if isinstance(value, float))
         print(f"{name}: {', '.join(shown)}")
-    for name in ("128, two ranks", "128, two threads"):
-        step, gradient = (
-            best["128"][k] / best[name][k] for k in ("step_seconds", "gradient_seconds")
-        )
-        print(f"{name}: speed-up {step:.2f} for a step, {gradient:.2f} for a gradient")
+        if "," in name:
+            step, gradient = (best[name.split(",")[0]][key] / figures[key] for key in TIMES)
+            print(f"  speed-up {step:.2f} for a step, {gradient:.2f} for a gradient")
     for n in (64, 128):
         small, large = best[str(n)], best[str(2 * n)]
         time = large["step_seconds"] / small["step_seconds"] / (8 * math.log(2 * n, n))

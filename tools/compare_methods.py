@@ -1,8 +1,8 @@
 """Times a default solve against the paper's method, on the same kernels and grid.
 
 The paper's method has the settings of --preset paper. It starts from a small random control, so
-that it can leave a saddle, and does no stability check. It is stopped once its action is within
-1e-4 of the default's, or once it has taken --patience times as long, so that the ratio is a bound.
+that it can leave a saddle, and does no stability check. It runs until it ends by its own rule, or
+until it has taken --patience times as long as the default, which makes the ratio a bound.
 """
 
 import argparse
@@ -24,19 +24,34 @@ from hpcinst.studies.search import random_control
 AGREEMENT = 1e-4
 
 
-def run_paper_method(settings: Settings, action: float, deadline: float) -> State:
+def time_paper_method(settings: Settings, action: float, seconds: float, patience: float) -> None:
+    """Times are in units of the default's `seconds`."""
+    start, touched = time.perf_counter(), False
     place = Workplace(settings, world(), Report())
     problem, plan = FlowModel(place).build(Rung(settings.n, settings.nt))
     memory = new_memory(settings.method, problem.space, plan.pairs)
     state = State(random_control(problem, 1.0, 0), memory)
 
+    def say(event: str) -> None:
+        print(
+            f"  after {(time.perf_counter() - start) / seconds:.1f} times as long and "
+            f"{state.gradient_evaluations} gradients, the paper's method {event}: its action is "
+            f"{abs(state.action / action - 1):.1e} off, with a constraint error of "
+            f"{state.history[-1][1]:.0e} and a residual of {state.residual:.0e}",
+            flush=True,
+        )
+
     def observe(state: State) -> None:
-        if abs(state.action / action - 1) <= AGREEMENT or time.perf_counter() > deadline:
+        nonlocal touched
+        if not touched and abs(state.action / action - 1) <= AGREEMENT:
+            touched = True
+            say("first agrees")
+        if time.perf_counter() - start > patience * seconds:
             raise TimeoutError
 
     with contextlib.suppress(TimeoutError), threadpoolctl.threadpool_limits(1):
         optimise(settings.method, problem, state, goal_of(settings), observe)
-    return state
+    say(f"ends ({state.stop_reason})" if state.stop_reason else "has not ended")
 
 
 def main() -> None:
@@ -45,7 +60,7 @@ def main() -> None:
     parser.add_argument("--n", type=int, default=64)
     parser.add_argument("--nt", type=int, default=128)
     parser.add_argument("--threads", type=int)
-    parser.add_argument("--patience", type=float, default=10.0)
+    parser.add_argument("--patience", type=float, default=12.0)
     options = parser.parse_args()
     grid = {"observable": "strain", "n": options.n, "nt": options.nt, "threads": options.threads}
     hpcinst.solve(target=0.1, **grid | {"nt": 2})  # Fills the caches of plans and kernels.
@@ -55,15 +70,8 @@ def main() -> None:
         seconds = time.perf_counter() - start
         print(f"strain {target:g}: the default gives {action:.7g} in {seconds:.0f} s", flush=True)
 
-        start = time.perf_counter()
         settings = make_settings("solve", grid, {"target": target, "preset": "paper"})
-        state = run_paper_method(settings, action, start + options.patience * seconds)
-        print(
-            f"  after {(time.perf_counter() - start) / seconds:.1f} times as long and "
-            f"{state.gradient_evaluations} gradients, the paper's method is "
-            f"{abs(state.action / action - 1):.1e} off {state.stop_reason}",
-            flush=True,
-        )
+        time_paper_method(settings, action, seconds, options.patience)
 
 
 if __name__ == "__main__":

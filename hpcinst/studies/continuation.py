@@ -48,6 +48,9 @@ class Tracker:
     def control(self, guess: Guess) -> Array:
         return guess.onto(self.layout, self.space)
 
+    def kept_by(self, guess: Guess) -> list[Element]:
+        return self.symmetries.kept_by(self.control(guess), modes.SYMMETRY_TOLERANCE)
+
     def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Guess:
         """Extrapolate the control per unit target, which is constant in the linear limit."""
         targets = np.array([a for a, _ in known])
@@ -73,8 +76,7 @@ class Tracker:
             with contextlib.suppress(BlowUpError):
                 state, found = self._descend(rung, guess, target, elements)
                 if state.converged and (last or doubling_change(model, rung, found) < TRUSTWORTHY):
-                    kept = self.symmetries.kept_by(self.control(found), modes.SYMMETRY_TOLERANCE)
-                    return Tracked(state, found, kept)
+                    return Tracked(state, found, self.kept_by(found))
         return None
 
     def _descend(

@@ -7,11 +7,12 @@ import numpy as np
 from hpcinst.errors import InputError
 from hpcinst.storage.files import as_json, write_summary
 from hpcinst.storage.result import Result
-from hpcinst.studies import branches, ladder, modes
+from hpcinst.studies import branches, ladder
+from hpcinst.studies.continuation import Tracker
 from hpcinst.studies.descent import Guess, goal_of
 from hpcinst.studies.model import FlowModel
 from hpcinst.studies.physics import settings_from
-from hpcinst.studies.prefactor import determinant, probabilities
+from hpcinst.studies.prefactor import determinant, probabilities, stored_determinant
 from hpcinst.studies.run import Run
 from hpcinst.studies.saved import settings_for
 from hpcinst.studies.solve import save_instanton
@@ -27,10 +28,7 @@ def tighten(run: Run) -> None:
         place = run.within(run.group, settings_from(saved, result.folder, run.settings))
         model, guess = FlowModel(place), Guess.load(result, place)
         finest = model.rungs()[-1]
-        problem = model.build(finest)[0]
-        x = guess.onto(problem.layout, problem.space)
-        model.imposed = model.symmetries(problem).kept_by(x, modes.SYMMETRY_TOLERANCE)
-        del problem
+        model.imposed = Tracker(model).kept_by(guess)
         below = [list(rung.values()) for rung in result.ladder[:-1]]
         record = run.state.setdefault("tightening", {}).setdefault(
             row["folder"], {"from": guess.tree()}
@@ -52,8 +50,8 @@ def add_prefactors(run: Run) -> None:
         if row["unstable_directions"] or not row["converged"]:
             continue
         result = Result(run.folder / row["folder"])
-        stored = result.summary.get("determinant")
-        if not stored or stored["accuracy"] > run.settings.accuracy:
+        stored = stored_determinant(result, run.settings.accuracy)
+        if not stored:
             run.report.note(f"prefactor at {row['target']:g} on branch {row['branch']}")
             place = run.within(run.group, settings_for(result, run.settings))
             place.state = run.state.setdefault("prefactor", {}).setdefault(row["folder"], {})

@@ -30,8 +30,8 @@ def prefactor(run: Run) -> None:
         raise InputError(
             f"{run.folder} has several constraints; a prefactor needs a single observable"
         )
-    stored = result.summary.get("determinant")
-    if not stored or stored["accuracy"] > run.settings.accuracy:
+    stored = stored_determinant(result, run.settings.accuracy)
+    if not stored:
         run.announce()
         run.resume()
         stored = determinant(run, result)
@@ -49,6 +49,11 @@ def prefactor(run: Run) -> None:
         | summary
     )
     run.discard_state()
+
+
+def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None:
+    stored = result.summary.get("determinant")
+    return stored if stored and stored["accuracy"] <= accuracy else None
 
 
 def determinant(place: Workplace, result: Result) -> dict[str, Any]:
