@@ -97,32 +97,33 @@ def branch_diagram(sweeps: Sequence[Result]) -> Figure:
     action.set(xlabel=f"$a = {name}$", ylabel="$S(a)$", ylim=(0, None))
     exponent.set(xlabel=f"$a = {name}$", ylabel=r"$d \ln S \,/\, d \ln |a|$")
     action.legend(ncols=1 + (len(labels) > 6), frameon=True, edgecolor="none", framealpha=0.9)
+    top_action = max((row["action"] for _, row in shown), default=0)
     for index, (sweep, row) in enumerate(shown):
         assert bottom is not None
         letter = "ABCDEF"[index]
-        outwards = (5 if row["target"] > 0 else -13, -3)
+        # Letters of nearly equal actions move apart.
+        gaps = [row["action"] - r["action"] for _, r in shown if r["target"] == row["target"]]
+        apart = sum(np.sign(gap) for gap in gaps if abs(gap) < 0.04 * top_action)
+        outwards = (5 if row["target"] > 0 else -13, -3 + 5 * apart)
         action.annotate(
             letter, (row["target"], row["action"]), outwards, textcoords="offset points"
         )
-        axes = bottom.add_subplot(1, max(4, len(shown)), index + 1, projection="3d")
+        axes = bottom.add_subplot(1, len(shown), index + 1, projection="3d")
         axis, length = instanton.magnitude(sweep.folder / row["folder"] / RESULT_FILE)
-        instanton.draw_isosurfaces(axes, axis, length, float(length.max()))
+        instanton.draw_isosurfaces(axes, axis, length, instanton.surface_levels(length))
         axes.set_box_aspect((1, 1, 1), zoom=0.85)
         axes.set_title(f"{letter}: $a = {row['target']:g}$, {row['symmetry']}", fontsize=10)
     return figure
 
 
 def _showcase(sweeps: Sequence[Result]) -> list[tuple[Result, dict[str, Any]]]:
-    """At each end of the range: the symmetric solution, the lowest, and the highest broken one."""
+    """At each end of the range: the symmetric branch, the first to split off, and the lowest."""
     shown = []
     for sweep in [sweep for sweep in sweeps if sweep.settings["command"] == "sweep"][:1]:
         for side in (-1, 1):
             rows = [row for row in sweep.branch_table if row["target"] * side > 0]
             end = max((abs(row["target"]) for row in rows), default=0)
-            last = sorted(
-                (row for row in rows if abs(row["target"]) == end), key=lambda row: -row["action"]
-            )
-            shown += [
-                (sweep, row) for index, row in enumerate(last) if index in (0, 1, len(last) - 1)
-            ]
+            last = [row for row in rows if abs(row["target"]) == end]  # In order of discovery.
+            lowest = min(last, key=lambda row: row["action"], default=None)
+            shown += [(sweep, row) for index, row in enumerate(last) if index < 2 or row is lowest]
     return shown

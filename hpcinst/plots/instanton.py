@@ -18,7 +18,9 @@ from hpcinst.storage.files import write_bytes
 from hpcinst.storage.result import RESULT_FILE, Result
 
 _POINTS = 96  # Fields are resampled to about this many points for drawing.
-_SURFACES = ((0.35, "#56B4E9", 0.22), (0.7, "#D55E00", 1.0))
+# The share of the enstrophy inside each surface, its colour and its opacity. Fixed shares of the
+# peak would not do: they show only a tube's core, while it is the halo that breaks the symmetry.
+_SURFACES = ((0.8, "#56B4E9", 0.22), (0.35, "#D55E00", 1.0))
 _COMPONENTS = (r"$\omega_r$", r"$\omega_\theta$", r"$\omega_z$")
 
 
@@ -47,16 +49,18 @@ def title_of(result: Result) -> str:
     return f"${goals}$,  $S = {result.action:.6g}$"
 
 
-def draw_isosurfaces(
-    axes: Any, axis: np.ndarray, length: np.ndarray, peak: float, reach: float = np.pi
-) -> None:
-    inside = np.flatnonzero(np.abs(axis) <= reach)
-    length, spacing = length[np.ix_(inside, inside, inside)], axis[1] - axis[0]
+def surface_levels(length: np.ndarray) -> np.ndarray:
+    descending = np.sort(length, axis=None)[::-1]
+    enclosed = np.cumsum(np.square(descending, dtype=float))
+    return descending[np.searchsorted(enclosed, [share * enclosed[-1] for share, *_ in _SURFACES])]
+
+
+def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, levels: np.ndarray) -> None:
     faces, colours = [], []
-    for share, colour, opacity in _SURFACES:
-        if length.min() < share * peak < length.max():
-            points, triangles, *_ = marching_cubes(length, share * peak, spacing=(spacing,) * 3)
-            corners = points[triangles] + axis[inside[0]]
+    for level, (_, colour, opacity) in zip(levels, _SURFACES, strict=True):
+        if length.min() < level < length.max():
+            points, triangles, *_ = marching_cubes(length, level, spacing=(axis[1] - axis[0],) * 3)
+            corners = points[triangles] + axis[0]
             normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30
             light = 0.5 + 0.5 * np.abs(normals @ LightSource(160, 50).direction)
@@ -70,7 +74,7 @@ def draw_isosurfaces(
             antialiased=True,
         )
         axes.add_collection3d(surface)
-    limits, ticks = (-reach, reach), [-int(reach), 0, int(reach)]
+    limits, ticks = (-np.pi, np.pi), [-3, 0, 3]
     axes.set(xlim=limits, ylim=limits, zlim=limits, xticks=ticks, yticks=ticks, zticks=ticks)
     for name in "xyz":
         getattr(axes, f"set_{name}label")(f"${name}$", labelpad=-9)
@@ -82,13 +86,16 @@ def draw_isosurfaces(
 
 @style.styled
 def vorticity_figure(
-    axis: np.ndarray, length: np.ndarray, title: str, peak: float | None = None
+    axis: np.ndarray, length: np.ndarray, title: str, strongest: np.ndarray | None = None
 ) -> Figure:
+    """The scales are those of `strongest`, so that the frames of an animation can share them."""
+    strongest = length if strongest is None else strongest
+    peak, levels = float(strongest.max()) or 1.0, surface_levels(strongest)
     # Placed by hand: automatic layout would draw the surfaces twice, and shift between frames.
-    figure, peak = Figure((11, 3.1)), peak or float(length.max()) or 1.0
+    figure = Figure((11, 3.1))
     surfaces = figure.add_axes((0.0, 0.06, 0.215, 0.77), projection="3d")
-    draw_isosurfaces(surfaces, axis, length, peak)
-    surfaces.set_title(r"35% and 70% of max $|\omega|$", pad=1)
+    draw_isosurfaces(surfaces, axis, length, levels)
+    surfaces.set_title(rf"$|\omega| = {levels[0]:.3g}$ and ${levels[1]:.3g}$", pad=1)
     # Rings leave the plane z = 0 empty, so the horizontal cut goes through the strongest layer.
     middle = int(np.argmin(np.abs(axis)))
     cuts = {
@@ -178,20 +185,13 @@ def save_animation(history: Path, path: Path) -> Path:
     with hdf5.open_own(history) as file:
         times = file["times"][...]
     names = [f"frames/{index}/vorticity" for index in range(len(times))]
-    peak = max(
-        float(magnitude(history, name)[1].max())
-        for name in names[-1:] + names[:: max(1, len(names) // 4)]
-    )
-    pictures = [
-        Image.open(
-            io.BytesIO(
-                style.render(
-                    vorticity_figure(*magnitude(history, name), f"$t = {time + 0:.3f}$", peak), 90
-                )
-            )
-        )
+    tried = names[-1:] + names[:: max(1, len(names) // 4)]
+    strongest = max((magnitude(history, name)[1] for name in tried), key=np.max)
+    figures = (
+        vorticity_figure(*magnitude(history, name), f"$t = {time + 0:.3f}$", strongest)
         for name, time in zip(names, times, strict=True)
-    ]
+    )
+    pictures = [Image.open(io.BytesIO(style.render(figure, 90))) for figure in figures]
     data = io.BytesIO()
     pictures[0].save(
         data,

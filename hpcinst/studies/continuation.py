@@ -108,6 +108,8 @@ class Tracker:
         self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked
     ) -> float:
         """Where the largest eigenvalue is 1, between two pairs (target, eigenvalue)."""
+        if stable[1] >= 1:  # Too little above 1 to count as unstable, so it is the place itself.
+            return stable[0]
         known = dict([stable, unstable])
 
         def excess(target: float) -> float:

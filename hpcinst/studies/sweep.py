@@ -151,7 +151,8 @@ class Walker:
         )
         # Before its first target, the symmetric branch starts from the stable linear limit.
         before = (previous["target"], previous["largest_eigenvalue"]) if previous else (0.0, 0.0)
-        if unstable and before[1] < 1 and (previous or branch == "symmetric"):
+        was_stable = not previous["unstable_directions"] if previous else branch == "symmetric"
+        if unstable and was_stable:
             place = tracker.critical_target(before, (target, found[0].value), tracked)
             outcome["critical"].append(
                 {"branch": branch, "target": place, "symmetry": group_name(tracked.kept)}

@@ -73,6 +73,15 @@ def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
 
 
 @pytest.mark.xdist_group("sweep")
+def test_a_critical_target_is_found_when_a_point_falls_on_it(small_sweep, monkeypatch):
+    monkeypatch.setattr("hpcinst.studies.modes.UNSTABLE_ABOVE", 1.05)  # A wider band to hit.
+    on_it = small_sweep.critical_targets[0] + 0.1
+    sweep = hpcinst.sweep(targets=[on_it, 16], branch="symmetric", **SWEEP)
+    assert 1 < sweep.branch_table[0]["largest_eigenvalue"] < 1.05
+    assert sweep.critical_targets == [on_it]
+
+
+@pytest.mark.xdist_group("sweep")
 def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small_sweep, tmp_path):
     flags = "--observable strain --n 10 --nt 8 --targets 8:16:4 --group-size 1 --restarts 1"
     command("sweep", *flags.split(), "--no-ladder", "--no-picture", "--out", tmp_path, ranks=2)
