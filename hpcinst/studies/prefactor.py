@@ -14,7 +14,7 @@ from hpcinst.studies import modes
 from hpcinst.studies.model import FlowModel, Rung, can_decompose
 from hpcinst.studies.run import Run, Workplace
 from hpcinst.studies.saved import goal_for, reconverge
-from hpcinst.studies.valley import trace_valley
+from hpcinst.studies.valley import has_faded, trace_valley
 
 _GOOD_ENOUGH = 0.0075  # The share by which a coarse grid's action may be off.
 _MOST_VECTORS = 400
@@ -53,7 +53,10 @@ def prefactor(run: Run) -> None:
 
 def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None:
     stored = result.summary.get("determinant")
-    return stored if stored and stored["accuracy"] <= accuracy else None
+    if not stored or stored["accuracy"] > accuracy:
+        return None
+    # Older results can hold a valley whose marker faded, and which is therefore too short.
+    return None if stored["valley"] and has_faded(stored["valley"]["lengths"]) else stored
 
 
 def determinant(place: Workplace, result: Result) -> dict[str, Any]:

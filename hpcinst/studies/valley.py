@@ -2,9 +2,11 @@
 
 The angle of a solution is read off its velocity gradient G at the origin: the tilt of its
 vorticity, which turns once with it, or its strain in the plane, which turns twice. Holding that
-angle is one more linear constraint, so the valley is a series of ordinary solves.
+angle is one more linear constraint, so the valley is a series of ordinary solves. A marker can
+fail: the solution may shed it rather than turn, which meets the constraint at every angle.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,8 +24,9 @@ from hpcinst.studies.descent import Guess, descend
 from hpcinst.studies.model import FlowModel
 from hpcinst.studies.modes import SYMMETRY_TOLERANCE, Point
 
-_STATIONS = 8  # In a quarter turn, after which the cube repeats.
+_STATIONS = 12  # In a quarter turn, after which the cube repeats.
 _WEAKEST_MARKER = 0.01
+_FADED = 0.25  # Of a marker's size at the solution.
 _TOL = 2e-3
 # Weights on G for the cosine and the sine part of each marker, by its order.
 _MARKERS = {
@@ -38,56 +41,68 @@ class Valley(NamedTuple):
     direction: Array  # The gradient of the angle's constraint at the solution.
 
 
+def has_faded(sizes: Sequence[float]) -> bool:
+    return any(size < _FADED * sizes[0] for size in sizes)
+
+
 def trace_valley(
     model: FlowModel, symmetries: Symmetries, point: Point, goal: Goal, record: dict[str, Any]
 ) -> Valley | None:
-    """None if the solution has no marker, as when it keeps the quarter turn."""
-    place, space = model.place, symmetries.space
+    """None if no marker lasts through a quarter turn, as when the solution keeps that turn."""
+    if symmetry.QUARTER_TURN not in model.elements:
+        return None
     problem, plan = model.build(point.rung)
     problem.evaluate(point.x)
-    gradient = problem.velocity_gradients[0]
-    markers = {
-        order: complex(*np.sum(weights * gradient, axis=(1, 2)))
-        for order, weights in _MARKERS.items()
-    }
-    strong = [
-        order
-        for order in markers
-        if abs(markers[order]) > _WEAKEST_MARKER * np.linalg.norm(gradient)
-    ]
-    if symmetry.QUARTER_TURN not in model.elements or not strong:
-        return None
-    order = min(strong)
+    gradient = problem.velocity_gradients[0].copy()
+    for order, weights in _MARKERS.items():
+        marker = complex(*np.sum(weights * gradient, axis=(1, 2)))
+        if abs(marker) > _WEAKEST_MARKER * np.linalg.norm(gradient):
+            turn = record.setdefault(f"order {order}", {"stations": []})
+            turn.setdefault("from", Guess.at(problem.layout, point.x).tree())
+            stations = turn["stations"]
+            while not has_faded([station["speed"] for station in stations]):
+                if len(stations) == _STATIONS:
+                    return _valley_through(symmetries, problem, point, turn)
+                title = f"angle {len(stations) + 1} of {_STATIONS}"
+                model.place.report.stage(f"{model.name(point.rung)}: {title}")
+                phase = np.angle(marker) + order * len(stations) * (np.pi / 2) / _STATIONS
+                _add_station(model, problem, plan.pairs, goal, turn, order, phase)
+    return None
+
+
+def _add_station(
+    model: FlowModel,
+    problem: FlowProblem,
+    pairs: int,
+    goal: Goal,
+    record: dict[str, Any],
+    order: int,
+    phase: float,
+) -> None:
+    """Solve with the marker of this order held at this phase."""
     assert goal.target is not None
     held = replace(goal, target=np.r_[goal.target, 0.0], tol=max(goal.tol, _TOL))
+    along, across = np.tensordot(
+        [[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1
+    )
+    observables = model.physics.observables
+    problem.observe([*observables, linear(across, "angle", observables[0].radius)])
+    state = descend(model.place, record, problem, problem.layout, held, pairs)
+    if not state.converged:
+        raise NumericalError(f"the solution cannot be turned about the z axis: {state.stop_reason}")
+    problem.velocity_for(state.x)
+    normal = _normal_part(problem, state.gradients)
+    amplitude = float(np.sum(along * problem.velocity_gradients[0]))
+    station = {"action": state.action, "speed": order * amplitude / problem.space.norm(normal)}
+    record["stations"].append(station | Guess.at(problem.layout, state.x).tree())
+    record.setdefault("normal", Guess.at(problem.layout, normal).tree())
+    record["from"] = Guess.at(problem.layout, state.x, state.memory).tree()
 
-    stations = record.setdefault("stations", [])
-    record.setdefault("from", Guess.at(problem.layout, point.x).tree())
-    while len(stations) < _STATIONS:
-        phase = np.angle(markers[order]) + order * len(stations) * (np.pi / 2) / _STATIONS
-        along, across = np.tensordot(
-            [[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1
-        )
-        problem.observe(
-            [
-                *model.physics.observables,
-                linear(across, "angle", model.physics.observables[0].radius),
-            ]
-        )
-        place.report.stage(f"{model.name(point.rung)}: angle {len(stations) + 1} of {_STATIONS}")
-        state = descend(place, record, problem, problem.layout, held, plan.pairs)
-        if not state.converged:
-            raise NumericalError(
-                f"the solution cannot be turned about the z axis: {state.stop_reason}"
-            )
-        problem.velocity_for(state.x)
-        normal = _normal_part(problem, state.gradients)
-        amplitude = abs(float(np.sum(along * problem.velocity_gradients[0])))
-        station = {"action": state.action, "speed": order * amplitude / space.norm(normal)}
-        stations.append(station | Guess.at(problem.layout, state.x).tree())
-        record.setdefault("normal", Guess.at(problem.layout, normal).tree())
-        record["from"] = Guess.at(problem.layout, state.x, state.memory).tree()
 
+def _valley_through(
+    symmetries: Symmetries, problem: FlowProblem, point: Point, record: dict[str, Any]
+) -> Valley:
+    space, stations = symmetries.space, record["stations"]
     controls = [Guess.from_tree(station).onto(problem.layout, space) for station in stations]
     # Two turns of the marker are one turn of the solution, unless it keeps the half turn.
     kept = symmetries.kept_by(point.x, SYMMETRY_TOLERANCE)
