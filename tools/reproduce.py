@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument("--launcher", default="", help="such as 'mpiexec -n 4' or srun")
     parser.add_argument("--serial-launcher", default="", help="the same, for axisym")
     parser.add_argument("--only", nargs="+", help="run files' names, prefactors or report")
-    parser.add_argument("--accuracy", default="0.25", help="of the prefactors")
+    parser.add_argument("--accuracy", default="0.1", help="of the prefactors")
     parser.add_argument("--max-walltime", help="for each run")
     options = parser.parse_args()
     folder = JOBS / options.size if (JOBS / options.size).is_dir() else Path(options.size)

@@ -1,7 +1,10 @@
 """Small-noise probabilities from a minimiser (Schorlepp, Tong, Grafke and Stadler, 2023)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.fft
+from numpy.typing import ArrayLike
 
 _REFINEMENT = 256
 
@@ -21,15 +24,27 @@ def density(action: float, slope: float, constant: float, noise: float) -> float
     return abs(slope) / noise * tail_probability(action, constant, noise)
 
 
-def valley_weight(lengths: np.ndarray, excess_actions: np.ndarray, noise: float) -> float:
+def valley_weight(
+    lengths: Sequence[float],
+    excess_actions: Sequence[float],
+    excess_log_determinants: Sequence[float],
+    noise: float,
+) -> tuple[float, np.ndarray]:
     """What a nearly flat valley contributes in place of its Gaussian factor.
 
-    The valley is a closed loop, cut into pieces of these lengths, where the action exceeds its
-    minimum by so much. Both are interpolated, since a small noise sees only part of a piece.
+    The valley is a closed loop, cut into pieces of these lengths. The action and the determinant
+    across it exceed those at its start by so much, at evenly spaced places. All are interpolated,
+    since a small noise sees only part of a piece. Also returns the share that each determinant has.
     """
-    floor, count = min(excess_actions), len(lengths)
-    waves = scipy.fft.rfft([lengths, excess_actions], norm="forward")
-    waves[:, -1] /= 2 - count % 2  # The highest of an even count stands for two.
-    lengths, excess_actions = scipy.fft.irfft(waves, _REFINEMENT * count, norm="forward")
-    integral = np.sum(lengths * np.exp(-np.maximum(excess_actions, floor) / noise)) / _REFINEMENT
-    return float(integral / np.sqrt(2 * np.pi * noise))
+    fine = _REFINEMENT * len(lengths)
+    actions = np.maximum(_interpolate(excess_actions, fine), min(excess_actions))
+    cardinal = _interpolate(np.eye(len(excess_log_determinants)), fine)
+    exponent = actions / noise + np.dot(excess_log_determinants, cardinal) / 2
+    terms = _interpolate(lengths, fine) * np.exp(-exponent) / _REFINEMENT
+    return float(terms.sum() / np.sqrt(2 * np.pi * noise)), cardinal @ terms / terms.sum()
+
+
+def _interpolate(periodic: ArrayLike, count: int) -> np.ndarray:
+    waves = scipy.fft.rfft(periodic, norm="forward")
+    waves[..., -1] /= 2 - np.shape(periodic)[-1] % 2  # The highest of an even count stands for two.
+    return np.asarray(scipy.fft.irfft(waves, count, norm="forward"))

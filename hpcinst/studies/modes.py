@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcinst.flow.fluctuations import Fluctuations
+from hpcinst.flow.observables import Observable
 from hpcinst.flow.symmetry import Element, Symmetries
 from hpcinst.optimize.spectrum import Eigenvalue, Krylov
 from hpcinst.optimize.state import State
@@ -27,6 +28,7 @@ class Point(NamedTuple):
     x: Array
     slope: np.ndarray
     normals: list[Array]
+    held: Sequence[Observable] = ()  # Constraints beyond the user's; `slope` covers them too.
 
     @classmethod
     def of(cls, rung: Rung, state: State) -> "Point":
@@ -52,6 +54,8 @@ def krylov_at(
     kept = kept or symmetries.kept_by(point.x, SYMMETRY_TOLERANCE)
     group = place.group.team(1) if spread else None
     problem, plan = model.build(point.rung, copies=2, pairs=(capacity + 1) // 2, group=group)
+    if point.held:
+        problem.observe([*model.physics.observables, *point.held])
     x = symmetries.projector(kept)(point.x)
     operator = Fluctuations(problem, symmetries, kept, x, point.slope, point.normals)
     affordable = 2 * plan.pairs * operator.batch + plan.spare // (

@@ -10,9 +10,10 @@ from hpcinst.storage.result import Result
 from hpcinst.studies import branches, ladder
 from hpcinst.studies.continuation import Tracker
 from hpcinst.studies.descent import Guess, goal_of
+from hpcinst.studies.determinant import determinant, stored_determinant
 from hpcinst.studies.model import FlowModel
 from hpcinst.studies.physics import settings_from
-from hpcinst.studies.prefactor import determinant, probabilities, stored_determinant
+from hpcinst.studies.prefactor import probabilities
 from hpcinst.studies.run import Run
 from hpcinst.studies.saved import settings_for
 from hpcinst.studies.solve import save_instanton

@@ -6,7 +6,6 @@ angle is one more linear constraint, so the valley is a series of ordinary solve
 fail: the solution may shed it rather than turn, which meets the constraint at every angle.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ import numpy as np
 
 from hpcinst.errors import NumericalError
 from hpcinst.flow import symmetry
-from hpcinst.flow.observables import linear
+from hpcinst.flow.controls import Layout
+from hpcinst.flow.observables import Observable, linear
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.iterate import best_slope
@@ -23,6 +23,7 @@ from hpcinst.parallel.device import Array
 from hpcinst.studies.descent import Guess, descend
 from hpcinst.studies.model import FlowModel
 from hpcinst.studies.modes import SYMMETRY_TOLERANCE, Point
+from hpcinst.studies.run import Workplace
 
 _STATIONS = 12  # In a quarter turn, after which the cube repeats.
 _WEAKEST_MARKER = 0.01
@@ -38,11 +39,7 @@ _MARKERS = {
 class Valley(NamedTuple):
     lengths: list[float]  # Of its pieces, all round and over all its symmetric copies.
     excess_actions: list[float]
-    direction: Array  # The gradient of the angle's constraint at the solution.
-
-
-def has_faded(sizes: Sequence[float]) -> bool:
-    return any(size < _FADED * sizes[0] for size in sizes)
+    points: list[Point]  # One for each piece, with the angle as a further constraint.
 
 
 def trace_valley(
@@ -54,64 +51,77 @@ def trace_valley(
     problem, plan = model.build(point.rung)
     problem.evaluate(point.x)
     gradient = problem.velocity_gradients[0].copy()
+    radius = model.physics.observables[0].radius
     for order, weights in _MARKERS.items():
         marker = complex(*np.sum(weights * gradient, axis=(1, 2)))
-        if abs(marker) > _WEAKEST_MARKER * np.linalg.norm(gradient):
-            turn = record.setdefault(f"order {order}", {"stations": []})
-            turn.setdefault("from", Guess.at(problem.layout, point.x).tree())
-            stations = turn["stations"]
-            while not has_faded([station["speed"] for station in stations]):
-                if len(stations) == _STATIONS:
-                    return _valley_through(symmetries, problem, point, turn)
-                title = f"angle {len(stations) + 1} of {_STATIONS}"
-                model.place.report.stage(f"{model.name(point.rung)}: {title}")
-                phase = np.angle(marker) + order * len(stations) * (np.pi / 2) / _STATIONS
-                _add_station(model, problem, plan.pairs, goal, turn, order, phase)
+        if abs(marker) <= _WEAKEST_MARKER * np.linalg.norm(gradient):
+            continue
+        phases = np.angle(marker) + order * np.arange(_STATIONS) * (np.pi / 2) / _STATIONS
+        turned = np.multiply.outer(np.exp(-1j * phases), weights[0] + 1j * weights[1])
+        angles = [linear(across, "angle", radius) for across in turned.imag]
+        turn = record.setdefault(f"order {order}", {"stations": []})
+        turn.setdefault("from", Guess.at(problem.layout, point.x).tree())
+        stations = turn["stations"]
+        while all(station["speed"] > _FADED * stations[0]["speed"] for station in stations):
+            if (index := len(stations)) == _STATIONS:
+                return _valley_through(symmetries, problem.layout, point, stations, angles)
+            model.place.report.stage(f"{model.name(point.rung)}: angle {index + 1} of {_STATIONS}")
+            problem.observe([*model.physics.observables, angles[index]])
+            _add_station(model.place, turn, problem, plan.pairs, goal, order * turned[index].real)
     return None
 
 
 def _add_station(
-    model: FlowModel,
+    place: Workplace,
+    record: dict[str, Any],
     problem: FlowProblem,
     pairs: int,
     goal: Goal,
-    record: dict[str, Any],
-    order: int,
-    phase: float,
+    turning: np.ndarray,
 ) -> None:
-    """Solve with the marker of this order held at this phase."""
+    """Hold the last observable at 0. `turning` weighs G to give its change with the angle."""
     assert goal.target is not None
     held = replace(goal, target=np.r_[goal.target, 0.0], tol=max(goal.tol, _TOL))
-    along, across = np.tensordot(
-        [[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]], _MARKERS[order], 1
-    )
-    observables = model.physics.observables
-    problem.observe([*observables, linear(across, "angle", observables[0].radius)])
-    state = descend(model.place, record, problem, problem.layout, held, pairs)
+    state = descend(place, record, problem, problem.layout, held, pairs)
     if not state.converged:
         raise NumericalError(f"the solution cannot be turned about the z axis: {state.stop_reason}")
     problem.velocity_for(state.x)
     normal = _normal_part(problem, state.gradients)
-    amplitude = float(np.sum(along * problem.velocity_gradients[0]))
-    station = {"action": state.action, "speed": order * amplitude / problem.space.norm(normal)}
-    record["stations"].append(station | Guess.at(problem.layout, state.x).tree())
-    record.setdefault("normal", Guess.at(problem.layout, normal).tree())
+    rate = float(np.sum(turning * problem.velocity_gradients[0]))
+    record["stations"].append(
+        {
+            "action": state.action,
+            "slope": state.slope,
+            "speed": rate / problem.space.norm(normal),
+            "control": Guess.at(problem.layout, state.x).tree(),
+            "normal": Guess.at(problem.layout, normal).tree(),
+        }
+    )
     record["from"] = Guess.at(problem.layout, state.x, state.memory).tree()
 
 
 def _valley_through(
-    symmetries: Symmetries, problem: FlowProblem, point: Point, record: dict[str, Any]
+    symmetries: Symmetries,
+    layout: Layout,
+    floor: Point,
+    stations: list[dict[str, Any]],
+    angles: list[Observable],
 ) -> Valley:
-    space, stations = symmetries.space, record["stations"]
-    controls = [Guess.from_tree(station).onto(problem.layout, space) for station in stations]
+    points = []
+    for station, angle in zip(stations, angles, strict=True):
+        x, normal = (
+            Guess.from_tree(station[key]).onto(layout, symmetries.space)
+            for key in ("control", "normal")
+        )
+        points.append(Point(floor.rung, x, station["slope"], [x, normal], [angle]))
     # Two turns of the marker are one turn of the solution, unless it keeps the half turn.
-    kept = symmetries.kept_by(point.x, SYMMETRY_TOLERANCE)
+    kept = symmetries.kept_by(floor.x, SYMMETRY_TOLERANCE)
     quarters = 4 // sum(turn in kept for turn in symmetry.TURNS)
-    scale = quarters * _count_circles(symmetries, controls) * (np.pi / 2) / _STATIONS
+    circles = _count_circles(symmetries, [point.x for point in points])
     return Valley(
-        [scale * station["speed"] for station in stations],
+        [quarters * circles * (np.pi / 2) / _STATIONS * station["speed"] for station in stations],
         [station["action"] - stations[0]["action"] for station in stations],
-        Guess.from_tree(record["normal"]).onto(problem.layout, space),
+        points,
     )
 
 

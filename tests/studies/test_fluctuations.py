@@ -6,6 +6,7 @@ import scipy.special
 from helpers import coarse_on_purpose, command, make_problem, minimise
 
 import hpcinst
+from hpcinst.studies.prefactor import probabilities
 
 pytestmark = coarse_on_purpose
 SWEEP = {"observable": "strain", "n": 10, "nt": 8}
@@ -96,18 +97,38 @@ def test_groups_of_ranks_find_the_same_branches_and_restarts_add_no_copies(small
 @pytest.mark.filterwarnings("ignore:an eigenvalue of")
 def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep, tmp_path):
     """At a small noise only the valley's floor counts, and the two treatments must agree."""
-    from hpcinst.studies import prefactor
-
     row = min((r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"])
     point = hpcinst.load(small_sweep.folder / row["folder"])
     point.save(tmp_path / "valley")
     point.save(tmp_path / "copies")
     integrated = hpcinst.prefactor(tmp_path / "valley", noise=0.01)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(prefactor, "trace_valley", lambda *arguments: None)
+        patch.setattr("hpcinst.studies.determinant.trace_valley", lambda *arguments: None)
         gaussian = hpcinst.prefactor(tmp_path / "copies", noise=0.01)
     assert gaussian.determinant["copies"] > 1
     assert integrated.prefactor == pytest.approx(gaussian.prefactor, rel=integrated.prefactor_error)
+    sections = integrated.determinant["valley"]["sections"]
+    for one, mirrored in zip(sections[1:3], sections[:3:-1], strict=True):
+        assert one["softest_gaussian_mode"] == pytest.approx(
+            mirrored["softest_gaussian_mode"], abs=3e-3
+        )
+
+    # A result with the floor's determinant alone still gives its probability.
+    stored = integrated.determinant
+    del stored["valley"]["sections"]
+    older = probabilities(integrated.summary, stored, [0.01])
+    assert older["prefactor"] == pytest.approx(integrated.prefactor, rel=2e-2)
+
+
+@pytest.mark.filterwarnings("ignore:an eigenvalue of")
+def test_a_sheet_that_sheds_its_tilt_is_turned_by_its_strain(monkeypatch):
+    monkeypatch.setattr("hpcinst.studies.determinant._along", lambda *arguments: [])
+    case = {"observable": "strain", "n": 14, "nt": 8, "ladder": False, "restarts": 0, "tol": 1e-3}
+    sheet = hpcinst.prefactor(hpcinst.solve(target=17, **case), noise=250, accuracy=1)
+    assert sheet.determinant["symmetry"] == "Ci"
+    # Turning a control is nearly an isometry, so the pieces are about equally long.
+    lengths = sheet.determinant["valley"]["lengths"]
+    assert min(lengths) > 0.8 * max(lengths)
 
 
 def test_the_gaussian_tail_in_the_linear_limit():
