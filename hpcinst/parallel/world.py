@@ -2,6 +2,7 @@
 
 import functools
 import os
+import subprocess
 import sys
 import time
 from typing import Any
@@ -15,6 +16,10 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
     ("PALS_LOCAL_SIZE", "PALS_RANKID"),
+)
+_PRINT_VENDOR = (
+    "import mpi4py; mpi4py.rc.initialize = False; "
+    "from mpi4py import MPI; print(MPI.get_vendor()[0])"
 )
 _SECONDS_TO_AGREE = 15.0
 _ending: list[Any] = []
@@ -36,6 +41,11 @@ def world() -> Any:
     size = launched()[1]
     if size == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
         return Group()
+    if _would_load_mpich_wheel_under_open_mpi():
+        raise InputError(
+            "started by Open MPI's launcher, but the mpich package of this Python environment "
+            "hides that MPI; run pip uninstall mpich, or use the environment's own mpiexec"
+        )
     try:
         from mpi4py import MPI
 
@@ -59,6 +69,18 @@ def world() -> Any:
     _ending.append(MPI.COMM_WORLD.Dup())
     _abort_on_uncaught_errors()
     return Group(MPI.COMM_WORLD.Dup())
+
+
+def _would_load_mpich_wheel_under_open_mpi() -> bool:
+    """MPI aborts on starting then, so another process is asked which library it gets."""
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
+        return False
+    from importlib.metadata import distributions
+
+    if not any(True for _ in distributions(name="mpich")):
+        return False
+    asked = subprocess.run([sys.executable, "-c", _PRINT_VENDOR], capture_output=True, check=False)
+    return asked.stdout.strip() == b"MPICH"
 
 
 def speaks() -> bool:

@@ -83,6 +83,19 @@ def test_a_foreign_launcher_is_refused(tmp_path):
     assert "MPI sees 1" in done.stderr
 
 
+def test_the_mpich_wheel_under_open_mpis_launcher_is_refused(tmp_path):
+    for name, text in {
+        "mpich-5.dist-info/METADATA": "Name: mpich\nVersion: 5\n",
+        "mpi4py/__init__.py": "class rc: pass",
+        "mpi4py/MPI.py": "def get_vendor(): return 'MPICH', (5, 0, 0)",
+    }.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    env = {"OMPI_COMM_WORLD_SIZE": "2", "PYTHONPATH": str(tmp_path)}
+    done = command("solve", *SMALL, "--out", tmp_path / "run", env=env, status=2)
+    assert "pip uninstall mpich" in done.stderr
+
+
 def test_ranks_use_one_thread_and_fill_an_empty_cache_together(tmp_path):
     cache = {"HPCINST_CACHE": str(tmp_path)}
     done = command("doctor", ranks=3, env=cache)
