@@ -18,6 +18,7 @@ _COURANT = 0.35  # h k_max u_rms. At noise 1000 on 32^3, 0.76 blows up.
 _DIFFUSIVE_STEP = 0.125  # h nu k^2 on the forced scales; the variance is off by its square / 12.
 _FEWEST_STEPS = 64
 _STEPS_PER_UPLOAD = 32
+_UNSTABLE_GAIN = 1.01  # Of the energy, in one step with no force.
 
 
 def linear_variances(physics: Physics, modes: ForcedModes) -> np.ndarray:
@@ -85,6 +86,21 @@ class Simulation:
                 if not np.abs(self._probe.read(u[0])).max() < 1e3 / h:
                     raise BlowUpError(steps.stop * h, self._steps)
         return u[0]
+
+    def stable_sample(self, index: int) -> np.ndarray:
+        """The final velocity on the host, unless the time ran out while it was blowing up.
+
+        Such a field is finite, and would pass for an extreme event. One more step shows it.
+        """
+        grid, u = self.grid, self._u
+        final = grid.device.to_host(self.sample(index)).copy()
+        self._heun.predict(self._h, u, self._stage, [])
+        self._heun.correct(self._h, u, self._stage, u, [])
+        with np.errstate(over="ignore", invalid="ignore"):
+            before, after = (grid.mean_product(f, f) for f in (final, grid.device.to_host(u[0])))
+        if not after <= _UNSTABLE_GAIN * before < math.inf:
+            raise BlowUpError(self._steps * self._h, self._steps)
+        return final
 
     def _noise(self, sample: int, steps: range) -> Array:
         amplitudes = np.empty((len(steps), len(self._own), 4))

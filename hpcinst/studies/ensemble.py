@@ -97,7 +97,7 @@ def _run_round(run: Run, simulation: Simulation, indices: list[int]) -> None:
     def work() -> None:
         for index in indices:
             try:
-                u_hat = run.device.to_host(simulation.sample(index))
+                u_hat = simulation.stable_sample(index)
             except BlowUpError as error:
                 blown_up.append({"seed": settings.seed, "sample": index, "time": error.time})
             else:

@@ -90,6 +90,15 @@ def test_extending_splitting_and_merging(six, tmp_path):
         hpcinst.merge([second, hpcinst.dns(**SMALL | {"noise": 1})], tmp_path / "mixed")
 
 
+def test_a_sample_that_ends_while_blowing_up_is_no_extreme_event():
+    case = {"noise": 1000, "n": 32, "nt": 200, "event_vorticity": 0, "event_strain": 0}
+    with pytest.warns(UserWarning, match="1 sample.* blew up"):
+        result = hpcinst.dns(first_sample=64, samples=2, **case)
+    assert result.blown_up == [{"seed": 0, "sample": 64, "time": 1.0}]
+    # In the steady state the dissipation is the injection, 1.5 times the noise.
+    assert result.dissipation == pytest.approx(1500, rel=0.3)
+
+
 def test_a_sample_that_blows_up_is_reported_and_left_out(six, monkeypatch):
     with pytest.raises(hpcinst.NumericalError, match=r"blew up at t = .*raise --nt"):
         hpcinst.dns(**SMALL | {"noise": 1e5, "nt": 10})
