@@ -38,6 +38,11 @@ class Integer:
     def __mul__(self, other: Integer | int) -> Integer:
         return Integer(self.builder, self.builder.mul(self.value, self._other(other)))
 
+    def count(self, start: int = 0) -> Iterator[Integer]:
+        """The loop's body is compiled once, and runs for each number from `start` to below this."""
+        with cgutils.for_range(self.builder, self.value, self._other(start)) as loop:
+            yield Integer(self.builder, loop.index)
+
     def cases(self, options: Iterable[int]) -> Iterator[int]:
         """The loop's body is compiled for each option, and runs for the one that this equals."""
         for option in options:

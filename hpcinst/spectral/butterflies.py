@@ -57,60 +57,55 @@ def _dft(x: list[Pack], sign: int) -> list[Pack]:
     return y
 
 
-def _butterfly(
-    sign: int,
-    buffer: Memory,
-    start: Integer,
-    stride: Integer,
-    radix: Integer,
-    roots: Memory,
-    turn: Integer,
-    turned: Integer,
-) -> None:
-    """With sign +1, a transform and then a turn of entry k by roots[k * turn]. With -1, back."""
+def _butterfly(sign: int, buffer: Memory, places: list[Integer], turns: list[Pack]) -> None:
+    """With sign +1, a transform and then a turn of all entries but the first. With -1, back."""
+    x = [buffer[place] for place in places]
+    x = _dft(x, sign) if sign > 0 else x
+    for k, turn in enumerate(turns, 1):
+        x[k] *= turn if sign > 0 else turn.conjugate()
+    for place, value in zip(places, x if sign > 0 else _dft(x, sign), strict=True):
+        buffer[place] = value
+
+
+def _pass(
+    sign: int, buffer: Memory, start: Integer, roots: Memory, radix: Integer, groups: Integer,
+    span: Integer,
+) -> None:  # fmt: skip
+    """Each group has `span` butterflies, whose entries lie `span` packs apart."""
     for size in radix.cases(RADICES):
-        for needed in turned.cases((0, 1)):
-            x = [buffer[start + stride * k] for k in range(size)]
-            x = _dft(x, sign) if sign > 0 else x
-            for k in range(1, size if needed else 0):
-                root = roots.repeated(turn * (2 * k))
-                x[k] *= root if sign > 0 else root.conjugate()
-            for k, value in enumerate(x if sign > 0 else _dft(x, sign)):
-                buffer[start + stride * k] = value
+        for group in groups.count():
+            places = [start + span * (group * size + k) * PACK for k in range(size)]
+            _butterfly(sign, buffer, places, [])
+            for j in span.count(start=1):
+                turns = [roots.repeated(j * groups * (2 * k)) for k in range(1, size)]
+                _butterfly(sign, buffer, [place + j * PACK for place in places], turns)
 
 
 @vector_formula
-def _outward_butterfly(*arguments: Memory | Integer) -> None:
-    _butterfly(+1, *arguments)  # type: ignore[arg-type]
+def _outward_pass(*arguments: Memory | Integer) -> None:
+    _pass(+1, *arguments)  # type: ignore[arg-type]
 
 
 @vector_formula
-def _return_butterfly(*arguments: Memory | Integer) -> None:
-    _butterfly(-1, *arguments)  # type: ignore[arg-type]
+def _return_pass(*arguments: Memory | Integer) -> None:
+    _pass(-1, *arguments)  # type: ignore[arg-type]
 
 
 @subroutine
 def to_points(buffer: Array, start: int, radices: Array, roots: Array) -> None:
     """Decimation in frequency."""
-    count, span = 1, len(roots)
+    groups, span = 1, len(roots)
     for radix in radices:
         span //= radix
-        for group in range(count):
-            for j in range(span):
-                first = start + (group * radix * span + j) * PACK
-                _outward_butterfly(buffer, first, span * PACK, radix, roots, j * count, j > 0)
-        count *= radix
+        _outward_pass(buffer, start, roots, radix, groups, span)
+        groups *= radix
 
 
 @subroutine
 def to_modes(buffer: Array, start: int, radices: Array, roots: Array) -> None:
     """Decimation in time. It undoes `to_points`, but for a factor n."""
-    count, span = len(roots), 1
+    groups, span = len(roots), 1
     for index in range(len(radices) - 1, -1, -1):
-        radix = radices[index]
-        count //= radix
-        for group in range(count):
-            for j in range(span):
-                first = start + (group * radix * span + j) * PACK
-                _return_butterfly(buffer, first, span * PACK, radix, roots, j * count, j > 0)
-        span *= radix
+        groups //= radices[index]
+        _return_pass(buffer, start, roots, radices[index], groups, span)
+        span *= radices[index]
