@@ -108,7 +108,7 @@ sizes = []
 def record(self, send, blocks, *rest):
     sizes.extend(16 * len(block) for block in blocks if block)
 HostExchange._transfer = record
-Simulation(Physics(), Grid(16, world(), Cpu(), (2, 2)), 1, 0.0, 0).sample(0)
+Simulation(Physics(), Grid(16, world(), Cpu(shares=False), (2, 2)), 1, 0.0, 0).sample(0)
 real = world().sum([sum(sizes), len(sizes)]) / 4
 if world().is_root:
     print(json.dumps([real.tolist(), cost_model.count(16, 2, 2)[:2]]))

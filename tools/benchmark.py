@@ -39,9 +39,11 @@ def python(ranks: int, *arguments: str) -> str:
     return subprocess.check_output([*launcher, sys.executable, *arguments], text=True)
 
 
-def bench(n: int, ranks: int = 1, threads: int = 1, path: str = "fused") -> dict[str, Any]:
+def bench(
+    n: int, ranks: int = 1, threads: int = 1, path: str = "fused", exchange: str = "auto"
+) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
-        flags = f"--n {n} --nt 2 --threads {threads} --seconds 1".split()
+        flags = f"--n {n} --nt 2 --threads {threads} --exchange {exchange} --seconds 1".split()
         python(ranks, "-c", COMMAND, path, "bench", *flags, "--out", out)
         return dict(json.loads(Path(out, "bench.json").read_text()))
 
@@ -60,6 +62,7 @@ def main() -> None:
         "128": partial(bench, 128),
         "128, FFTW": partial(bench, 128, path="planned"),
         "128, two ranks": partial(bench, 128, ranks=2),
+        "128, two ranks with messages": partial(bench, 128, ranks=2, exchange="staged"),
         "128, two threads": partial(bench, 128, threads=2),
         "128, two separate runs": partial(side_by_side, 128),
     }

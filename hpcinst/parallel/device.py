@@ -41,7 +41,8 @@ class Device(abc.ABC):
     cache = math.inf  # The most complex numbers over which a transform's stride costs nothing.
     threads = 1
     fuses = False  # Whether it runs the transforms that are written for vector registers.
-    exchange_name = "mpi"
+    shares = False  # Whether the ranks of a node may work in each other's memory.
+    exchange_name: str
 
     def __init__(self, precision: str) -> None:
         self.precision = precision
@@ -97,9 +98,12 @@ class Cpu(Device):
     cache = 24 * CPU_TILE
     fuses = True
 
-    def __init__(self, precision: str = "double", threads: int = 1, neighbours: int = 1) -> None:
+    def __init__(
+        self, precision: str = "double", threads: int = 1, neighbours: int = 1, shares: bool = True
+    ) -> None:
         super().__init__(precision)
-        self.threads = threads
+        self.threads, self.shares = threads, shares
+        self.exchange_name = "shared memory where possible" if shares else "mpi"
         self._neighbours = neighbours
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 

@@ -46,6 +46,10 @@ class Group:
             local = total
         return local if local.ndim else float(local)
 
+    def wait_for_all(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
     def gather_all(self, value: T) -> list[T]:
         return self.comm.allgather(value) if self.size > 1 else [value]
 

@@ -29,7 +29,7 @@ class Planned:
         grid = self._grid
         n, batch, rows = grid.n, len(ky) * slabs.run, padded.reshape(grid.n, -1)
         near, far = Lines(padded.reshape(-1), rows.shape[1], 1), slabs.along_x(ky.start)
-        if slabs.memory.size <= grid.device.cache:
+        if n * far.stride <= grid.device.cache:
             program.fft(n, batch, *((near, far) if sign > 0 else (far, near)), sign)
             return
         # FFTW hops between all n rows at once, which is slow in memory. A copy streams.

@@ -20,7 +20,7 @@ from hpcinst.spectral.fused import Fused, can_fuse
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.planned import Planned, products_by
 from hpcinst.spectral.schedule import Lane, Program, shares, tiles
-from hpcinst.spectral.slabs import Slabs
+from hpcinst.spectral.slabs import Buffers, Slabs
 
 Call = tuple[Any, ...]  # A load or finish kernel, then its own arguments.
 _POINTS_PER_THREAD = 40_000  # With fewer, waking a thread costs more than it saves.
@@ -64,12 +64,7 @@ class Transform:
     def __init__(self, grid: Grid, products: Sequence[Product]) -> None:
         self.grid, self._device = grid, grid.device
         sizes = max(p.inputs for p in products), max(p.outputs for p in products)
-        # With no exchange to pack for, each plane's products overwrite its factors, still in cache.
-        self._in_place = grid.rows.size == 1
-        self._memory = [
-            grid.device.zeros(Slabs.size(grid, fields), grid.device.complex)
-            for fields in ([max(sizes)] if self._in_place else sizes)
-        ]
+        self._buffers = Buffers(grid, *sizes)
         worthwhile = max(1, grid.n**3 // grid.group.size // _POINTS_PER_THREAD)
         self._threads = min(grid.device.threads, worthwhile)
         self._pipelines: dict[Product, _Pipeline] = {}
@@ -97,6 +92,7 @@ class Transform:
             )
 
         self._run(self._build(3, 0, Planned(grid, keep)), [(load_field, 0, u_hat)], [])
+        grid.rows.wait_for_all()  # Others may still be reading this rank's slabs.
         host = self._device.to_host(paired).transpose(2, 1, 3, 0)
         block = np.empty((planes, rows, grid.n, 3), self._device.real)
         block[0::2], block[1::2] = host.real, host.imag[: planes // 2]
@@ -129,9 +125,7 @@ class Transform:
 
     def _build(self, inputs: int, outputs: int, stages: Fused | Planned) -> _Pipeline:
         grid = self.grid
-        rooms = [max(inputs, outputs)] * 2 if self._in_place else [inputs, outputs]
-        source = Slabs(grid, inputs, rooms[0], self._memory[0])
-        target = Slabs(grid, outputs, rooms[1], self._memory[-1]) if outputs else None
+        source, target = self._buffers.slabs(inputs, outputs)
         lanes = [Lane(self._device) for _ in range(self._threads)]
         height = min(len(grid.own_ky), max(1, self._device.tile // (2 * grid.n * grid.depth)))
         slot = grid.kx % grid.n * height + np.arange(grid.lines) // len(grid.axis) % height

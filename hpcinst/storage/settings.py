@@ -115,7 +115,7 @@ class Settings:
         "auto", v.decomposition, _PARALLEL, "auto, slab, pencil, or a process grid like 4x2")
     exchange: str = _setting(
         "auto", v.choice("auto", "staged", "cuda-aware", "nccl"), _PARALLEL,
-        "between GPUs: auto, staged, cuda-aware or nccl")
+        "between ranks: auto, staged, or on GPUs cuda-aware or nccl")
     threads: int | None = _setting(
         None, v.whole(1, 1024), _PARALLEL,
         "for each rank (default: 1 under MPI, else the cores, up to 8)")

@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -12,13 +13,35 @@ import hpcinst
     [(2, 12, "slab 1x2"), (3, 13, "slab 1x3"), (4, 13, "slab 2x2"), (6, 10, "3x2 2x3")],
 )
 def test_any_decomposition_gives_the_serial_derivatives(ranks, n, layouts):
-    cases = [f"{layout}/auto" for layout in layouts.split()]
+    cases = [f"{layout}/{way}" for layout in layouts.split() for way in ("auto", "staged")]
     report = json.loads(
         python(PROGRAMS / "derivatives.py", n, "cpu", "double", *cases, ranks=ranks).stdout
     )
     for case in cases:
         assert report[case]["error"] < 1e-12
         assert report[case]["share"] < 1.8 / ranks
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shares memory")
+def test_ranks_share_an_array_only_if_all_can_and_leave_nothing_open():
+    program = """
+import json, os
+from hpcinst.parallel.shared import shared_zeros
+from hpcinst.parallel.world import world
+group = world()
+files, array = os.listdir("/proc/self/fd"), shared_zeros(group, 3, complex)
+array[group.rank] = group.rank + 1
+group.wait_for_all()
+seen = array.real.tolist()
+del array
+if group.rank == 1:
+    os.readlink = lambda path: "a file of some other process"
+refused = shared_zeros(group, 3, complex)
+reports = group.gather_all([seen, refused, len(os.listdir("/proc/self/fd")) - len(files)])
+if group.is_root:
+    print(json.dumps(reports))
+"""
+    assert json.loads(python("-c", program, ranks=2).stdout) == [[[1, 2, 0], None, 0]] * 2
 
 
 @pytest.mark.parametrize(("ranks", "layout"), [(2, "auto"), (3, "auto"), (4, "2x2")])
