@@ -60,7 +60,7 @@ def main() -> None:
     parser.add_argument("--n", type=int, default=64)
     parser.add_argument("--nt", type=int, default=128)
     parser.add_argument("--threads", type=int)
-    parser.add_argument("--patience", type=float, default=12.0)
+    parser.add_argument("--patience", type=float, default=30.0)
     options = parser.parse_args()
     grid = {"observable": "strain", "n": options.n, "nt": options.nt, "threads": options.threads}
     hpcinst.solve(target=0.1, **grid | {"nt": 2})  # Fills the caches of plans and kernels.

@@ -69,6 +69,34 @@ def test_a_trial_step_that_overflows_is_shortened():
     assert state.x[0, 0] == pytest.approx(np.log(21))
 
 
+def overflowing_beyond(edge):
+    def value(x):
+        if abs(x[0, 0]) > edge:
+            raise BlowUpError(0.0, 1)
+        return x[0, 0]
+
+    return toys.Toy((1, 1), value, np.ones_like)
+
+
+@pytest.mark.parametrize("edge", [4, np.inf])
+@pytest.mark.parametrize("penalties", [paper.PENALTIES, (5.0,)])
+def test_the_papers_method_recovers_from_a_pair_with_hardly_any_curvature(edge, penalties):
+    line, one = overflowing_beyond(edge), np.ones((1, 1))
+    state = State(one, Lbfgs(line.space, 5, classic=True))
+    state.memory.add(one, 1e-6 * one)
+    goal = Goal(np.array([2.0]), tol=1e-8)
+    paper.staged_descent(line, state, goal, augmented=True, penalties=penalties)
+    assert state.converged
+    assert state.x[0, 0] == pytest.approx(2)
+
+
+def test_an_overflow_right_beside_the_iterate_blames_the_time_step():
+    line = overflowing_beyond(1)
+    state = State(np.ones((1, 1)), Lbfgs(line.space, 5, classic=True))
+    with pytest.raises(BlowUpError):
+        paper.staged_descent(line, state, Goal(np.array([2.0])), augmented=True)
+
+
 def test_a_descent_that_gets_no_closer_gives_up_early():
     sluggish = toys.Toy((1, 1), lambda x: np.log1p(np.sum(x)), lambda x: 1 / (1 + x))
     state = fresh(sluggish)
