@@ -11,6 +11,7 @@ from hpcinst.parallel.device import Array
 
 SUFFICIENT_DECREASE = 1e-2
 BACKTRACKING = 0.5
+_NEARBY = 0.5  # Relative to |x|.
 
 
 class Step(NamedTuple):
@@ -29,12 +30,15 @@ def backtrack(
 ) -> Step | None:
     """Shorten `start.length` until |x|^2 / 2 + constraint_term(O) falls enough.
 
-    A step that overflows counts as too long; if even the shortest does, that error is raised.
+    A step that overflows counts as too long; if even the shortest does, that error is raised,
+    unless that step leads far from x: then the direction is at fault, and not the time step.
     """
     space, length = problem.space, start.length
     along, square = space.dot(start.x, direction), space.dot(direction, direction)
+    x_square = space.dot(start.x, start.x)
+    leads_far = 0 < _NEARBY**2 * x_square <= shortest**2 * square
     # Near the solution the decrease is below what rounding does to O.
-    noise = 10 * float(np.finfo(space.device.real).eps) * space.dot(start.x, start.x)
+    noise = 10 * float(np.finfo(space.device.real).eps) * x_square
     while True:
         x = start.x + float(length) * direction
         try:
@@ -45,7 +49,7 @@ def backtrack(
             if change <= SUFFICIENT_DECREASE * length * derivative + noise:
                 return Step(length, x, values)
         except BlowUpError:
-            if length < shortest:
+            if length < shortest and not leads_far:
                 raise
         if length < shortest:
             return None

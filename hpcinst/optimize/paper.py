@@ -22,7 +22,6 @@ PENALTIES = (5.0, 15.0, 45.0, 135.0, 400.0)
 ANGLE_CONDITION = 1e-4
 DAMPING_FACTOR = 0.8
 _PENALTY_GROWTH = 3.0
-_NEARBY = 0.5  # Relative to |x|. An overflow this close is the time step's fault.
 
 
 def staged_descent(
@@ -85,14 +84,7 @@ def _descend(
         state.memory.clear()
         direction, derivative = -gradient, -space.dot(gradient, gradient)
     terms = functools.partial(_constraint_terms, target, state.stage_slope, mu)
-    start = Step(1.0, x, state.values)
-    try:
-        step = backtrack(problem, start, direction, terms, derivative, shortest)
-    except BlowUpError:
-        # A pair with hardly any curvature throws even the shortest step far away.
-        if shortest * space.norm(direction) < _NEARBY * space.norm(x):
-            raise
-        step = None
+    step = backtrack(problem, Step(1.0, x, state.values), direction, terms, derivative, shortest)
     if step is None:
         state.memory.clear()
         return False

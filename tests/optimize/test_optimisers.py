@@ -90,9 +90,10 @@ def test_the_papers_method_recovers_from_a_pair_with_hardly_any_curvature(edge, 
     assert state.x[0, 0] == pytest.approx(2)
 
 
-def test_an_overflow_right_beside_the_iterate_blames_the_time_step():
-    line = overflowing_beyond(1)
-    state = State(np.ones((1, 1)), Lbfgs(line.space, 5, classic=True))
+@pytest.mark.parametrize("x", [0.0, 1.0])
+def test_an_overflow_right_beside_the_iterate_blames_the_time_step(x):
+    line = overflowing_beyond(x)
+    state = State(np.full((1, 1), x), Lbfgs(line.space, 5, classic=True))
     with pytest.raises(BlowUpError):
         paper.staged_descent(line, state, Goal(np.array([2.0])), augmented=True)
 
