@@ -49,6 +49,7 @@ def cache_folder() -> Path:
 def cache_lock(name: str) -> Iterator[None]:
     """Let one process at a time fill a cache, where the file system has locks."""
     with contextlib.ExitStack() as stack:
+        # Some versions of filelock raise NotImplementedError on a file system without flock.
         with contextlib.suppress(NotImplementedError, OSError):
             stack.enter_context(filelock.FileLock(cache_folder() / f"{name}.lock"))
         yield

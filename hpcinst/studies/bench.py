@@ -46,7 +46,7 @@ def bench(place: Workplace) -> dict[str, Any]:
 
         def timed(task: Callable[[], Any]) -> float:
             device.synchronize()
-            group.sum(0)
+            group.wait_for_all()
             start = time.perf_counter()
             task()
             device.synchronize()
