@@ -2,9 +2,6 @@
 
 import importlib
 import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +11,7 @@ from hpcinst.errors import InputError
 from hpcinst.flow.observables import Observable
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.world import world
+from hpcinst.storage.folder import TemporaryFolder
 from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings, make_settings
 from hpcinst.studies.model import FlowModel, Rung
@@ -117,14 +115,9 @@ def execute(
     if source:
         settings = settings_for(source, settings)
     temporary = settings.out is None
-    if temporary:
-        # The working folder is the one that all nodes are sure to share.
-        home = os.getcwd() if group.size > 1 else None
-        settings = replace(
-            settings, out=group.on_root(lambda: tempfile.mkdtemp(prefix=".hpcinst-", dir=home))
-        )
-    assert settings.out is not None
-    keeper = _Keeper(settings.out if temporary and group.is_root else None)
+    keeper = TemporaryFolder(group) if temporary else None
+    if keeper:
+        settings = replace(settings, out=str(keeper.path))
     study = getattr(
         importlib.import_module(f"hpcinst.studies.{_MODULES.get(command, command)}"), command
     )
@@ -139,14 +132,6 @@ def execute(
             group.on_root(lambda: _draw_first(result))
     result._keep_alive = source._keep_alive if source else keeper
     return result
-
-
-class _Keeper:
-    """Removes a temporary folder once no result needs it."""
-
-    def __init__(self, folder: str | None) -> None:
-        if folder:
-            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
 
 
 def _draw_first(result: Result) -> None:

@@ -6,6 +6,7 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from typing import Any, TextIO
 
 from hpcinst.cli.arguments import parse
 from hpcinst.errors import HpcinstError
@@ -13,7 +14,32 @@ from hpcinst.parallel import world
 from hpcinst.studies.stopping import catching_signals
 
 
+class _Unheeded:
+    """A stream whose reader may leave, as `head` does. The run then goes on without a word."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    streams: list[Any] = [stream and _Unheeded(stream) for stream in (sys.stdout, sys.stderr)]
+    with contextlib.redirect_stdout(streams[0]), contextlib.redirect_stderr(streams[1]):
+        return _explaining_failures(arguments)
+
+
+def _explaining_failures(arguments: Sequence[str] | None) -> int:
     # BLAS threads would only compete with our own threads and ranks.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -30,7 +30,7 @@ class Physics:
     viscosity: float = 1.0
     duration: float = 1.0
     stretch: float = 3.0
-    initial: tuple[int, Callable[[int], Any]] | None = None
+    initial: tuple[Any, ...] | None = None
 
     def initial_field(self, grid: Grid) -> Array:
         if self.initial is None:

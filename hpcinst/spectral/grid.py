@@ -78,7 +78,7 @@ class Grid:
         shells = round(self.top * 3**0.5) + 1
         return self.group.sum(np.bincount(shell.ravel(), energy.ravel(), shells))
 
-    def from_planes(self, size: int, plane: Callable[[int], Any]) -> np.ndarray:
+    def from_planes(self, size: int, plane: Callable[[int], Any], origins: Any = None) -> np.ndarray:
         """This rank's modes, on the host, of a field given as planes (3, size, size) in x."""
         known = (size - 1) // 2
         mixed = np.empty((size, 3, len(self.own_ky), self.depth), np.complex128)
@@ -88,4 +88,6 @@ class Grid:
             mixed[x] = plane_hat[:, self.own_ky % size][:, :, kz]
         modes = scipy.fft.fft(mixed, axis=0, norm="forward", overwrite_x=True)[self.axis % size]
         u_hat = modes.transpose(2, 0, 1, 3).reshape(self.lines, 3, self.depth)
+        if origins is not None:
+            u_hat = u_hat * np.exp(-1j * np.einsum("ca,mal->mcl", origins, self.wavevectors()))
         return u_hat * (np.abs(self.wavevectors()).max(axis=1, keepdims=True) <= known)

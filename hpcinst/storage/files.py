@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcinst.errors import InputError, StorageError
+from hpcinst.storage.older import completed
 
 FORMAT_VERSION = 1
 
@@ -123,4 +124,4 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
-    return dict(summary)
+    return dict(summary) | {"settings": completed(summary["settings"])}

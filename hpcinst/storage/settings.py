@@ -55,7 +55,15 @@ class Settings:
         "another forcing spectrum: c at k^2 = 0, 1, 2, ...; in Python, also c(|k|)", True)
     initial: Any = _setting(
         "rest", v.initial_field, _FLOW,
-        "the first velocity: rest, taylor-green, FILE.npy or FILE.h5[:DATASET]", True)
+        "the first velocity: rest, taylor-green, or FILE[:DATASET] from NumPy, HDF5 or NetCDF", True)
+    initial_time: float | str | None = _setting(
+        None, v.moment, _FLOW, "which time of that file: a value, first or last")
+    initial_axes: str | None = _setting(
+        None, v.choice("xyz", "zyx", "yxz", "xzy", "yzx", "zxy"), _FLOW,
+        "the order of its axes, like zyx, where it does not name them")
+    initial_end_points: str | None = _setting(
+        None, v.choice("keep", "drop"), _FLOW,
+        "drop if each axis repeats its first point at the end, and has no coordinates")
 
     n: int = _setting(64, v.whole(4, 8192), _FLOW + " bench", "grid points along each axis", True)
     nt: int = _setting(
@@ -165,7 +173,7 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
         normal_key(key): _parse(command, normal_key(key), value)
         for source in sources
         for key, value in source.items()
-        if value is not None
+        if not _is_unset(command, normal_key(key), value)
     }
     defaults = dict(COMMAND_DEFAULTS.get(command, {}))
     if given.get("preset"):
@@ -179,6 +187,17 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
     settings = replace(Settings(command), **(defaults | given))
     _check_together(settings)
     return settings
+
+
+def _is_unset(command: str, name: str, value: Any) -> bool:
+    """These are how a run saves its command, and the settings that it was not given."""
+    if not isinstance(value, str | int | list | tuple) or isinstance(value, bool):
+        return value is None
+    return (
+        (name, value) == ("command", command)
+        or (command, name, value) == ("dns", "nt", 0)
+        or (value in ([], ()) and name in names_for(command) and DECLARED[name].default == ())
+    )
 
 
 def _parse(command: str, name: str, value: Any) -> Any:

@@ -12,6 +12,7 @@ from hpcinst.parallel.device import Array, Device
 from hpcinst.parallel.group import Group, even_blocks
 from hpcinst.storage import hdf5
 from hpcinst.storage.files import partial_name
+from hpcinst.storage.older import completed
 
 
 @dataclass
@@ -77,7 +78,7 @@ class StateFile:
 
     def settings_of(self, path: Path) -> dict[str, Any]:
         with hdf5.open_own(path) as file:
-            return dict(json.loads(file.attrs["settings"]))
+            return completed(json.loads(file.attrs["settings"]))
 
     def load(self, path: Path) -> dict[str, Any]:
         with hdf5.open_own(path) as file:

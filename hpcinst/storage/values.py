@@ -152,6 +152,8 @@ def decomposition(value: Any) -> str | tuple[int, ...]:
 def observable(value: Any) -> Any:
     if callable(getattr(value, "value", None)) and callable(getattr(value, "derivative", None)):
         return value
+    if "(your own" in str(value):
+        raise ValueError(f"{value} is a function, which files do not hold; pass it again")
     components = [f"gradient-{i}{j}" for i in "xyz" for j in "xyz"]
     return choice("strain", "vorticity", "dissipation", *components)(value)
 
@@ -165,6 +167,11 @@ def initial_field(value: Any) -> Any:
         return value
     word = str(value).strip().lower().replace("_", "-")
     return word if word in ("rest", "taylor-green") else path(value)
+
+
+def moment(value: Any) -> float | str:
+    word = str(value).strip().lower()
+    return word if word in ("first", "last") else real(value)
 
 
 def start(value: Any) -> str:

@@ -13,10 +13,10 @@ def check_initial_field(place: Workplace, physics: Physics) -> float:
     """Warn if part of the field is lost. Returns the mean square of what is kept."""
     if physics.initial is None:
         return 0.0
-    size, plane = physics.initial
+    size, plane = physics.initial[:2]
     grid = Grid(place.settings.n, place.group, place.device, place.settings.decomposition)
     given = sum(float(np.sum(plane(x) ** 2)) for x in range(size)) / size**3
-    on_grid = grid.from_planes(size, plane)
+    on_grid = grid.from_planes(*physics.initial)
     solenoidal = place.device.to_host(physics.initial_field(grid))
     kept, divergent = grid.mean_product(on_grid, on_grid), on_grid - solenoidal
     removed = grid.mean_product(divergent, divergent)
@@ -28,7 +28,6 @@ def check_initial_field(place: Workplace, physics: Physics) -> float:
     if removed > _NOTICEABLE * given:
         place.warn(
             f"initial: the field was not divergence-free, so it was projected, which removed "
-            f"{removed / given:.2g} of its energy; if that is large, check that its axes are x, y, "
-            "z"
+            f"{removed / given:.2g} of its energy; if that is large, check its components' order"
         )
     return kept - removed

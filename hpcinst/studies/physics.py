@@ -25,8 +25,9 @@ _SAMPLE_GRADIENT = np.array([[0.3, -1.1, 0.7], [0.9, 0.5, -0.2], [-0.4, 1.3, -0.
 def physics_of(settings: Settings) -> Physics:
     initial: Any = None
     if not isinstance(settings.initial, str) or settings.initial not in ("rest", "taylor-green"):
-        source = InitialField(settings.initial)
-        initial = source.size, source.plane
+        source = InitialField(settings)
+        source.check_reading()
+        initial = source.size, source.plane, source.origins
     elif settings.initial == "taylor-green":
         initial = _TAYLOR_GREEN_POINTS, lambda x: fields.taylor_green_plane(_TAYLOR_GREEN_POINTS, x)
     table = _spectrum_table(settings)
@@ -82,7 +83,7 @@ def record_of(settings: Settings) -> dict[str, Any]:
     if "spectrum" in record:
         record["spectrum"] = _spectrum_table(settings)
     if not isinstance(settings.initial, str) or settings.initial not in ("rest", "taylor-green"):
-        record["initial"] = InitialField(settings.initial).fingerprint()
+        record["initial"] = InitialField(settings).record()
     return dict(as_json(record))
 
 

@@ -181,13 +181,17 @@ def differing_settings(
     if saved.get("command") != wanted["command"]:
         names = ["command"]
 
+    def identity(record: Mapping[str, Any], name: str) -> Any:
+        """A field is the same wherever its file lies."""
+        return record[name].partition(" from ")[0] if name == "initial" else record[name]
+
     def short(value: Any) -> str:
         return str(value[0] if isinstance(value, list) and len(value) == 1 else value)[:60]
 
     return [
         f"{flag(name)} is {short(saved[name])} there and {short(wanted[name])} here"
         for name in names
-        if name not in ignored and name in saved and name in wanted and saved[name] != wanted[name]
+        if name not in ignored and name in wanted and identity(saved, name) != identity(wanted, name)
     ]
 
 

@@ -1,0 +1,148 @@
+"""Finding a velocity among the arrays of another code's file, with the labels that it has."""
+
+import re
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcinst.storage.files import check_version
+
+_COMPONENT_NAMES = (
+    "u v w", "ux uy uz", "vx vy vz", "u_x u_y u_z", "v_x v_y v_z", "u0 u1 u2", "u1 u2 u3",
+    "velx vely velz", "velocity_x velocity_y velocity_z",
+)  # fmt: skip
+_NOT_VELOCITIES = re.compile("vort|omega|curl", re.IGNORECASE)
+_FLUIDSIM_BOX = "info_simul/params/oper"
+
+
+@dataclass
+class Variable:
+    """An array that is read on demand. `dimensions` are names, or empty where it has none."""
+
+    data: Any
+    dimensions: list[str] = field(default_factory=list)
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    scales: dict[int, np.ndarray] = field(default_factory=dict)  # Coordinates, by dimension.
+
+
+@dataclass
+class Contents:
+    variables: dict[str, Variable]
+    sides: tuple[float, ...] = ()  # Of the box, where the file states them.
+    default: str = ""
+
+    def along(self, role: str, length: int) -> np.ndarray | None:
+        """Coordinates that are only named after their axis, and not attached to it."""
+        for name, variable in self.variables.items():
+            if variable.data.shape == (length,) and role_of(name) == role:
+                return np.asarray(variable.data[...])
+        return None
+
+    def velocity(self, wanted: str) -> list[Variable]:
+        """One array or three. Raises ValueError if there is no single choice."""
+        wanted = wanted.strip("/") or self.default
+        if _NOT_VELOCITIES.search(wanted.rpartition("/")[2]):
+            raise ValueError("is a vorticity; name the velocity instead")
+        arrays = {name: v for name, v in self.variables.items() if v.data.ndim > 2}
+        lower = {name.lower(): name for name in arrays}
+        options = [
+            [lower[prefix + name] for name in names.split()]
+            for prefix in sorted({name[: name.rfind("/") + 1] for name in lower})
+            for names in _COMPONENT_NAMES
+            if all(prefix + name in lower for name in names.split())
+        ]
+        grouped = {name for names in options for name in names}
+        options += [
+            [name]
+            for name, variable in arrays.items()
+            if name not in grouped and variable.data.ndim > 3 and not _NOT_VELOCITIES.search(name)
+        ]
+        if wanted in arrays or list(arrays) == [""]:
+            options = [[wanted if wanted in arrays else ""]]
+        elif wanted:
+            options = [names for names in options if names[0].rpartition("/")[0] == wanted]
+        if len(options) != 1:
+            raise ValueError(
+                f"has no single velocity field (it holds: {', '.join(arrays) or 'no field'}); "
+                "name one as FILE:DATASET"
+            )
+        return [arrays[name] for name in options[0]]
+
+
+def role_of(name: str) -> str:
+    """x, y, z or t for the usual names of those dimensions, and otherwise nothing."""
+    name = name.rpartition("/")[2].lower()
+    if name in ("t", "time", "times", "sim_time"):
+        return "t"
+    match = re.fullmatch(r"(?:n|dim_?)?([xyz])(?:[cfghmptuvw\d]?|_.*)", name)
+    return match[1] if match else ""
+
+
+def read_contents(path: Path) -> Contents:
+    """Nothing is unpickled."""
+    if h5py.is_hdf5(path):
+        return _hdf5(path)
+    if zipfile.is_zipfile(path):
+        with np.load(path) as archive:
+            return Contents({name: Variable(archive[name]) for name in archive})
+    with path.open("rb") as file:
+        if file.read(3) == b"CDF":
+            return _classic_netcdf(path)
+    return Contents({"": Variable(np.lib.format.open_memmap(path, mode="r"))})
+
+
+def _hdf5(path: Path) -> Contents:
+    file = h5py.File(path, "r", locking=False)
+    contents = Contents({})
+    if "versions" in file.attrs and "format_version" in file.attrs:
+        check_version(path, file.attrs["format_version"])
+        contents.default = "velocity"
+    if _FLUIDSIM_BOX in file:
+        box = file[_FLUIDSIM_BOX].attrs
+        contents.sides = tuple(float(box[name]) for name in ("Lx", "Ly", "Lz") if name in box)
+    shared = [n.decode() if isinstance(n, bytes) else str(n) for n in _listed(file.attrs, "axes")]
+
+    def add(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape:
+            scales = {i: _likeliest(d.values()) for i, d in enumerate(item.dims) if len(d)}
+            names = [d.label or getattr(scales.get(i), "name", "") for i, d in enumerate(item.dims)]
+            if not any(names) and len(shared) == item.ndim:
+                names = shared
+            values = {index: scale[...] for index, scale in scales.items() if scale.ndim == 1}
+            contents.variables[name] = Variable(item, names, item.attrs, values)
+
+    file.visititems(add)
+    return contents
+
+
+def _listed(attributes: Mapping[str, Any], name: str) -> list[Any]:
+    value = attributes.get(name, [])
+    return list(value.decode() if isinstance(value, bytes) else value)
+
+
+def _likeliest(scales: list[Any]) -> Any:
+    """Dedalus also attaches the iteration and the wall time to its time axis."""
+    return next((scale for scale in scales if role_of(scale.name)), scales[0])
+
+
+def _classic_netcdf(path: Path) -> Contents:
+    from scipy.io import netcdf_file
+
+    with netcdf_file(path, mmap=False) as file:
+        found = dict(file.variables)
+    return Contents(
+        {
+            name: Variable(
+                variable.data,
+                list(variable.dimensions),
+                vars(variable),
+                {i: found[d].data for i, d in enumerate(variable.dimensions) if d in found},
+            )
+            for name, variable in found.items()
+        }
+    )
