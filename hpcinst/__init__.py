@@ -3,7 +3,6 @@
 The names in `__all__` are the public API. All submodules are internal.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from hpcinst.errors import HpcinstError, InputError, NumericalError, Stopped, StorageError
@@ -35,7 +34,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # The numerics load on first use, so that `hpcinst --help` answers at once.
     if name in __all__:
-        return getattr(importlib.import_module("hpcinst.api"), name)
+        import hpcinst.api as api
+
+        return getattr(api, name)
     raise AttributeError(f"module 'hpcinst' has no attribute {name!r}")
 
 

@@ -1,8 +1,7 @@
 """The public functions. Their keywords are the settings of the command of the same name."""
 
-import importlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,40 @@ from hpcinst.errors import InputError
 from hpcinst.flow.observables import Observable
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.world import world
+from hpcinst.runs.report import Report, Silent
+from hpcinst.runs.run import Run, Workplace, open_run
+from hpcinst.runs.stopping import catching_signals
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.rungs import Rung
+from hpcinst.solver.saved import settings_for
 from hpcinst.storage.folder import TemporaryFolder
 from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings, make_settings
-from hpcinst.studies.model import FlowModel, Rung
-from hpcinst.studies.report import Report, Silent
-from hpcinst.studies.run import Workplace, open_run
-from hpcinst.studies.saved import settings_for
-from hpcinst.studies.search import random_control
-from hpcinst.studies.stopping import catching_signals
+from hpcinst.studies.dns import dns as run_dns
+from hpcinst.studies.merge import merge as run_merge
+from hpcinst.studies.prefactor import prefactor as run_prefactor
+from hpcinst.studies.solve import solve as run_solve
+from hpcinst.studies.stability import stability as run_stability
+from hpcinst.studies.sweep import sweep as run_sweep
 
 __all__ = ["Observable", "Result"]
 Folder = str | os.PathLike[str] | Result
-_MODULES = {"dns": "ensemble"}
+
+
+def _run_axisym(run: Run) -> None:
+    from hpcinst.studies.axisym import axisym  # It loads Numba.
+
+    axisym(run)
+
+
+_STUDIES: dict[str, Callable[[Run], None]] = {
+    "solve": run_solve,
+    "sweep": run_sweep,
+    "axisym": _run_axisym,
+    "dns": run_dns,
+    "stability": run_stability,
+    "prefactor": run_prefactor,
+}
 
 
 def solve(**settings: Any) -> Result:
@@ -58,11 +78,7 @@ def prefactor(result: Folder, **settings: Any) -> Result:
 
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
     """Join ensembles of the same physics and different samples."""
-    from hpcinst.studies import ensemble
-
-    ensemble.merge(
-        [_result(each) for each in ensembles], os.fspath(out), world(), _default_report()
-    )
+    run_merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())
     return Result(out)
 
 
@@ -95,11 +111,16 @@ def check_gradient(observable: Any, **settings: Any) -> float:
         "solve", defaults, settings, {"observable": observable, "precision": "double"}
     )
     with catching_signals():
-        problem = FlowModel(Workplace(chosen, world(), _default_report())).build(
-            Rung(chosen.n, chosen.nt)
-        )[0]
+        model = FlowModel.of(Workplace(chosen, world(), _default_report()))
+        mesh = model.mesh(Rung(chosen.n, chosen.nt))
+        problem = model.problem(mesh)[0]
         controls = [
-            [random_control(problem, size, chosen.seed, i, j) for j, size in enumerate((30, 0.01))]
+            [
+                model.random_control(mesh, size, chosen.seed, i, j).onto(
+                    problem.layout, problem.space
+                )
+                for j, size in enumerate((30, 0.01))
+            ]
             for i in (0, 1)
         ]
         return min(taylor_order(problem, x, direction) for x, direction in controls)
@@ -118,14 +139,11 @@ def execute(
     keeper = TemporaryFolder(group) if temporary else None
     if keeper:
         settings = replace(settings, out=str(keeper.path))
-    study = getattr(
-        importlib.import_module(f"hpcinst.studies.{_MODULES.get(command, command)}"), command
-    )
     with open_run(
         settings, group, report or _default_report(), f"{command}-state" if source else "state"
     ) as run:
         before = run.summary
-        study(run)
+        _STUDIES[command](run)
         result = Result(run.folder)
         fresh = run.summary is not before or not any(run.folder.glob("*.png"))
         if settings.picture and fresh and not source and not temporary:

@@ -9,6 +9,8 @@ from hypothesis import settings
 
 import hpcinst
 
+# Or a tiny value, such as the action of a weak event, would equal any other.
+type(pytest.approx(1.0)).DEFAULT_ABSOLUTE_TOLERANCE = 0.0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

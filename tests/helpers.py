@@ -4,20 +4,26 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
+from hpcinst.flow.physics import Physics
+from hpcinst.flow.problem import FlowProblem, Ranks
+from hpcinst.flow.schemes import HEUN
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.lbfgs import Lbfgs
 from hpcinst.optimize.sqp import sqp
 from hpcinst.optimize.state import Goal, State
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
-from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.grid import ALL_SECTORS
+from hpcinst.spectral.waves import Sampled, Waves
 
 ROOT = Path(__file__).parent.parent
 PROGRAMS = ROOT / "tests" / "programs"
@@ -33,12 +39,35 @@ SMALL = ["--observable", "strain", "--target", "-10", "--n", "12", "--nt", "8", 
 coarse_on_purpose = pytest.mark.filterwarnings("ignore:the grid is too coarse")
 
 
-def make_problem(observable="strain", n=12, nt=6, copies=1, schedule=None, device=None, **physics):
+def make_problem(
+    observable="strain", n=12, nt=6, varied=False, schedule=None, device=None, viscosity=1.0,
+    sectors=ALL_SECTORS, scheme=HEUN, sizes=None, ranks=None, **physics,
+):  # fmt: skip
     observables = [named(observable) if isinstance(observable, str) else observable]
-    grid = Grid(n, Group(), device or Cpu())
-    return FlowProblem(
-        Physics(observables, **physics), grid, schedule or Schedule.within(nt, 99), copies
-    )
+    physics = Physics(observables, **{"equation": navier_stokes(viscosity)} | physics)
+    nt = schedule.steps if schedule else len(sizes) if sizes else nt
+    mesh = Mesh.stretched(n, nt, physics.duration, 3.0, scheme)
+    mesh = replace(mesh, sectors=sectors, sizes=sizes or mesh.sizes)
+    schedule = schedule or Schedule(nt, nt, keep_stages=True)
+    return FlowProblem(physics, mesh, ranks or Ranks(Group(), device or Cpu()), schedule, varied)
+
+
+def random_control(problem, size, seed):
+    """Smooth in time, with the forcing's spectrum, and the same on any number of ranks."""
+    layout, space = problem.drives[-1].layout, problem.drives[-1].space
+    shapes = np.random.default_rng(seed).standard_normal((3, space.columns))
+    shapes *= np.sqrt(problem.physics.forcing.strength(layout.labels[:, :3]))
+    x = np.exp(np.outer(layout.times / -layout.times[0], [3.0, 6.0, 12.0])) @ shapes
+    return space.device.from_host(size / np.linalg.norm(x) * x[space.own])
+
+
+def from_points(grid, values):
+    return Waves.from_points(grid, Sampled(values.shape[-1], lambda x: values[:, x]))
+
+
+def at_points(waves, n):
+    """(component, x, y, z), on one rank."""
+    return np.concatenate([part for _, part in waves.layers(np.arange(n) * waves.grid.box / n)]).T
 
 
 def minimise(problem, target, tol=1e-8, start=None):

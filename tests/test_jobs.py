@@ -98,21 +98,20 @@ def test_a_scaling_study_through_its_jobs(job, tmp_path):
 def test_the_cost_model_counts_what_a_step_sends():
     program = """
 import json, cost_model
-from hpcinst.flow.problem import Physics
+from hpcinst.flow.problem import Physics, Ranks
 from hpcinst.flow.stochastic import Simulation
-from hpcinst.parallel.device import Cpu
-from hpcinst.parallel.exchange import HostExchange
+from hpcinst.parallel.gpu_exchange import StagedExchange
+from hpcinst.parallel.select import select_device
 from hpcinst.parallel.world import world
-from hpcinst.spectral.grid import Grid
 sizes = []
 def record(self, send, blocks, *rest):
-    sizes.extend(16 * len(block) for block in blocks if block)
-HostExchange._transfer = record
-Simulation(Physics(), Grid(16, world(), Cpu(shares=False), (2, 2)), 1, 0.0, 0).sample(0)
+    sizes.extend(8 * len(block) for block in blocks if block)
+StagedExchange._transfer = record
+Simulation(Physics(), 5, Ranks(world(), select_device(world(), "gpu"), (2, 2)), 1, 0.0, 0).sample(0)
 real = world().sum([sum(sizes), len(sizes)]) / 4
 if world().is_root:
     print(json.dumps([real.tolist(), cost_model.count(16, 2, 2)[:2]]))
 """
-    done = python("-c", program, ranks=4, env={"PYTHONPATH": str(ROOT / "tools")})
+    done = python("-c", program, ranks=4, env={"PYTHONPATH": f"{ROOT}/tools:{ROOT}/tests/doubles"})
     real, counted = json.loads(done.stdout)
     assert counted == real

@@ -25,13 +25,6 @@ hpcinst.dns(samples=32, **case)
 if world().is_root:
     print(time.perf_counter() - start)
 """
-COMMAND = """
-import sys
-from hpcinst.cli.main import main
-from hpcinst.parallel.device import Cpu
-Cpu.fuses = sys.argv.pop(1) == "fused"
-sys.exit(main())
-"""
 
 
 def python(ranks: int, *arguments: str) -> str:
@@ -39,12 +32,10 @@ def python(ranks: int, *arguments: str) -> str:
     return subprocess.check_output([*launcher, sys.executable, *arguments], text=True)
 
 
-def bench(
-    n: int, ranks: int = 1, threads: int = 1, path: str = "fused", exchange: str = "auto"
-) -> dict[str, Any]:
+def bench(n: int, ranks: int = 1, threads: int = 1, exchange: str = "auto") -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
         flags = f"--n {n} --nt 2 --threads {threads} --exchange {exchange} --seconds 1".split()
-        python(ranks, "-c", COMMAND, path, "bench", *flags, "--out", out)
+        python(ranks, "-m", "hpcinst", "bench", *flags, "--out", out)
         return dict(json.loads(Path(out, "bench.json").read_text()))
 
 
@@ -58,9 +49,7 @@ def side_by_side(n: int) -> dict[str, Any]:
 def main() -> None:
     cases = {
         "64": partial(bench, 64),
-        "64, FFTW": partial(bench, 64, path="planned"),
         "128": partial(bench, 128),
-        "128, FFTW": partial(bench, 128, path="planned"),
         "128, two ranks": partial(bench, 128, ranks=2),
         "128, two ranks with messages": partial(bench, 128, ranks=2, exchange="staged"),
         "128, two threads": partial(bench, 128, threads=2),

@@ -14,12 +14,12 @@ import threadpoolctl
 import hpcinst
 from hpcinst.optimize.state import State
 from hpcinst.parallel.world import world
+from hpcinst.runs.report import Report
+from hpcinst.runs.run import Workplace
+from hpcinst.solver.descent import goal_of, new_memory, optimise
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.rungs import Rung
 from hpcinst.storage.settings import Settings, make_settings
-from hpcinst.studies.descent import goal_of, new_memory, optimise
-from hpcinst.studies.model import FlowModel, Rung
-from hpcinst.studies.report import Report
-from hpcinst.studies.run import Workplace
-from hpcinst.studies.search import random_control
 
 AGREEMENT = 1e-4
 
@@ -28,9 +28,12 @@ def time_paper_method(settings: Settings, action: float, seconds: float, patienc
     """Times are in units of the default's `seconds`."""
     start, touched = time.perf_counter(), False
     place = Workplace(settings, world(), Report())
-    problem, plan = FlowModel(place).build(Rung(settings.n, settings.nt))
+    model = FlowModel.of(place)
+    problem, plan = model.problem(model.mesh(Rung(settings.n, settings.nt)))
     memory = new_memory(settings.method, problem.space, plan.pairs)
-    state = State(random_control(problem, 1.0, 0), memory)
+    state = State(
+        model.random_control(problem.mesh, 1.0, 0).onto(problem.layout, problem.space), memory
+    )
 
     def say(event: str) -> None:
         print(

@@ -20,27 +20,10 @@ os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64="1")
 
 import numpy as np
-
-from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
-from hpcinst.optimize.checkpoints import Schedule
-from hpcinst.parallel.device import Cpu
-from hpcinst.parallel.group import Group
-from hpcinst.spectral.grid import Grid
-from hpcinst.studies.search import random_control
+from timing import gradient_tasks
 
 STEPS, H, ROUNDS = 3, 1e-3, 8
 Task = Callable[[], Any]
-
-
-def ours(n: int) -> dict[str, Task]:
-    physics = Physics([named("strain")], duration=STEPS * H, stretch=0.0)
-    problem = FlowProblem(physics, Grid(n, Group(), Cpu()), Schedule.within(STEPS, 2 * STEPS))
-    x = random_control(problem, 30.0, 0)
-    return {
-        "step": lambda: problem.evaluate(x),
-        "gradient": lambda: (problem.evaluate(x), problem.gradients(np.ones((1, 1)))),
-    }
 
 
 def fluidsim_steps(n: int) -> Task:
@@ -75,7 +58,10 @@ def exponax_gradient(n: int) -> Task:
 
 def main() -> None:
     for n in map(int, sys.argv[1:] or (64, 128)):
-        tasks = ours(n) | {"fluidsim": fluidsim_steps(n), "exponax": exponax_gradient(n)}
+        tasks = gradient_tasks(n, STEPS, H) | {
+            "fluidsim": fluidsim_steps(n),
+            "exponax": exponax_gradient(n),
+        }
         best = dict.fromkeys(tasks, np.inf)
         for index in range(ROUNDS):
             for name, task in tasks.items():

@@ -10,16 +10,14 @@ from pathlib import Path
 import threadpoolctl
 
 import hpcinst
-from hpcinst.flow.symmetry import IDENTITY
+from hpcinst.branches.continuation import Tracker, tracking_rungs
+from hpcinst.flow.groups import IDENTITY
 from hpcinst.parallel.world import world
+from hpcinst.runs.identity import settings_from
+from hpcinst.runs.report import Report
+from hpcinst.runs.run import Workplace
+from hpcinst.solver.model import FlowModel
 from hpcinst.storage.settings import make_settings
-from hpcinst.studies.continuation import Tracker
-from hpcinst.studies.descent import Guess
-from hpcinst.studies.model import FlowModel
-from hpcinst.studies.physics import settings_from
-from hpcinst.studies.report import Report
-from hpcinst.studies.run import Workplace
-from hpcinst.studies.search import random_control
 
 
 def compare(sweep: hpcinst.Result) -> None:
@@ -27,14 +25,14 @@ def compare(sweep: hpcinst.Result) -> None:
         "sweep", {key: sweep.settings[key] for key in ("targets", "observable")}
     )
     settings = settings_from(sweep.settings, sweep.folder, request)
-    model = FlowModel(Workplace(settings, world(), Report()))
-    tracker = Tracker(model)
-    noise = Guess.at(tracker.layout, random_control(model.build(tracker.rung)[0], 1.0, 0))
+    model = FlowModel.of(Workplace(settings, world(), Report()))
+    tracker = Tracker(model, model.mesh(tracking_rungs(model)[0]))
+    noise = model.random_control(tracker.mesh, 1.0, 0)
     table = sweep.branch_table
     print("branch, target, gradients in the sweep, gradients from cold")
     for row in table:
         if row["branch"] == "symmetric":
-            cold = tracker.correct(None, row["target"], model.elements)
+            cold = tracker.correct(None, row["target"], model.axial)
         elif row["action"] == min(r["action"] for r in table if r["target"] == row["target"]):
             cold = tracker.correct(noise, row["target"], [IDENTITY])
         else:

@@ -8,9 +8,13 @@ import math
 from typing import NamedTuple
 
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
+from hpcinst.spectral.grid import local_extents
+from hpcinst.spectral.lines import points_for
+from hpcinst.spectral.slabs import odd_lines
+from hpcinst.spectral.staged import planes_together
 
-WORD = 16  # A complex number in double precision.
-FIELDS = 2 * (3 + 5)  # Two nonlinear terms, each with three transforms out and five back.
+WORD = 8
+SLOTS = 8 * 3, 8 * 5  # Of a nonlinear term, out and back. A step has two.
 
 
 class Traffic(NamedTuple):
@@ -23,12 +27,20 @@ class Traffic(NamedTuple):
 
 def count(n: int, rows: int, columns: int) -> Traffic:
     top = highest_wavenumber(n)
-    lines, depth, share = 2 * top + 1, top + 1, FIELDS * WORD / (rows * columns)
-    modes, after_x, after_y, points = lines**2 * depth, n * lines * depth, n * n * depth, n**3 / 2
-    sent = after_x * (1 - 1 / rows) + after_y * (1 - 1 / columns)
+    half, (height, depth) = points_for(top, 2), local_extents(top, (rows, columns), 2)
+    planes, share = 2 * math.ceil(half / (2 * rows)), math.ceil(half / columns)
+    along_x = sum((rows - 1) * planes * height * odd_lines(slots * depth) for slots in SLOTS)
+    sent = along_x + sum(SLOTS) * (columns - 1) * share * planes * depth
+    stages = (
+        (top + 1) * height * depth,
+        half * height * depth,
+        half * planes * depth,
+        half * share * planes,
+    )
     # Each stage is read and written by its transform, and once more by the kernel on either side.
-    moved = 3 * modes + 4 * after_x + 4 * after_y + 4 * points + 2 * sent
-    return Traffic(share * sent, 4 * (rows + columns - 2), share * moved)
+    moved = sum(SLOTS) * 4 * sum(stages) + 2 * sent
+    rounds = math.ceil(planes / planes_together(half, columns, max(SLOTS)))
+    return Traffic(2 * WORD * sent, 4 * (rows - 1 + rounds * (columns - 1)), 2 * WORD * moved)
 
 
 def main() -> None:

@@ -14,12 +14,13 @@ from hpcinst import load
 from hpcinst.optimize.laplace import prefactor
 from hpcinst.optimize.spectrum import LogDeterminant
 from hpcinst.parallel.world import world
+from hpcinst.runs.report import Report
+from hpcinst.runs.run import Workplace
+from hpcinst.solver.descent import Attempt
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.modes import Spectrum
+from hpcinst.solver.saved import mesh_of, reconverge, settings_for
 from hpcinst.storage.settings import make_settings
-from hpcinst.studies.model import FlowModel, Rung
-from hpcinst.studies.modes import krylov_at
-from hpcinst.studies.report import Report
-from hpcinst.studies.run import Workplace
-from hpcinst.studies.saved import reconverge, settings_for
 
 PROBES = 40
 
@@ -27,9 +28,9 @@ PROBES = 40
 def main(folder: str, products: str = "200") -> None:
     result = load(folder)
     settings = settings_for(result, make_settings("stability", {"threads": 1}))
-    model = FlowModel(Workplace(settings, world(), Report()))
-    point, symmetries = reconverge(model, result, Rung(settings.n, settings.nt), {})
-    krylov = krylov_at(model, symmetries, point, int(products))
+    model = FlowModel.of(Workplace(settings, world(), Report()))
+    point = reconverge(model, result, mesh_of(model, result), Attempt())
+    krylov = Spectrum(model, point, int(products)).krylov
     while krylov.grow():
         pass
     values = np.array(sorted((e.value for e in krylov.eigenvalues()), key=abs, reverse=True))

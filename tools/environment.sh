@@ -22,9 +22,9 @@ install_fftw_headers() {
     [[ $(id -u) == 0 ]] || as_root=(sudo)
     if command -v apt-get >/dev/null; then
         "${as_root[@]}" apt-get update -qq || true
-        "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq gcc libfftw3-dev
+        "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq g++ libfftw3-dev
     elif command -v dnf >/dev/null; then
-        "${as_root[@]}" dnf install -y gcc fftw-devel
+        "${as_root[@]}" dnf install -y gcc-c++ fftw-devel
     elif command -v brew >/dev/null; then
         brew install fftw && FFTW_DIR=$(brew --prefix fftw) && export FFTW_DIR
     else

@@ -9,16 +9,16 @@ z = 0 and z = z_max by the fields' symmetries.
 
 import numpy as np
 
-from hpcinst.parallel.kernels import compiled, formula
+from hpcinst.axisym.jit import compiled, helper
 
 
-@formula
+@helper
 def _neighbours(j: int, nz: int) -> tuple[int, int, float, float]:
     """The rows below and above, and the signs that an odd field takes there."""
     return abs(j - 1), nz - abs(nz - j - 1), 1.0 if j > 0 else -1.0, 1.0 if j < nz else -1.0
 
 
-@formula
+@helper
 def _velocity(
     psi: np.ndarray, i: int, j: int, nz: int, cr: float, cz: float
 ) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import scipy.special
 
 from hpcinst.axisym.mesh import Mesh
 from hpcinst.errors import InputError
-from hpcinst.flow.forcing import THRESHOLD, ForcedModes, Spectrum
+from hpcinst.flow.forcing import THRESHOLD, Spectrum
 
 
 class CylinderModes:
@@ -44,12 +44,12 @@ class CylinderModes:
     def synthesise_transposed(self, fields: np.ndarray) -> np.ndarray:
         return self._curl * (self._radial.T @ fields @ self._axial.transpose(0, 2, 1))
 
-    def periodised(self, modes: ForcedModes) -> np.ndarray:
-        """The matrix that takes whitened coefficients to the columns of a control in the box."""
+    def periodised(self, modes: np.ndarray) -> np.ndarray:
+        """The matrix that takes whitened coefficients to these travelling waves in the box."""
         mesh = self._mesh
-        across, k = np.linalg.norm(modes.k[:, :2], axis=1), np.linalg.norm(modes.k, axis=1)
+        across, k = np.linalg.norm(modes[:, :2], axis=1), np.linalg.norm(modes, axis=1)
         radial = scipy.special.j1(np.outer(across, mesh.r)) @ (mesh.volumes[:, :1] * self._radial)
-        phases, heights = np.outer(modes.k[:, 2], mesh.z), mesh.volumes[1] / mesh.volumes[1, 0]
+        phases, heights = np.outer(modes[:, 2], mesh.z), mesh.volumes[1] / mesh.volumes[1, 0]
         columns = np.zeros((len(modes), 4, *self.shape))
         for field, wave, scale in (
             (0, np.cos(phases), np.ones_like(k)),

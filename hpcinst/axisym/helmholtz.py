@@ -6,8 +6,8 @@ A sine or cosine transform makes d_zz diagonal, which leaves a tridiagonal syste
 import numpy as np
 import scipy.fft
 
+from hpcinst.axisym.jit import compiled
 from hpcinst.axisym.mesh import EVEN, Mesh
-from hpcinst.parallel.kernels import compiled
 
 
 @compiled

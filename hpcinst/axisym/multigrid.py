@@ -3,9 +3,9 @@ full weighting and bilinear interpolation."""
 
 import numpy as np
 
+from hpcinst.axisym.jit import compiled
 from hpcinst.axisym.mesh import ODD, Mesh
 from hpcinst.errors import InputError, NumericalError
-from hpcinst.parallel.kernels import compiled
 
 ACCURACY = 1e-12
 _MOST_CYCLES = 400

@@ -9,8 +9,7 @@ from hpcinst.axisym.mesh import Mesh
 from hpcinst.axisym.stepping import Leapfrog, Solver
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import Layout
-from hpcinst.flow.problem import Physics
-from hpcinst.flow.times import time_nodes, trapezoid_weights
+from hpcinst.flow.physics import Physics
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.space import Space
 from hpcinst.optimize.tape import Tape
@@ -26,22 +25,21 @@ class AxisymmetricProblem:
         self,
         physics: Physics,
         mesh: Mesh,
+        times: np.ndarray,
         solver: Solver,
         schedule: Schedule,
         poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.mesh, self._poll = mesh, poll
-        self.times = time_nodes(schedule.steps, physics.duration, physics.stretch)
-        self.modes = CylinderModes(mesh, physics.spectrum)
+        self.times = times
+        self.modes = CylinderModes(mesh, physics.forcing.spectrum)
         self.layout = Layout(self.times, np.indices(self.modes.shape).reshape(3, -1).T)
         self.space = Space(len(self.times), len(self.layout.labels), Group(), Cpu())
         self._half_steps = np.diff(self.times)[:, None, None, None] / 2
-        self._scale = np.sqrt(
-            self.modes.strength / trapezoid_weights(self.times)[:, None, None, None]
-        )
-        self._leapfrog = Leapfrog(mesh, solver, self.times, physics.viscosity)
+        self._scale = np.sqrt(self.modes.strength / self.layout.weights[:, None, None, None])
+        self._leapfrog = Leapfrog(mesh, solver, self.times, physics.equation.viscosity)
         self._tape = Tape(
-            schedule, lambda count: np.zeros((count, 2, 2, *mesh.shape)), self._advance
+            schedule, list(np.zeros((schedule.slots + 1, 2, 2, *mesh.shape))), self._advance
         )
         self._impulses = np.zeros(0)
         (observable,) = physics.observables

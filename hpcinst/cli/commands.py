@@ -8,15 +8,18 @@ from typing import Any
 from hpcinst import api
 from hpcinst.cli.progress import reporter
 from hpcinst.parallel.world import world
+from hpcinst.runs.report import Report, Silent
+from hpcinst.runs.run import Workplace
 from hpcinst.storage.files import make_folder, write_json
 from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings
 from hpcinst.storage.values import format_bytes
-from hpcinst.studies.report import Report, Silent
-from hpcinst.studies.run import Workplace
 
 NOT_CONVERGED = 3
-_INSTANTON = "action slope observable_value space_error time_error gradient_evaluations stop_reason"
+_INSTANTON = (
+    "action slope observable_value action_error space_error time_error gradient_evaluations "
+    "stop_reason"
+)
 _ENSEMBLE = "samples energy enstrophy dissipation taylor_reynolds turnover_time kmax_eta"
 _SHOWN = {
     "solve": _INSTANTON,

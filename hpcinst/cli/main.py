@@ -11,7 +11,7 @@ from typing import Any, TextIO
 from hpcinst.cli.arguments import parse
 from hpcinst.errors import HpcinstError
 from hpcinst.parallel import world
-from hpcinst.studies.stopping import catching_signals
+from hpcinst.runs.stopping import catching_signals
 
 
 class _Unheeded:

@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from hpcinst.studies.report import Report
+from hpcinst.runs.report import Report
 
 _SECONDS_BETWEEN_LINES = 5.0
 _SECONDS_BETWEEN_SIGNS_OF_LIFE = 60.0

@@ -1,8 +1,8 @@
-"""Whitened controls, and their moves between ranks and between grids.
+"""Whitened controls, and their moves between ranks, grids, sectors and kinds of waves.
 
-A control eta = sqrt(w_n) chi^(1/2) p has a row for each time node and four columns for each
-forced mode, so that S = |eta|^2 / 2. Ranks hold blocks of time nodes: that is balanced whatever
-the decomposition, though the forced modes themselves crowd onto few ranks.
+A control eta = sqrt(w_n) chi^(1/2) p has a row for each of its times and a column for each forced
+wave, so that S = |eta|^2 / 2. Ranks hold blocks of rows: that is balanced whatever the
+decomposition, though the forced modes themselves crowd onto few ranks.
 """
 
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from hpcinst.flow.forcing import match_rows
-from hpcinst.flow.times import whitened_interpolation
+from hpcinst.flow.forcing import STANDING, polarisations, standing_amplitudes
+from hpcinst.flow.schemes import HEUN, SCHEMES
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Array, Device
 from hpcinst.parallel.exchange import consecutive
 from hpcinst.parallel.group import even_blocks
-from hpcinst.parallel.kernels import formula
+from hpcinst.spectral.grid import AXIS_BITS
 
 
 class Layout(NamedTuple):
@@ -25,45 +25,78 @@ class Layout(NamedTuple):
 
     times: np.ndarray
     labels: np.ndarray
+    scheme: str = HEUN.name
 
-
-@formula
-def mix_columns(
-    m: int, l: int, out: Array, x: Array, index: Array, weight: Array, terms: int
-) -> None:
-    total = weight[l, 0] * x[m, index[l, 0]]
-    for term in range(1, terms):
-        total += weight[l, term] * x[m, index[l, term]]
-    out[m, l] = total
+    @property
+    def weights(self) -> np.ndarray:
+        return SCHEMES[self.scheme].weights(self.times)
 
 
 class ColumnMap:
-    """A sparse matrix that acts on each row of an array."""
+    """Acts on each row of an array: new column i is the sum of weight[i] * old column index[i]."""
 
-    def __init__(self, device: Device, matrix: scipy.sparse.sparray) -> None:
+    def __init__(self, device: Device, index: np.ndarray, weight: np.ndarray) -> None:
+        self._terms = [
+            (device.from_host(np.maximum(columns, 0)), device.from_host(factors * (columns >= 0)))
+            for columns, factors in zip(index.T, weight.T, strict=True)
+        ]
+
+    @classmethod
+    def selecting(cls, device: Device, index: np.ndarray) -> "ColumnMap":
+        """An index of -1 gives zero."""
+        return cls(device, index[:, None], np.ones((len(index), 1)))
+
+    @classmethod
+    def of(cls, device: Device, matrix: scipy.sparse.sparray) -> "ColumnMap":
         matrix = scipy.sparse.csr_array(matrix)
         counts = np.diff(matrix.indptr)
         used = np.arange(max(1, counts.max(initial=0))) < counts[:, None]
-        index, weight = np.zeros(used.shape, np.uint32), np.zeros(used.shape)
+        index, weight = np.zeros(used.shape, np.int64), np.zeros(used.shape)
         index[used], weight[used] = matrix.indices, matrix.data
-        self._device, self._shape = device, used.shape
-        self._tables = device.from_host(index), device.from_host(weight)
-
-    @classmethod
-    def selecting(
-        cls, device: Device, columns: int, index: np.ndarray, weight: np.ndarray | float = 1.0
-    ) -> "ColumnMap":
-        """New column i is weight[i] times old column index[i], or zero where that is -1."""
-        entries = weight * (index >= 0), (np.arange(len(index)), np.maximum(index, 0))
-        return cls(device, scipy.sparse.coo_array(entries, shape=(len(index), columns)))
+        return cls(device, index, weight)
 
     def __call__(self, x: Array) -> Array:
-        xp, (width, terms) = self._device.xp, self._shape
-        out = xp.empty((len(x), width), np.float64)
-        self._device.launch(
-            mix_columns, range(len(x)), width, out, xp.ascontiguousarray(x), *self._tables, terms
+        first, *rest = (x.take(index, axis=1) * weight for index, weight in self._terms)
+        return sum(rest, first)
+
+
+def match_rows(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """For each row of `wanted`, its position in `known`, or -1."""
+    wanted, known = (rows @ (1 << 15 * np.arange(rows.shape[1])) for rows in (wanted, known))
+    order = np.argsort(known)
+    found = order[np.minimum(np.searchsorted(known, wanted, sorter=order), len(known) - 1)]
+    return np.where(known[found] == wanted, found, -1)
+
+
+def standing_from_travelling(standing: np.ndarray, travelling: np.ndarray) -> scipy.sparse.sparray:
+    """The overlaps of the waves with these labels, which are orthogonal where both are complete."""
+    k, bits = travelling[:, :3], np.array(AXIS_BITS)
+    polarisation, imaginary = np.divmod(travelling[:, 3], 2)
+    vectors = polarisations(k)[np.arange(len(k)), polarisation]
+    vectors *= 2 ** ((1 - np.count_nonzero(k, axis=1, keepdims=True)) / 2)
+    own, entries = standing_amplitudes(standing), []
+    for code in np.unique(standing[:, 3]):
+        # exp(i k.x) is the product of cos + i sign(k) sin along each axis.
+        sines = ((code - STANDING) // 2 ^ bits)[:, None] & bits > 0
+        phases = (
+            np.where(sines, 1j * np.sign(k)[:, None], 1).prod(axis=2) * 1j ** imaginary[:, None]
         )
-        return out
+        rows = match_rows(np.c_[np.abs(k), np.full(len(k), code)], standing)
+        overlaps = np.sum(vectors * phases.real * own[rows], axis=1) * (rows >= 0)
+        columns = np.flatnonzero(np.abs(overlaps) > 1e-12)
+        entries.append((overlaps[columns], rows[columns], columns))
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    return scipy.sparse.csr_array((values, places), shape=(len(standing), len(travelling)))
+
+
+def column_change(device: Device, old: np.ndarray, new: np.ndarray) -> ColumnMap:
+    """Between two sets of labels. Waves that are new start at zero."""
+    standing = [labels.shape[1] == 4 and labels[0, 3] >= STANDING for labels in (old, new)]
+    if standing[0] == standing[1]:
+        return ColumnMap.selecting(device, match_rows(new, old))
+    if standing[1]:
+        return ColumnMap.of(device, standing_from_travelling(new, old))
+    return ColumnMap.of(device, standing_from_travelling(old, new).T)
 
 
 def to_columns(space: Space, x: Array, widths: Sequence[int]) -> Array:
@@ -96,27 +129,27 @@ def _blocks(space: Space, widths: Sequence[int]) -> tuple[list[range], list[rang
 
 
 class Transfer:
-    """Carries controls from another layout into a space. Modes that are new start at zero."""
+    """Carries controls from another layout into a space. The forcing is interpolated in time."""
 
     def __init__(self, old: Layout, new: Layout, space: Space) -> None:
         device = space.device
-        self._new = space
-        self._old = Space(len(old.times), space.columns, space.group, device)
-        self._columns = ColumnMap.selecting(
-            device, len(old.labels), match_rows(new.labels, old.labels)
-        )
-        self._same_times = np.array_equal(old.times, new.times)
-        nodes, weights = whitened_interpolation(old.times, new.times)
-        self._terms = [
-            (device.from_host(nodes[:, side]), device.from_host(weights[:, side, None]))
-            for side in (0, 1)
-        ]
+        self._new, self._old = space, Space(len(old.times), space.columns, space.group, device)
+        same = np.array_equal(old.labels, new.labels)
+        self._columns = None if same else column_change(device, old.labels, new.labels)
+        self._terms = []
+        if not np.array_equal(old.times, new.times) or old.scheme != new.scheme:
+            rows, weights = SCHEMES[old.scheme].interpolation(old.times, new.times)
+            weights = weights * np.sqrt(new.weights[:, None] / old.weights[rows])
+            self._terms = [
+                (device.from_host(row), device.from_host(weight[:, None]))
+                for row, weight in zip(rows.T, weights.T, strict=True)
+            ]
 
     def __call__(self, x: Array) -> Array:
-        x = self._columns(x)
-        if self._same_times:
+        x = self._columns(x) if self._columns else x
+        if not self._terms:
             return x
         widths = [len(block) for block in even_blocks(self._new.columns, self._new.group.size)]
         x = to_columns(self._old, x, widths)
-        (left, left_weight), (right, right_weight) = self._terms
-        return to_rows(self._new, left_weight * x[left] + right_weight * x[right], widths)
+        first, *rest = (weight * x[rows] for rows, weight in self._terms)
+        return to_rows(self._new, sum(rest, first), widths)

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from hpcinst.flow.controls import ColumnMap, to_columns, to_rows
+from hpcinst.flow import groups
+from hpcinst.flow.controls import ColumnMap, column_change, to_columns, to_rows
 from hpcinst.flow.problem import FlowProblem
-from hpcinst.flow.symmetry import Element, Symmetries, group_name
+from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Array
 from hpcinst.parallel.exchange import consecutive
+from hpcinst.spectral.waves import Waves
 
 
 class Fluctuations:
     """P projects off `normals`, the gradients of the constraints.
 
-    `problem` has two copies. If it lives on one rank while the controls are spread over several,
+    `problem` is varied. If it lives on one rank while the controls are spread over several,
     each rank takes a product of its own.
     """
 
@@ -24,7 +26,7 @@ class Fluctuations:
         self,
         problem: FlowProblem,
         symmetries: Symmetries,
-        kept: Sequence[Element],
+        kept: groups.Subgroup,
         x: Array,
         slope: np.ndarray,
         normals: Sequence[Array],
@@ -32,14 +34,17 @@ class Fluctuations:
         self.problem, self._slope = problem, slope
         self.space = space = symmetries.space
         self.batch = space.group.size // problem.space.group.size
-        # Without vertical mirrors, a quarter turn pairs up modes within one sector.
-        self.multiplicity = 2 if group_name(kept) in ("C4", "C4h", "S4") else 1
-        bases = [basis for basis in symmetries.sectors(kept) if basis.shape[0]]
+        # Unless mirrors tell them apart, a turn of higher order pairs up modes within one sector.
+        turns = any(groups.product(e, e) != groups.IDENTITY for e in kept)
+        self.multiplicity = 2 if turns and len(groups.mirrors_of(kept)) < 8 else 1
+        named = symmetries.sectors(kept)
+        self.names, bases = list(named), list(named.values())
         self.sectors = [Space(space.rows, b.shape[0], space.group, space.device) for b in bases]
         self._blocks = consecutive([basis.shape[0] for basis in bases])
         change = scipy.sparse.vstack(bases)
-        self._split, self._join = ColumnMap(space.device, change), ColumnMap(space.device, change.T)
-        self._x = self._deal([x] * self.batch)
+        self._split, self._join = (ColumnMap.of(space.device, m) for m in (change, change.T))
+        own = column_change(space.device, symmetries.layout.labels, problem.layout.labels)
+        self._x = own(self._deal([x] * self.batch))
 
         self.excluded: list[list[Array]] = [[] for _ in bases]
         for normal in normals:
@@ -67,8 +72,8 @@ class Fluctuations:
         columns = consecutive(self._widths)[: len(batch)]
         return [self.split(product[:, block.start : block.stop]) for block in columns]
 
-    def final_variation(self, direction: Array) -> Array:
-        return self.problem.final_variation(self._x, direction)
+    def final_variation(self, direction: Array) -> dict[str, Waves]:
+        return self.problem.final_fields(self._x, direction)
 
     @property
     def _widths(self) -> list[int]:

@@ -1,12 +1,17 @@
 """The forcing covariance chi, and the modes that it forces."""
 
+import functools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcinst.errors import InputError
+from hpcinst.spectral.grid import AXIS_BITS
 
 THRESHOLD = 1e-14
+STANDING = 4  # Labels of standing waves count from here; lower ones are of travelling waves.
 Spectrum = Callable[[np.ndarray], np.ndarray]
 
 
@@ -16,45 +21,81 @@ def mexican_hat(correlation_length: float = 1.0, amplitude: float = 1.0) -> Spec
     return lambda k: scale * k**2 * np.exp(-((correlation_length * k) ** 2) / 2)
 
 
-def tabulated(values: tuple[float, ...]) -> Spectrum:
-    """A spectrum from its values at k^2 = 0, 1, 2, ..., and zero beyond."""
-    return lambda k: np.interp(np.rint(k**2), np.arange(len(values)), values, right=0.0)
+def tabulated(values: tuple[float, ...], unit: float = 1.0) -> Spectrum:
+    """A spectrum from its values at (k / unit)^2 = 0, 1, 2, ..., and zero beyond."""
+    return lambda k: np.interp(np.rint((k / unit) ** 2), np.arange(len(values)), values, right=0.0)
 
 
-def forced_shells(spectrum: Spectrum, top: int) -> np.ndarray:
-    """The values of k^2 that are forced and may lie in the cube |k_i| <= top."""
-    squares = np.arange(1, 3 * top**2 + 1)
-    return squares[spectrum(np.sqrt(squares)) > THRESHOLD]
+@dataclass(frozen=True)
+class Forcing:
+    """Modes are whole numbers k with c above the threshold, and each |k_i| up to some `top`.
 
-
-class ForcedModes:
-    """One of each pair +-k with c(k) above the threshold and |k_i| <= top.
-
-    They are ordered by the largest |k_i|, so the modes of a coarse grid come first on a finer one.
-    Each carries four real numbers: two polarisations, each with a real and an imaginary part.
+    A label (k_x, k_y, k_z, code) names a divergence-free wave with a mean square of 1.
     """
 
-    def __init__(self, spectrum: Spectrum, top: int) -> None:
-        shells = forced_shells(spectrum, top)
-        reach = min(top, int(np.sqrt(shells.max(initial=0))))
-        axis = np.arange(-reach, reach + 1)
-        k = np.stack(np.meshgrid(axis, axis, axis[reach:], indexing="ij"), axis=-1).reshape(-1, 3)
-        k = k[is_canonical(k) & np.isin(np.sum(k**2, axis=1), shells)]
-        if len(k) == 0:
-            raise InputError(
-                "no mode of the grid is forced; lower --correlation-length, or raise the spectrum"
-            )
-        self.k = k[np.argsort(np.abs(k).max(axis=1), kind="stable")]
-        self.strength = spectrum(np.linalg.norm(self.k, axis=1))
-        self.polarisations = polarisations(self.k)
+    spectrum: Spectrum
+    box: float = 2 * math.pi
 
-    def __len__(self) -> int:
-        return len(self.k)
+    @property
+    def unit(self) -> float:
+        return 2 * math.pi / self.box
+
+    def strength(self, k: np.ndarray) -> np.ndarray:
+        return self.spectrum(self.unit * np.linalg.norm(k, axis=-1))
+
+    def shells(self, top: int) -> tuple[np.ndarray, np.ndarray]:
+        """The forced values of |k|^2 that the cube has, and how many modes have each."""
+        return _shells(self, top)
+
+    def travelling_modes(self, top: int) -> np.ndarray:
+        """One of each pair +-k, with those of a coarse grid first."""
+        axis = np.arange(-self.reach(top), self.reach(top) + 1)
+        k = self._forced(top, axis, axis, axis[axis >= 0])
+        return k[np.sign(k) @ np.array(AXIS_BITS) > 0]
+
+    def travelling_labels(self, top: int) -> np.ndarray:
+        """As results hold them. The code is 2 * polarisation, plus 1 for the imaginary part."""
+        k = self.travelling_modes(top)
+        return np.c_[np.repeat(k, 4, axis=0), np.tile(np.arange(4), len(k))]
+
+    def labels(self, top: int, sectors: tuple[int, ...]) -> np.ndarray:
+        """As the solver holds them. The code is STANDING + 2 * sector + polarisation."""
+        return _labels(self, self.reach(top), sectors)
+
+    def reach(self, top: int) -> int:
+        """The largest forced |k_i|."""
+        return min(top, math.isqrt(int(self.shells(top)[0].max())))
+
+    def _forced(self, top: int, *axes: np.ndarray) -> np.ndarray:
+        k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        k = k[np.isin(np.sum(k**2, axis=1), self.shells(top)[0])]
+        return k[np.argsort(np.abs(k).max(axis=1), kind="stable")]
 
 
-def is_canonical(k: np.ndarray) -> np.ndarray:
-    """Whether the last non-zero component is positive."""
-    return np.sign(k) @ np.array([1, 2, 4]) > 0
+@functools.lru_cache(64)
+def _shells(forcing: Forcing, top: int) -> tuple[np.ndarray, np.ndarray]:
+    squares = np.arange(1, 3 * top**2 + 1)
+    squares = squares[forcing.spectrum(forcing.unit * np.sqrt(squares)) > THRESHOLD]
+    size = squares.max(initial=0) + 1
+    line = np.arange(-min(top, math.isqrt(size)), min(top, math.isqrt(size)) + 1) ** 2
+    plane, counts = np.bincount((line[:, None] + line).ravel(), minlength=size), np.zeros(size, int)
+    for square in line[line < size]:
+        counts[square:] += plane[: size - square]
+    squares = squares[counts[squares] > 0]
+    if not len(squares):
+        raise InputError(
+            "no mode of the grid is forced, as c(k) is below 1e-14 on all; "
+            "lower --correlation-length, or raise the spectrum"
+        )
+    return squares, counts[squares]
+
+
+@functools.lru_cache(16)
+def _labels(forcing: Forcing, reach: int, sectors: tuple[int, ...]) -> np.ndarray:
+    k = forcing._forced(reach, *[np.arange(reach + 1)] * 3)
+    codes = [STANDING + 2 * sector + polarisation for sector in sectors for polarisation in (0, 1)]
+    labels = np.c_[np.repeat(k, len(codes), axis=0), np.tile(codes, len(k))]
+    return labels[standing_amplitudes(labels).any(axis=1)]
 
 
 def polarisations(k: np.ndarray) -> np.ndarray:
@@ -68,7 +109,10 @@ def polarisations(k: np.ndarray) -> np.ndarray:
     return both / np.linalg.norm(both, axis=2, keepdims=True)
 
 
-def match_rows(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """For each row of `wanted`, its position in `known`, or -1."""
-    position = {row: index for index, row in enumerate(map(tuple, known.tolist()))}
-    return np.array([position.get(row, -1) for row in map(tuple, wanted.tolist())], dtype=np.int64)
+def standing_amplitudes(labels: np.ndarray) -> np.ndarray:
+    """Of each component i, whose parity is the sector xor bit i. All are 0 if the wave vanishes."""
+    k, bits = labels[:, :3], np.array(AXIS_BITS)
+    sector, polarisation = np.divmod(labels[:, 3:] - STANDING, 2)
+    vector = polarisations(k)[np.arange(len(k)), polarisation[:, 0]]
+    flat = (k == 0) @ bits  # A sine along these axes is zero.
+    return vector * np.where(sector & bits, -1, 1) * ((sector ^ bits) & flat[:, None] == 0)

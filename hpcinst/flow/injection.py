@@ -1,62 +1,90 @@
-"""Where the forced modes sit in a field: adding a force to it, and the transpose."""
+"""Where the forced waves sit in a state: adding a force to it, and the transpose."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.flow.forcing import ForcedModes
-from hpcinst.parallel.device import Array
-from hpcinst.parallel.kernels import formula
+from hpcinst.flow.controls import ColumnMap, match_rows
+from hpcinst.flow.forcing import STANDING, Forcing, standing_amplitudes
+from hpcinst.flow.kernels import Slots, Update, along_axes
+from hpcinst.parallel.device import Array, Operation
+from hpcinst.parallel.tracing import Value
 from hpcinst.spectral.grid import Grid
 
 
-# fmt: off
-@formula
-def add_force(m: int, l: int, u: Array, place: Array, basis: Array, force: Array,
-              exy: Array, ez: Array, weight: float) -> None:
-    """Entry m, component l: u += weight E f."""
-    line, depth = place[m, 0], place[m, 1]
-    value = basis[m, 0, l] * force[m, 0] + basis[m, 1, l] * force[m, 1]
-    u[line, l, depth] += (weight * exy[line] * ez[depth]) * value
-
-
-@formula
-def add_sensitivity(m: int, l: int, z: Array, place: Array, basis: Array, out: Array,
-                    weight: float) -> None:
-    """Entry m, polarisation l: out += weight (basis . z)."""
-    line, depth = place[m, 0], place[m, 1]
-    out[m, l] += weight * (basis[m, l, 0] * z[line, 0, depth] + basis[m, l, 1] * z[line, 1, depth]
-                           + basis[m, l, 2] * z[line, 2, depth])
-# fmt: on
+class _Entries(NamedTuple):
+    places: Any  # (entry, its k_y, k_x, k_z and first slot)
+    basis: Any  # (entry, polarisation, component)
+    stride: Any  # From one component's slot to the next one's.
 
 
 class Injection:
-    """The stored entries of the forced modes, ordered by the rank that owns them.
+    """An entry is a mode in one sector of some parts of a state, with two polarisations.
 
-    A mode with k_z = 0 is stored twice, at k and conjugated at -k. A force is a complex array
-    (own entries, 2) of whitened amplitudes: f_hat = sqrt(c / (2 (2 pi)^3)) times the amplitude.
+    Entries are ordered by the rank that owns them, and then so that a smaller grid has the first.
+    A force is a row of two whitened amplitudes for each own entry.
     """
 
-    def __init__(self, grid: Grid, modes: ForcedModes) -> None:
+    def __init__(self, grid: Grid, forcing: Forcing, slots: Slots, parts: Sequence[int]) -> None:
         self.device = device = grid.device
-        doubled = np.flatnonzero(modes.k[:, 2] == 0)
-        mode = np.r_[np.arange(len(modes)), doubled]
-        rank, line, depth = grid.locate(np.r_[modes.k, -modes.k[doubled]])
-        order = np.argsort(rank, kind="stable")
-        self.mode, self.conjugated = mode[order], order >= len(modes)
-        self.counts = np.bincount(rank, minlength=grid.group.size)
-        self.own = rank[order] == grid.group.rank
-        self.entries = int(self.counts[grid.group.rank])
+        stride = len(slots.sectors)
+        first_slots = {
+            slots.parts[part] ^ sector: part * slots.structure.components * stride + position
+            for part in parts
+            for position, sector in enumerate(slots.sectors)
+        }
+        self.labels = forcing.labels(grid.top, tuple(sorted(first_slots)))
+        entries = self.labels & [-1, -1, -1, ~1]
+        entries = entries[np.r_[True, np.diff(entries, axis=0).any(axis=1)]]
+        (y, row), (z, column) = map(np.divmod, entries.T[1:3], grid.process_grid)
+        ranks = row * grid.process_grid[1] + column
+        order, own = np.argsort(ranks, kind="stable"), ranks == grid.group.rank
+        waves = entries[:, None] + np.outer([0, 1], [0, 0, 0, 1])
+        self.widths = (2 * np.bincount(ranks, minlength=grid.group.size)).tolist()
+        self.columns = match_rows(waves[order].reshape(-1, 4), self.labels)  # -1 for none.
+        self.to_entries = ColumnMap.selecting(device, self.columns)
+        self.to_labels = ColumnMap.selecting(device, np.argsort(self.columns)[-len(self.labels) :])
 
-        scale = np.sqrt(modes.strength / (2 * (2 * np.pi) ** 3))
-        basis = (modes.polarisations * scale[:, None, None])[self.mode[self.own]]
-        self._basis = device.from_host(basis, np.float64)
-        self._place = device.from_host(np.c_[line, depth][order][self.own], np.int64)
-        self._no_decay = tuple(device.from_host(np.ones(len(k)), device.real) for k in grid.k[1:])
+        k = entries[own, :3]
+        basis = standing_amplitudes(waves[own].reshape(-1, 4)).reshape(-1, 2, 3)
+        basis *= np.sqrt(forcing.strength(k) / forcing.box**3)[:, None, None]
+        slot = np.array([first_slots.get(s, 0) for s in range(8)])[(entries[:, 3] - STANDING) // 2]
+        places = np.c_[y, entries[:, 0], z, slot][own]
+        tables = device.from_host(places, np.int64), device.from_host(basis, device.real)
+        self._entries, self._shells = _Entries(*tables, stride), k.max(axis=1)
 
-    def add(self, u: Array, force: Array, weight: float, decay: tuple[Array, ...] = ()) -> None:
-        arguments = u, self._place, self._basis, force, *(decay or self._no_decay), float(weight)
-        self.device.launch(add_force, range(self.entries), 3, *arguments)
+    def add(self, top: int, force: Array, updates: tuple[Update, ...]) -> Operation:
+        """Let the force count as a part of the rate in these updates."""
+        return self.device.bind(_add_force, self._within(top), self._entries, force, updates)
 
-    def add_transposed(self, z: Array, out: Array, weight: float) -> None:
-        # Each mode stands for k and -k in the sum that defines z, hence the 2.
-        arguments = z, self._place, self._basis, out, 2 * float(weight)
-        self.device.launch(add_sensitivity, range(self.entries), 2, *arguments)
+    def add_transposed(self, top: int, z: Array, weight: float, out: Array) -> Operation:
+        return self.device.bind(_add_sensitivity, self._within(top), self._entries, z, weight, out)
+
+    def _within(self, top: int) -> tuple[int]:
+        return (int(self._shells.searchsorted(top, "right")),)
+
+
+def _add_force(
+    index: tuple[Value], entries: _Entries, force: Any, updates: Sequence[Update]
+) -> None:
+    (i,), basis = index, entries.basis
+    y, x, z, slot = (entries.places[i, column] for column in range(4))
+    first, second = force[2 * i], force[2 * i + 1]
+    values = [basis[i, 0, c] * first + basis[i, 1, c] * second for c in range(3)]
+    for update in updates:
+        a, b, c = along_axes(update.rate_decay, (y, x, z), 0)
+        for component, value in enumerate(values):
+            update.out[y, x, slot + entries.stride * component, z] += (
+                update.weight * a * b * c * value
+            )
+
+
+def _add_sensitivity(
+    index: tuple[Value], entries: _Entries, state: Any, weight: Value, out: Any
+) -> None:
+    (i,) = index
+    y, x, z, slot = (entries.places[i, column] for column in range(4))
+    values = [state[y, x, slot + entries.stride * c, z] for c in range(3)]
+    for p in (0, 1):
+        out[2 * i + p] += weight * sum(entries.basis[i, p, c] * values[c] for c in range(3))

@@ -1,26 +1,27 @@
-"""Observables: functions of the velocity gradient at the origin, at the final time."""
+"""Observables: linear probes of the final state, and a function of their values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hpcinst.parallel.device import Array
-from hpcinst.spectral.grid import Grid
+from hpcinst.flow.probes import VELOCITY_GRADIENT
 
 
 @dataclass(frozen=True)
 class Observable:
-    """A function of G[i, j] = du_i/dx_j at the origin.
+    """A function of what its `probes` read: by default, G[i, j] = du_i/dx_j at the origin.
 
-    `value(G)` is a number, and `derivative(G)` its 3 x 3 derivative by G. With a `radius`, the
-    velocity is first smoothed by a Gaussian of that standard deviation.
+    `value(G)` is a number, and `derivative(G)` its derivative by G, of G's shape. With a `radius`,
+    the fields are first smoothed by a Gaussian of that standard deviation.
     """
 
     value: Callable[[np.ndarray], float]
     derivative: Callable[[np.ndarray], np.ndarray]
     name: str = "custom"
     radius: float = 0.0
+    probes: Any = VELOCITY_GRADIENT
 
 
 def linear(weights: np.ndarray, name: str, radius: float = 0.0) -> Observable:
@@ -56,7 +57,7 @@ def second_derivative(
     """The change of the derivative, by a central difference: exact up to cubic observables."""
     size = float(np.linalg.norm(change))
     if size == 0:
-        return np.zeros((3, 3))
+        return np.zeros_like(change)
     h = 1e-3 * (float(np.linalg.norm(gradient)) or 1.0) / size
     near, far = (
         np.subtract(
@@ -66,32 +67,3 @@ def second_derivative(
         for s in (h, 2 * h)
     )
     return (8 * near - far) / (12 * h)
-
-
-class Probe:
-    """Reads the smoothed velocity gradient at the origin off a field, and is its own transpose."""
-
-    def __init__(self, grid: Grid, radius: float) -> None:
-        self._grid = grid
-        device = grid.device
-        across, along = (
-            np.exp(-(radius**2) * k2 / 2) for k2 in (grid.kx**2 + grid.ky**2, grid.kz**2)
-        )
-        # k_j times the Gaussian is the outer product of row j of these two.
-        lines = np.stack([grid.kx * across, grid.ky * across, across])
-        depths = np.stack([along, along, grid.kz * along])
-        self._lines, self._depths = device.from_host(lines), device.from_host(depths)
-        self._counted = device.from_host(depths * grid.multiplicity)
-
-    def read(self, u_hat: Array) -> np.ndarray:
-        """G_ij = sum_k Re(i k_j u_i), summed in double precision."""
-        grid = self._grid
-        by_depth = self._lines @ u_hat.imag.astype(np.float64).reshape(grid.lines, -1)
-        local = (by_depth.reshape(3, 3, grid.depth) * self._counted[:, None]).sum(axis=2)
-        return -grid.group.sum(grid.device.to_host(local)).T
-
-    def add_transposed(self, weights: np.ndarray, z_hat: Array) -> None:
-        """Add the field whose mean product with any u is sum(weights * G[u])."""
-        grid = self._grid
-        by_depth = grid.device.from_host(weights.T[:, :, None], np.float64) * self._depths[:, None]
-        z_hat.imag[...] -= (self._lines.T @ by_depth.reshape(3, -1)).reshape(z_hat.shape)

@@ -1,196 +1,245 @@
-"""The instanton problem on one grid: controls in, observables and their derivatives out."""
+"""The instanton problem on a mesh: controls in, observables and their derivatives out."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcinst.errors import BlowUpError
-from hpcinst.flow import forcing
-from hpcinst.flow.controls import ColumnMap, Layout, to_columns, to_rows
-from hpcinst.flow.fields import make_solenoidal
+from hpcinst.flow.controls import Layout, to_columns, to_rows
 from hpcinst.flow.injection import Injection
-from hpcinst.flow.observables import Observable, Probe, second_derivative
-from hpcinst.flow.stepping import Heun
-from hpcinst.flow.times import time_nodes, trapezoid_weights
+from hpcinst.flow.kernels import slots_for
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.observables import second_derivative
+from hpcinst.flow.physics import Physics
+from hpcinst.flow.probes import Reader
+from hpcinst.flow.stepping import Force, Stepper
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.space import Space
 from hpcinst.optimize.tape import Tape
-from hpcinst.parallel.device import Array
-from hpcinst.spectral.grid import Grid
+from hpcinst.parallel.device import Array, Device
+from hpcinst.parallel.group import Group
+from hpcinst.spectral.grid import ALL_SECTORS, Grid
+from hpcinst.spectral.product import Program, play
+from hpcinst.spectral.slabs import Workspace
+from hpcinst.spectral.waves import Waves
+
+# Is told of each step on the way back, with the state before it and the adjoint after it.
+Watch = Callable[[int, Array, Array], None]
 
 
-@dataclass(frozen=True)
-class Physics:
-    """The continuous problem. `initial` is a grid size, and a function that gives its planes."""
+class Ranks(NamedTuple):
+    """Who computes a problem. `poll` is called at each step, and may raise."""
 
-    observables: Sequence[Observable] = ()
-    spectrum: forcing.Spectrum = field(default_factory=forcing.mexican_hat)
-    viscosity: float = 1.0
-    duration: float = 1.0
-    stretch: float = 3.0
-    initial: tuple[Any, ...] | None = None
-
-    def initial_field(self, grid: Grid) -> Array:
-        if self.initial is None:
-            return grid.field()
-        u_hat = grid.device.from_host(grid.from_planes(*self.initial), grid.device.complex)
-        make_solenoidal(grid, u_hat)
-        return u_hat
+    group: Group
+    device: Device
+    process_grid: tuple[int, int] = (1, 1)
+    poll: Callable[[], None] = lambda: None
 
 
-def control_layout(modes: forcing.ForcedModes, times: np.ndarray) -> Layout:
-    """Column 4 i + 2 p + j is mode i, polarisation p, real (j = 0) or imaginary part."""
-    return Layout(times, np.c_[np.repeat(modes.k, 4, axis=0), np.tile(np.arange(4), len(modes))])
+class Drive:
+    """The controls of some parts of the state, and the forces that they make on this rank."""
+
+    def __init__(self, injection: Injection, mesh: Mesh, group: Group) -> None:
+        self.injection, device = injection, injection.device
+        self.layout = Layout(mesh.times, injection.labels, mesh.scheme.name)
+        self.space = Space(len(self.layout.times), len(injection.labels), group, device)
+        self._unweight = device.from_host(self.layout.weights[:, None] ** -0.5)
+        self._stride = mesh.scheme.rows_per_step
+        self.forces = device.zeros(self.space.rows, injection.widths[group.rank])
+
+    @functools.cached_property
+    def sensitivities(self) -> Array:
+        return self.space.device.zeros(*self.forces.shape)
+
+    def set(self, x: Array) -> None:
+        entries = to_columns(self.space, self.injection.to_entries(x), self.injection.widths)
+        self.forces[...] = entries * self._unweight
+
+    def gradient(self) -> Array:
+        entries = to_rows(self.space, self.sensitivities * self._unweight, self.injection.widths)
+        return self.injection.to_labels(entries)
+
+    def during(self, step: int, rows: Array) -> Force:
+        return Force(self.injection, rows[step * self._stride :])
+
+
+def variation_shifts(sectors: Sequence[int]) -> tuple[int, ...]:
+    """The parts that a variation with no symmetry has, in a flow with these sectors."""
+    return tuple(sorted({min(shift ^ sector for sector in sectors) for shift in ALL_SECTORS}))
 
 
 class FlowProblem:
-    """With `copies=2` it carries a variation along, and gives Hessian-vector products."""
+    """If `varied`, it carries a variation in all sectors along, and gives Hessian products."""
 
     def __init__(
-        self,
-        physics: Physics,
-        grid: Grid,
-        schedule: Schedule,
-        copies: int = 1,
-        poll: Callable[[], None] = lambda: None,
+        self, physics: Physics, mesh: Mesh, ranks: Ranks, schedule: Schedule, varied: bool = False
     ) -> None:
-        self.physics, self.grid, self.schedule, self._poll = physics, grid, schedule, poll
-        device = grid.device
-        self.times = time_nodes(schedule.steps, physics.duration, physics.stretch)
-        self._h = np.diff(self.times).tolist()
-        self.modes = forcing.ForcedModes(physics.spectrum, grid.top)
-        self.layout = control_layout(self.modes, self.times)
-        self.space = Space(len(self.times), 4 * len(self.modes), grid.group, device)
-        self._unweight = device.from_host(trapezoid_weights(self.times)[:, None] ** -0.5)
+        self.physics, self.mesh, self.schedule, self._ranks = physics, mesh, schedule, ranks
+        device, equation, workspace = ranks.device, physics.equation, Workspace(ranks.device)
+        parts = (0, *(variation_shifts(mesh.sectors) if varied else ()))
+        self.slots = slots = slots_for(equation.structure, mesh.sectors, parts)
+        by_top = {
+            top: Stepper(
+                Grid(top, *ranks[:3], mesh.sectors, physics.forcing.box),
+                equation, mesh.scheme, slots, workspace,
+            )
+            for top in set(mesh.tops)
+        }  # fmt: skip
+        self.steppers = [by_top[top] for top in mesh.tops]
+        self.steppers.append(self.steppers[-1])  # One for each node.
+        self.grid, self._h = self.steppers[-1].grid, np.diff(mesh.nodes).tolist()
+        self.drives = [
+            Drive(Injection(self.grid, physics.forcing, slots, own), mesh, ranks.group)
+            for own in ([0], range(1, len(parts)))[: 1 + varied]
+        ]
+        self.layout, self.space = self.drives[0].layout, self.drives[0].space
+        self._readers = [
+            Reader(self.grid, equation, slots, o.probes, o.radius) for o in physics.observables
+        ]
 
-        injection = Injection(grid, self.modes)
-        self._widths = (4 * injection.counts).tolist()
-        entry = (4 * injection.mode[:, None] + np.arange(4)).ravel()
-        sign = np.where(injection.conjugated[:, None], [1.0, -1.0, 1.0, -1.0], 1.0).ravel()
-        self._to_entries = ColumnMap.selecting(device, self.space.columns, entry, sign)
-        canonical = np.flatnonzero(~np.repeat(injection.conjugated, 4))
-        self._to_modes = ColumnMap.selecting(
-            device, len(entry), canonical[np.argsort(entry[canonical])]
-        )
-
-        def new_states(count: int) -> Array:
-            return grid.field(count * copies).reshape(count, copies, grid.lines, 3, grid.depth)
-
-        self.heun = Heun(grid, injection, physics.viscosity, copies)
-        self._tape = Tape(schedule, new_states, self._advance)
-        self._tape.initial[0] = physics.initial_field(grid)
-        self._stages = new_states(schedule.steps if schedule.keep_stages else 1)
-        self._adjoint, self._work = new_states(2)
-        self.observe(physics.observables)
-        self._forces: list[Array] = []
-        self._evaluated: Array = None
-        self.velocity_gradients: list[np.ndarray] = []  # At the origin, for each observable.
-
-    def observe(self, observables: Sequence[Observable]) -> None:
-        self._observables = observables
-        self._probes = [Probe(self.grid, observable.radius) for observable in observables]
-
-    def velocity_for(self, x: Array) -> Array:
-        """The final velocity, in a buffer that the next evaluation overwrites."""
-        if x is not self._evaluated:
-            self._run(x)
-        return self._tape.final[0]
+        sizes = [math.prod(stepper.shape) for stepper in self.steppers]
+        later = len(mesh.scheme.b) - 1
+        held = [sizes[slot if slot <= schedule.kept else -1] for slot in range(schedule.slots)]
+        staged = [size for size in sizes[:-1] for _ in range(later * schedule.keep_stages)]
+        buffers = _carved(device, [*held, *[sizes[-1]] * 2, *staged])
+        *states, self._adjoint = buffers[: len(held) + 2]
+        self._stages = buffers[len(held) + 2 :]
+        self._tape = Tape(schedule, states, self._advance)
+        self._at(0, states[0])[...] = physics.initial_state(self.steppers[0].grid, slots)
+        self._programs: dict[tuple[int, ...], Program] = {}
+        self._evaluated: Array | None = None
+        self.readings: list[np.ndarray] = []  # Of each observable's probes.
 
     def evaluate(self, x: Array) -> np.ndarray:
         self._run(x)
-        pairs = zip(self._observables, self.velocity_gradients, strict=True)
+        pairs = zip(self.physics.observables, self.readings, strict=True)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.array([observable.value(gradient) for observable, gradient in pairs], float)
+            return np.array([observable.value(reading) for observable, reading in pairs], float)
 
     def gradients(self, weights: np.ndarray) -> Array:
-        stack = self.space.zeros(len(weights))
-        for index, row in enumerate(weights):
-            stack[index] = self._pull_back(row)
-        return stack
+        return self.space.device.xp.stack([self.pull_back(row) for row in weights])
 
     def hessian_product(self, x: Array, weights: np.ndarray, direction: Array) -> Array:
-        """The Hessian of weights.O at x, times a direction."""
+        """The Hessian of weights.O at x, times a direction in the layout of the last drive."""
         self._run(x, direction)
-        return self._pull_back(weights)
+        return self.pull_back(weights)
 
-    def final_variation(self, x: Array, direction: Array) -> Array:
-        """The derivative of the final velocity along a direction."""
-        self._run(x, direction)
-        return self._tape.final[1]
+    def final_fields(self, x: Array, direction: Array | None = None) -> dict[str, Waves]:
+        """With a direction, their derivative along it."""
+        if direction is not None or x is not self._evaluated:
+            self._run(x, *([] if direction is None else [direction]))
+        return self._fields(-1, self._tape.final, direction is not None)
 
-    def trajectory(self, x: Array) -> Iterator[tuple[int, Array]]:
-        """Each node with its velocity, in a buffer that the next one overwrites."""
-        self._forces, self._evaluated = [self._force(x)], None
-        u = self._work
-        u[...] = self._tape.initial
-        yield 0, u[0]
-        for step in range(self.schedule.steps):
-            self._advance(step, u, u)
-            yield step + 1, u[0]
+    def trajectory(self, x: Array, nodes: Sequence[int]) -> Iterator[dict[str, Waves]]:
+        """The fields at these nodes, in ascending order."""
+        self.drives[0].set(x)
+        self._evaluated, state = None, self._tape.initial
+        for node in range(max(nodes) + 1):
+            if node:
+                self._advance(node - 1, state, self._adjoint)
+                state = self._adjoint
+            if node in nodes:
+                yield self._fields(node, state)
+
+    def pull_back(self, weights: np.ndarray, watch: Watch | None = None) -> Array:
+        """The gradient of weights.O for the last drive, at the control that was run last."""
+        self._start_adjoint(weights)
+        self.drives[-1].sensitivities.fill(0)
+        for step, state in self._tape.backwards():
+            self._ranks.poll()
+            if watch:
+                watch(step, self._at(step, state), self._at(step + 1, self._adjoint))
+            self._play(self._retreat, step, state)
+        return self.drives[-1].gradient()
+
+    @property
+    def final(self) -> Array:
+        return self._at(-1, self._tape.final)
+
+    def _at(self, node: int, buffer: Array) -> Array:
+        shape = self.steppers[node].shape
+        return buffer[: math.prod(shape)].reshape(shape)
+
+    def _fields(self, node: int, buffer: Array, variation: bool = False) -> dict[str, Waves]:
+        grid = self.steppers[node].grid
+        return self.physics.fields(grid, self.slots, self._at(node, buffer), variation)
 
     def _run(self, *controls: Array) -> None:
-        self._forces, self._evaluated = [], None  # Free the old ones first.
-        self._forces = [self._force(control) for control in controls]
-        final = self._tape.run()
+        self._evaluated = None
+        for drive, control in zip(self.drives, controls, strict=False):
+            drive.set(control)
+        self._tape.run()
         with np.errstate(over="ignore", invalid="ignore"):
-            self.velocity_gradients = [probe.read(final[0]) for probe in self._probes]
-            if not np.isfinite(self.velocity_gradients).all():
-                raise BlowUpError(self._time_of_overflow(controls[0]), self.schedule.steps)
+            self.readings = [reader.read(self.final) for reader in self._readers]
+            if not all(np.isfinite(reading).all() for reading in self.readings):
+                raise BlowUpError(self._time_of_overflow(controls[0]), self.mesh.nt)
         self._evaluated = controls[0]
 
     def _time_of_overflow(self, x: Array) -> float:
         """Found afterwards, so that ordinary steps need no check and no synchronisation."""
-        for node, u in self.trajectory(x):
-            if not np.isfinite(self._probes[0].read(u)).all():
-                return float(self.times[node])
-        return 0.0
+        history = zip(self.mesh.nodes, self.trajectory(x, range(self.mesh.nt + 1)), strict=True)
+        return next((t for t, f in history if not np.isfinite(f["velocity"].mean_square())), 0.0)
 
-    def _force(self, x: Array) -> Array:
-        entries = to_columns(self.space, self._to_entries(x), self._widths)
-        entries *= self._unweight
-        return self._as_forces(entries)
+    def _advance(self, step: int, source: Array, target: Array) -> None:
+        self._ranks.poll()
+        self._play(self._step, step, source, target)
 
-    @staticmethod
-    def _as_forces(entries: Array) -> Array:
-        return entries.reshape(len(entries), entries.shape[1] // 4, 4).view(np.complex128)
+    def _play(self, prepare: Callable[..., Program], step: int, *buffers: Array) -> None:
+        """All buffers are fixed, so a step is prepared once."""
+        key = step, *map(id, buffers)
+        if key not in self._programs:
+            self._programs[key] = prepare(step, *buffers)
+        play(self._programs[key], self.space.device)
 
-    def _stage(self, step: int) -> Array:
-        return self._stages[step if self.schedule.keep_stages else 0]
+    def _stages_of(self, step: int) -> list[Array]:
+        later = len(self.mesh.scheme.b) - 1
+        kept = [
+            self._at(step, buffer) for buffer in self._stages[step * later : (step + 1) * later]
+        ]
+        return kept or self.steppers[step].stages
 
-    def _predict(self, step: int, u: Array) -> None:
-        self.heun.predict(self._h[step], u, self._stage(step), [f[step] for f in self._forces])
+    def _forward(self, step: int, source: Array, out: Array | None) -> Program:
+        forces = [drive.during(step, drive.forces) for drive in self.drives]
+        u, stages = self._at(step, source), self._stages_of(step)
+        return self.steppers[step].forward(self._h[step], u, stages, out, forces)
 
-    def _advance(self, step: int, u: Array, out: Array) -> None:
-        self._poll()
-        self._predict(step, u)
-        forces = [f[step + 1] for f in self._forces]
-        self.heun.correct(self._h[step], u, self._stage(step), out, forces)
+    def _step(self, step: int, source: Array, target: Array) -> Program:
+        stepper, after = self.steppers[step : step + 2]
+        if stepper is after:
+            return self._forward(step, source, self._at(step, target))
+        small = stepper.scratch("resized")
+        pad = functools.partial(stepper.grid.resize, small, after.grid, self._at(step + 1, target))
+        return [*self._forward(step, source, small), ("kernels", pad)]
 
-    def _pull_back(self, weights: np.ndarray) -> Array:
-        z = self._final_adjoint(weights)
-        shape = len(self.times), self._widths[self.grid.group.rank]
-        entries = self.grid.device.xp.zeros(shape, np.float64)
-        sensitivity = self._as_forces(entries)
-        for step, u in self._tape.backwards():
-            self._poll()
-            if not self.schedule.keep_stages:
-                self._predict(step, u)
-            ends = sensitivity[step], sensitivity[step + 1]
-            self.heun.transpose(self._h[step], u, self._stage(step), z, self._work, *ends)
-        entries *= self._unweight
-        return self._to_modes(to_rows(self.space, entries, self._widths))
+    def _retreat(self, step: int, source: Array) -> Program:
+        (stepper, after), drive = self.steppers[step : step + 2], self.drives[-1]
+        program = [] if self.schedule.keep_stages else self._forward(step, source, None)
+        z = out = self._at(step, self._adjoint)
+        if stepper is not after:
+            z, large = stepper.scratch("resized"), self._at(step + 1, self._adjoint)
+            program.append(
+                ("kernels", functools.partial(after.grid.resize, large, stepper.grid, z))
+            )
+        flow = [self._at(step, source), *self._stages_of(step)]
+        gains = drive.during(step, drive.sensitivities)
+        return program + stepper.backward(self._h[step], flow, z, out, gains)
 
-    def _final_adjoint(self, weights: np.ndarray) -> Array:
-        z = self._adjoint
+    def _start_adjoint(self, weights: np.ndarray) -> None:
+        z = self._at(-1, self._adjoint)
         z.fill(0)
-        parts = zip(weights, self._observables, self._probes, self.velocity_gradients, strict=True)
-        for weight, observable, probe, gradient in parts:
-            probe.add_transposed(weight * np.asarray(observable.derivative(gradient), float), z[0])
-            if len(z) > 1:
-                change = probe.read(self._tape.final[1])
-                probe.add_transposed(weight * second_derivative(observable, gradient, change), z[1])
-        for copy in z:
-            make_solenoidal(self.grid, copy)
-        return z
+        parts = zip(weights, self.physics.observables, self._readers, self.readings, strict=True)
+        for weight, observable, reader, reading in parts:
+            reader.add_transposed(weight * np.asarray(observable.derivative(reading), float), z)
+            if len(self.drives) > 1:
+                change = second_derivative(observable, reading, reader.read(self.final, True))
+                reader.add_transposed(weight * change, z, True)
+        self.steppers[-1].projection(z)()
+
+
+def _carved(device: Device, sizes: Sequence[int]) -> list[Array]:
+    """One allocation, which the system can give in large pages."""
+    whole, ends = device.zeros(sum(sizes)), np.cumsum(sizes).tolist()
+    return [whole[end - size : end] for size, end in zip(sizes, ends, strict=True)]

@@ -1,100 +1,119 @@
-"""One time step and its exact transpose.
+"""One time step on one grid, and its exact transpose, for any scheme and equation.
 
-    k1 = B(u_n) + f_n        stage   = E (u_n + h k1)
-    k2 = B(stage) + f_n+1    u_n+1   = E (u_n + h k1 / 2) + h k2 / 2,    E = exp(-nu |k|^2 h)
+With the decay E(s) = exp(-diffusivity |k|^2 s h) and the rate N, which includes the force,
 
-States are stacks (copies, lines, 3, depth). A second copy is the variation of the first, which
-makes the same code the tangent-linear step, and its transpose the second-order adjoint.
+    stage_i = E(c_i) u + h sum_j a_ij E(c_i - c_j) N(stage_j)
+    next    = E(1) u   + h sum_j b_j  E(1 - c_j)   N(stage_j)
+
+Each rate is added to all that need it as soon as it is known, so none is stored.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcinst.flow import equations
+from hpcinst.flow.bilinear import adjoint_form, forward_form
+from hpcinst.flow.equation import Equation
 from hpcinst.flow.injection import Injection
-from hpcinst.parallel.device import Array
+from hpcinst.flow.kernels import Rate, Slots, Update, project, rate_for
+from hpcinst.flow.schemes import Scheme
+from hpcinst.parallel.device import Array, Operation
 from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.transform import Call, Transform, load_field
+from hpcinst.spectral.product import Call, Program, Transform
+from hpcinst.spectral.slabs import Workspace
+from hpcinst.spectral.transform import make_transform
 
-Forces = Sequence[Array]  # One for each copy; empty for no forcing.
+
+class Force(NamedTuple):
+    """A row for each of a step's control times; for the transpose, the sensitivities to them."""
+
+    injection: Injection
+    rows: Sequence[Array] | Array
 
 
-class Heun:
+class Stepper:
     def __init__(
+        self, grid: Grid, equation: Equation, scheme: Scheme, slots: Slots, workspace: Workspace
+    ) -> None:
+        self.grid, self.scheme, self.slots, self._workspace = grid, scheme, slots, workspace
+        self.shape = grid.shape(len(slots))
+        self._wavenumbers = grid.device.from_host(grid.table(grid.k), grid.device.real)
+        diffusivities = np.array([field.diffusivity for field in equation.fields])
+        self._rates = grid.table([np.outer(diffusivities, k**2) for k in grid.k])
+        self._kept = grid.table([np.ones(len(k)) for k in grid.k])
+        self._decays: dict[float, Array] = {}
+        self._transforms: dict[Rate, Transform] = {}
+
+    def scratch(self, name: object) -> Array:
+        return self._workspace.take(("state", name), *self.shape)
+
+    @functools.cached_property
+    def stages(self) -> list[Array]:
+        """For a step whose stages are not kept."""
+        return [self.scratch(index) for index in range(len(self.scheme.b) - 1)]
+
+    def forward(
         self,
-        grid: Grid,
-        injection: Injection,
-        viscosity: float,
-        copies: int = 1,
-        adjoint: bool = True,
-    ) -> None:
-        self.grid, self.injection, self.copies = grid, injection, copies
-        self._advection, self._stretching = (
-            equations.ADVECTION[copies],
-            equations.STRETCHING[copies],
-        )
-        self.transform = Transform(grid, [self._advection, *[self._stretching] * adjoint])
-        squares = grid.kx**2 + grid.ky**2, grid.kz**2
-        self._rates = [grid.device.from_host(-viscosity * k2, grid.device.real) for k2 in squares]
-        self._decay = tuple(grid.device.zeros(len(k2), grid.device.real) for k2 in squares)
-        self._h = grid.device.real(np.nan)
+        h: float,
+        u: Array,
+        stages: Sequence[Array],
+        out: Array | None,
+        forces: Sequence[Force],
+    ) -> Program:
+        """`out` may be `u`. Without it, only the later stages are computed."""
+        rate, program = rate_for(forward_form(self.slots.structure), self.slots), []
+        for c, stage, updates in self._updates(self.scheme, h, [u, *stages], out):
+            program += self._add_rate(rate, (stage,), updates)
+            row = self.scheme.fractions.index(c)
+            for injection, rows in forces:
+                program.append(("kernels", injection.add(self.grid.top, rows[row], updates)))
+        return program
 
-    def predict(self, h: float, u: Array, stage: Array, forces: Forces) -> None:
-        constants = self._constants(h)
-        self._advect(
-            u, [(equations.predict_flow, 5 * c, u[c], stage[c], *constants) for c in self._each]
-        )
-        for copy, force in enumerate(forces):
-            self.injection.add(stage[copy], force, h, self._decay)
+    def backward(
+        self, h: float, flow: Sequence[Array], z: Array, out: Array, force: Force
+    ) -> Program:
+        """Take the adjoint z back over the step with these stages, the first included."""
+        rate, program = rate_for(adjoint_form(self.slots.structure), self.slots), []
+        stages = [z, *(self.scratch(("adjoint", index)) for index in range(len(flow) - 1))]
+        steps = self._updates(self.scheme.transposed, h, stages, out)
+        for i, (_, stage, updates) in zip(reversed(range(len(flow))), steps, strict=True):
+            row = force.rows[self.scheme.fractions.index(self.scheme.c[i])]
+            gain = force.injection.add_transposed(self.grid.top, stage, h * self.scheme.b[i], row)
+            program += [("kernels", gain), *self._add_rate(rate, (flow[i], stage), updates)]
+        return program
 
-    def correct(self, h: float, u: Array, stage: Array, out: Array, forces: Forces) -> None:
-        """`out` may be `u`."""
-        constants = self._constants(h)
-        self._advect(
-            stage,
-            [
-                (equations.correct_flow, 5 * c, u[c], stage[c], out[c], *constants)
-                for c in self._each
-            ],
-        )
-        for copy, force in enumerate(forces):
-            self.injection.add(out[copy], force, h / 2)
+    def projection(self, state: Array) -> Operation:
+        extents = (*self.shape[:2], len(self.grid.kz))
+        return self.grid.device.bind(project, extents, self.slots, self._wavenumbers, state)
 
-    def transpose(
-        self, h: float, u: Array, stage: Array, z: Array, work: Array, before: Array, after: Array
-    ) -> None:
-        """Take the adjoint z back over the step from u, in place.
+    def decay(self, span: float) -> Array:
+        if span not in self._decays:
+            table = np.exp(-span * self._rates) * self._kept
+            self._decays[span] = self.grid.device.from_host(table, self.grid.device.real)
+        return self._decays[span]
 
-        The last copy's sensitivities to f_n and f_n+1 are added to `before` and `after`.
-        """
-        constants = self._constants(h)
+    def _updates(
+        self, scheme: Scheme, h: float, stages: Sequence[Array], out: Array | None
+    ) -> Iterator[tuple[float, Array, tuple[Update, ...]]]:
+        sums = list(zip(scheme.a, scheme.c, stages, strict=True))
+        sums += [] if out is None else [(scheme.b, 1.0, self.scratch("sum"))]
+        for i, c in enumerate(scheme.c[: len(sums) - 1]):
+            updates = []
+            for row, end, total in sums[i + 1 :]:
+                if row[i]:
+                    source, span = (total, 0.0) if any(row[:i]) else (stages[0], end * h)
+                    target = out if i == len(scheme.b) - 1 else total
+                    decays = self.decay(span), self.decay((end - c) * h)
+                    updates.append(Update(target, source, *decays, h * row[i]))
+            yield c, stages[i], tuple(updates)
 
-        def finishes(kernel: object) -> list[Call]:
-            return [(kernel, 3 * c, z[c], work[c], *constants) for c in self._each]
-
-        self.injection.add_transposed(z[-1], after, h / 2)
-        self._stretch(stage, z, finishes(equations.predict_adjoint))
-        self.injection.add_transposed(work[-1], before, h / 2)
-        self._stretch(u, work, finishes(equations.correct_adjoint))
-
-    @property
-    def _each(self) -> range:
-        return range(self.copies)
-
-    def _advect(self, u: Array, finishes: list[Call]) -> None:
-        loads = [(load_field, 3 * c, u[c]) for c in self._each]
-        self.transform.apply(self._advection, loads, finishes)
-
-    def _stretch(self, u: Array, z: Array, finishes: list[Call]) -> None:
-        loads: list[Call] = [(load_field, 8 * c, u[c]) for c in self._each]
-        loads += [(equations.load_deformation, 8 * c + 3, z[c], *self.grid.k) for c in self._each]
-        self.transform.apply(self._stretching, loads, finishes)
-
-    def _constants(self, h: float) -> tuple[Array, ...]:
-        device = self.grid.device
-        if device.real(h) != self._h:
-            self._h = device.real(h)
-            for rate, decay in zip(self._rates, self._decay, strict=True):
-                device.xp.exp(device.xp.multiply(rate, self._h, out=decay), out=decay)
-        return *self.grid.k, *self._decay, self._h
+    def _add_rate(
+        self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...]
+    ) -> Program:
+        if rate not in self._transforms:
+            self._transforms[rate] = make_transform(self.grid, rate.product, self._workspace)
+        load = Call(rate.load, (self._wavenumbers, sources))
+        finish = Call(rate.finish, (self._wavenumbers, sources[-1], updates))
+        return self._transforms[rate].program(load, finish)

@@ -1,7 +1,8 @@
 """Schedules for going back through time steps with few stored states. They touch no data."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,18 +32,32 @@ class Schedule:
     slots: int
     bisect: bool = False  # The paper's halving, in place of the binomial optimum.
     keep_stages: bool = False  # Only with a slot for every step.
+    first_kept: int = 0  # So many early steps, which may be small, have a slot each.
 
     @classmethod
-    def within(cls, steps: int, states: int, logarithmic: bool = False) -> "Schedule":
-        """The least work with room for so many states, down to logarithmic storage."""
-        if logarithmic:
-            return cls(steps, logarithmic_slots(steps), bisect=True)
-        slots = min(steps, max(states, logarithmic_slots(steps)))
-        return cls(steps, slots, keep_stages=states >= 2 * steps)
+    def within(cls, sizes: Sequence[int], room: int, stages: int) -> "Schedule":
+        """The least work with this room for states of these sizes, down to logarithmic storage."""
+        steps, before = len(sizes), list(itertools.accumulate(sizes, initial=0))
+        if before[-1] <= room:
+            return cls(steps, steps, keep_stages=0 < stages * before[-1] <= room)
+        options = [cls(steps, min(steps, max(room // max(sizes[-1], 1), logarithmic_slots(steps))))]
+        for kept in (step for step in range(1, steps) if sizes[step] > sizes[step - 1]):
+            slots = (room - before[kept]) // sizes[-1]
+            if slots >= logarithmic_slots(steps - kept):
+                options.append(cls(steps, min(steps, kept + slots), first_kept=kept))
+        return min(options, key=lambda o: o._work(before)) if options[1:] else options[0]
 
     @property
-    def states(self) -> int:
-        return self.slots + self.steps * self.keep_stages
+    def kept(self) -> int:
+        """Up to here, slot i always holds the state before step i."""
+        return self.steps if self.slots >= self.steps else self.first_kept
+
+    def storage(self, sizes: Sequence[int], stages: int) -> int:
+        held = sum(sizes[slot if slot <= self.kept else -1] for slot in range(self.slots))
+        return held * (stages if self.keep_stages else 1)
+
+    def _work(self, before: Sequence[int]) -> int:
+        return sum(before[a.stop] - before[a.start] for a in self if isinstance(a, Advance))
 
     def __iter__(self) -> Iterator[Advance | Reverse]:
         held, stop = [0], self.steps
@@ -52,7 +67,8 @@ class Schedule:
                 yield Reverse(start, slot)
                 stop = held.pop()
             else:
-                held.append(start + self._stride(stop - start, self.slots - len(held)))
+                free = self.slots - len(held)
+                held.append(start + (1 if start < self.kept else self._stride(stop - start, free)))
                 yield Advance(start, held[-1], slot)
 
     def _stride(self, length: int, free: int) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcinst.optimize.space import Problem, Space
-from hpcinst.optimize.state import CONVERGED, OUT_OF_ITERATIONS, Goal, State
+from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.parallel.device import Array
 
 
@@ -24,7 +24,7 @@ def arrive(problem: Problem, state: State, goal: Goal, x: Array, values: np.ndar
 
 
 def begin(problem: Problem, state: State, goal: Goal) -> None:
-    if state.gradients is None:
+    if not len(state.gradients):
         arrive(problem, state, goal, state.x, problem.evaluate(state.x))
 
 
@@ -36,7 +36,11 @@ def best_slope(space: Space, x: Array, gradients: Array) -> np.ndarray:
 
 def finished(state: State, goal: Goal) -> bool:
     if max(goal.constraint_error(state.values), state.residual) <= goal.tol:
-        state.stop_reason = CONVERGED
+        state.stop_reason = Outcome.CONVERGED
     else:
-        state.stop_reason = OUT_OF_ITERATIONS if len(state.history) > goal.max_iterations else ""
+        state.stop_reason = (
+            Outcome.OUT_OF_ITERATIONS
+            if len(state.history) > goal.max_iterations
+            else Outcome.UNDER_WAY
+        )
     return bool(state.stop_reason)

@@ -15,7 +15,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.optimize.iterate import arrive, begin, finished
 from hpcinst.optimize.linesearch import Step, backtrack
 from hpcinst.optimize.space import Problem
-from hpcinst.optimize.state import CONVERGED, STALLED, Goal, Observer, State, unobserved
+from hpcinst.optimize.state import Goal, Observer, Outcome, State, unobserved
 from hpcinst.parallel.device import Array
 
 PENALTIES = (5.0, 15.0, 45.0, 135.0, 400.0)
@@ -58,7 +58,7 @@ def staged_descent(
                 continue
             idle_stages += 1
         if idle_stages > 1 or goal.target is None:
-            state.stop_reason = STALLED
+            state.stop_reason = Outcome.STALLED
             return
         if augmented:
             state.stage_slope = state.stage_slope - mu * (state.values - target)
@@ -111,7 +111,9 @@ def damped_iteration(
     assert goal.slope is not None
     begin(problem, state, goal)
     change, trend = 0.0, 0.0
-    while not finished(state, goal) or (state.stop_reason == CONVERGED and change > goal.tol):
+    while not finished(state, goal) or (
+        state.stop_reason == Outcome.CONVERGED and change > goal.tol
+    ):
         observe(state)
         before = state.values
         pull = problem.space.combine(goal.slope, state.gradients) - state.x

@@ -15,6 +15,7 @@ from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Array
 
 _ERROR_BAR_SIGMAS = 2.0
+_UNCERTAIN_PROBES = 16  # So few skewed samples know their own scatter badly, and get a third sigma.
 
 
 class SplitOperator(Protocol):
@@ -141,7 +142,8 @@ class LogDeterminant:
         sampling = np.std(self._samples, ddof=1) / len(self.traces) ** 0.5
         norm = min(self.remainder_norm, 0.99)
         truncation = np.mean(self.traces, axis=0)[1] * norm / (3 * (1 - norm))
-        return float(_ERROR_BAR_SIGMAS * sampling), float(truncation)
+        sigmas = _ERROR_BAR_SIGMAS + _UNCERTAIN_PROBES / len(self.traces)
+        return float(sigmas * sampling), float(truncation)
 
     @property
     def _samples(self) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from hpcinst.optimize.iterate import arrive, begin, finished
 from hpcinst.optimize.linesearch import Step, backtrack
 from hpcinst.optimize.space import Problem, Space
-from hpcinst.optimize.state import FLAT, STALLED, Goal, Observer, State, unobserved
+from hpcinst.optimize.state import Goal, Observer, Outcome, State, unobserved
 from hpcinst.parallel.device import Array
 
 _SHORTEST_STEP = 1e-4
@@ -32,13 +32,13 @@ def sqp(problem: Problem, state: State, goal: Goal, observe: Observer = unobserv
         if done:
             return
         if _is_lost(state):
-            state.stop_reason = STALLED
+            state.stop_reason = Outcome.STALLED
             return
         x, error = state.x, state.values - goal.target
-        gradients: Array = state.gradients
+        gradients = state.gradients
         gram = space.dots(gradients, gradients)
         if np.linalg.matrix_rank(gram, hermitian=True) < len(gram):
-            state.stop_reason = FLAT
+            state.stop_reason = Outcome.FLAT
             return
         direction, slope, penalty = _subproblem(space, state, error, gram)
 
@@ -50,7 +50,7 @@ def sqp(problem: Problem, state: State, goal: Goal, observe: Observer = unobserv
         step = backtrack(problem, start, direction, merit, derivative, _SHORTEST_STEP * length)
         if step is None:
             if len(state.memory) == 0:
-                state.stop_reason = STALLED
+                state.stop_reason = Outcome.STALLED
                 return
             state.memory.clear()
             continue
@@ -71,7 +71,7 @@ def _subproblem(
     space: Space, state: State, error: np.ndarray, gram: np.ndarray
 ) -> tuple[Array, np.ndarray, np.ndarray]:
     """The step, its slope, and the penalty matrix of the merit function."""
-    gradients: Array = state.gradients
+    gradients = state.gradients
     residual = state.x - space.combine(state.slope, gradients)
     images = state.memory.apply(space.device.xp.concatenate([residual[None], gradients]))
     products = space.dots(gradients, images)
@@ -88,7 +88,7 @@ def _merit(target: np.ndarray, slope: np.ndarray, penalty: np.ndarray, values: n
 
 
 def _learn(space: Space, state: State, s: Array, old_gradients: Array) -> None:
-    gradients: Array = state.gradients
+    gradients = state.gradients
     y = s - space.combine(state.slope, gradients - old_gradients)
     # The Lagrangian need be convex only along the constraint. Stiffening it across the constraint
     # leaves the step as it is.

@@ -1,5 +1,6 @@
 """What an optimiser is asked, and all that it knows: one record, easy to save."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -8,10 +9,16 @@ import numpy as np
 from hpcinst.optimize.lbfgs import Lbfgs
 from hpcinst.parallel.device import Array
 
-CONVERGED = "converged"
-OUT_OF_ITERATIONS = "iteration limit reached; raise --max-iterations to go on"
-STALLED = "the optimiser stalled; loosen --tol or raise --nt"
-FLAT = "the observables have no independent gradients here; check them, or give --start"
+
+class Outcome(enum.StrEnum):
+    """How a piece of work ended. A result's `stop_reason` is its value."""
+
+    UNDER_WAY = ""
+    CONVERGED = "converged"
+    OUT_OF_ITERATIONS = "iteration limit reached; raise --max-iterations to go on"
+    STALLED = "the optimiser stalled; loosen --tol or raise --nt"
+    FLAT = "the observables have no independent gradients here; check them, or give --start"
+    NEEDS_STEPS = "the time step is barely stable; raise --nt"
 
 
 @dataclass(frozen=True)
@@ -31,19 +38,16 @@ class Goal:
         return float(np.max(np.abs(values - self.target) / scale))
 
 
-@dataclass
-class State:
-    """The optimisers change it only between evaluations, so it can be saved at any stop."""
+@dataclass(kw_only=True)
+class Standing:
+    """All of a descent's state but its vectors."""
 
-    x: Array
-    memory: Lbfgs
     slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
     values: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    gradients: Array | None = None  # Of O at x; None until x has been evaluated.
     action: float = 0.0
     residual: float = 1.0
     gradient_evaluations: int = 0
-    stop_reason: str = ""
+    stop_reason: Outcome = Outcome.UNDER_WAY
     stage: int = 0  # Of the paper's outer loops, with the next two.
     stage_slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
     damping: float = 1.0
@@ -51,7 +55,16 @@ class State:
 
     @property
     def converged(self) -> bool:
-        return self.stop_reason == CONVERGED
+        return self.stop_reason is Outcome.CONVERGED
+
+
+@dataclass
+class State(Standing):
+    """The optimisers change it only between evaluations, so it can be saved at any stop."""
+
+    x: Array
+    memory: Lbfgs
+    gradients: Array = field(default_factory=lambda: np.zeros(0))  # Of O; none until evaluated.
 
 
 Observer = Callable[[State], None]

@@ -1,25 +1,28 @@
 """A checkpoint schedule, played on real states."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from hpcinst.optimize.checkpoints import Advance, Reverse, Schedule
 from hpcinst.parallel.device import Array
 
 
 class Tape:
-    """`advance(n, source, target)` takes step n, and must allow the target to be the source."""
+    """`advance(n, source, target)` takes step n, and must allow the target to be the source.
+
+    `states` are the schedule's slots, and one more for the final state.
+    """
 
     def __init__(
         self,
         schedule: Schedule,
-        new_states: Callable[[int], Array],
+        states: Sequence[Array],
         advance: Callable[[int, Array, Array], None],
     ) -> None:
         self._advance, self._steps = advance, schedule.steps
         actions = list(schedule)
         turn = next(index for index, action in enumerate(actions) if isinstance(action, Reverse))
         self._outward, self._homeward = actions[:turn], actions[turn:]
-        self._slots = new_states(schedule.slots + 1)
+        self._slots = list(states)
         self.initial, self.final = self._slots[0], self._slots[-1]
         self._reusable = schedule.slots >= schedule.steps
         self._recorded = False

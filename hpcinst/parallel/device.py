@@ -1,78 +1,52 @@
-"""The device: where arrays live, and what runs kernels and transforms on them."""
+"""The device: where arrays live, and what runs kernels on them."""
 
 from __future__ import annotations
 
 import abc
-import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
-import pyfftw
+from numpy.typing import NDArray
 
-from hpcinst.parallel import fftw, machine
+from hpcinst.parallel import llvm, machine
 from hpcinst.parallel.exchange import Exchange, HostExchange
 from hpcinst.parallel.group import Group
-from hpcinst.parallel.kernels import Kernel, cpu_loop
 from hpcinst.parallel.timing import Timer
+from hpcinst.parallel.tracing import Kernel
 
-Array = Any  # A NumPy or a CuPy array.
+Array: TypeAlias = NDArray[Any]  # On the device. CuPy's arrays have the same interface.
 Operation = Callable[[], Any]
-CPU_TILE = 8192  # A few fields of this size stay in a core's second-level cache.
-GPU_TILE = 2**21  # Enough to fill a GPU, and still a small part of its memory.
-
-
-class Lines(NamedTuple):
-    """A batch of lines in a flat buffer: entry i of line b is `data[i * stride + b * gap]`."""
-
-    data: Array
-    stride: int
-    gap: int
+_CACHE_LINE = 64
 
 
 class Device(abc.ABC):
-    """Fields use `real` and `complex`; controls and sums are double on every device."""
+    """Fields are `real`; controls and sums are double on every device."""
 
     name: str
     xp: Any
-    tile: int  # The complex numbers of one field that a transform handles at a time.
-    cache = math.inf  # The most complex numbers over which a transform's stride costs nothing.
+    width: int  # The last axis of a field is padded to a multiple of this.
     threads = 1
-    fuses = False  # Whether it runs the transforms that are written for vector registers.
     shares = False  # Whether the ranks of a node may work in each other's memory.
     exchange_name: str
 
     def __init__(self, precision: str) -> None:
         self.precision = precision
         self.real: Any = np.float64 if precision == "double" else np.float32
-        self.complex: Any = np.complex128 if precision == "double" else np.complex64
         self.timer = Timer()
         self.warnings: list[str] = []
 
-    def zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
-        return self.xp.zeros(shape, dtype)
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, self.real)
 
     def from_host(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
 
-    def launch(self, body: Kernel, rows: range, width: int, *arguments: Any) -> None:
-        """Run `body(m, l, *arguments)` for m in `rows` and l < `width`."""
-        self.bind(body, rows, width, *arguments)()
-
-    def run_lanes(self, lanes: Sequence[Operation]) -> None:
-        """Run independent pieces of work, side by side where there are threads."""
-        for lane in lanes:
-            lane()
-
     @abc.abstractmethod
-    def bind(self, body: Kernel, rows: range, width: int, *arguments: Any) -> Operation:
-        """A kernel launch that can be repeated."""
-
-    @abc.abstractmethod
-    def plan_fft(self, n: int, batch: int, source: Lines, target: Lines, sign: int) -> Operation:
-        """Unscaled complex transforms, in place or keeping the source. Planning overwrites both."""
+    def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
+        """A launch of `kernel(index, *arguments)` for every index, in any order, to be repeated."""
 
     @abc.abstractmethod
     def to_host(self, array: Array) -> np.ndarray: ...
@@ -91,50 +65,48 @@ class Device(abc.ABC):
     def describe(self) -> str: ...
 
 
+def vector_width(precision: str) -> int:
+    """The reals in a vector register of this processor."""
+    return 8 if precision == "single" or "+avx512f" in llvm.processor()[1] else 4
+
+
 class Cpu(Device):
     name = "cpu"
     xp = np
-    tile = CPU_TILE
-    cache = 24 * CPU_TILE
-    fuses = True
 
     def __init__(
         self, precision: str = "double", threads: int = 1, neighbours: int = 1, shares: bool = True
     ) -> None:
         super().__init__(precision)
-        self.threads, self.shares = threads, shares
+        self.threads, self.shares, self.width = threads, shares, vector_width(precision)
         self.exchange_name = "shared memory where possible" if shares else "mpi"
         self._neighbours = neighbours
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 
-    def zeros(self, shape: int | tuple[int, ...], dtype: Any) -> Array:
-        return pyfftw.zeros_aligned(shape, dtype, n=64)
+    def zeros(self, *shape: int) -> Array:
+        size = math.prod(shape)
+        spare = np.zeros(size + _CACHE_LINE, self.real)
+        return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size].reshape(shape)
 
-    def bind(self, body: Kernel, rows: range, width: int, *arguments: Any) -> Operation:
-        loop = cpu_loop(body, self.precision)
-        if not loop.dispatcher.overloads:
-            loop(0, 0, width, *arguments)  # Compiles, and does nothing.
-        return functools.partial(loop.dispatcher, rows.start, rows.stop, width, *arguments)
+    def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
+        return self.bind_routine(_every_index, kernel, extents, arguments)
 
-    def plan_fft(self, n: int, batch: int, source: Lines, target: Lines, sign: int) -> Operation:
-        def view(lines: Lines) -> np.ndarray:
-            size = lines.data.itemsize
-            strides = lines.stride * size, lines.gap * size
-            return np.ndarray((n, batch), lines.data.dtype, lines.data, 0, strides)
+    def bind_routine(self, routine: Kernel, *arguments: Any) -> Operation:
+        """`routine(code, *arguments)` has loops of its own, and may use vectors."""
+        return llvm.bind(routine, self.real, self.width, arguments)
 
-        return fftw.plan(view(source), view(target), sign)
+    def side_by_side(self, lanes: Sequence[Operation]) -> Operation:
+        """Independent pieces of work, one for each thread."""
+        pool = self._pool
+        if pool is None or len(lanes) == 1:
+            return lanes[0]
 
-    def run_lanes(self, lanes: Sequence[Operation]) -> None:
-        if self._pool is None or len(lanes) < 2 or self.timer.running:
-            super().run_lanes(lanes)
-            return
-        others = [self._pool.submit(lane) for lane in lanes[1:]]
-        try:
+        def run() -> None:
+            others = [pool.submit(lane) for lane in lanes[1:]]
             lanes[0]()
-        finally:
             wait(others)
-        for other in others:
-            other.result()
+
+        return run
 
     def to_host(self, array: Array) -> np.ndarray:
         return array
@@ -150,3 +122,13 @@ class Cpu(Device):
 
     def describe(self) -> str:
         return f"cpu, {self.threads} thread{'s' * (self.threads > 1)} per rank"
+
+
+def _every_index(
+    code: llvm.Llvm, kernel: Kernel, extents: tuple[Any, ...], arguments: Any, *index: Any
+) -> None:
+    if len(index) == len(extents):
+        kernel(index, *arguments)
+        return
+    for position in code.loop(0, extents[len(index)]):
+        _every_index(code, kernel, extents, arguments, *index, position)

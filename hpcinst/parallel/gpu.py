@@ -1,31 +1,26 @@
 """One GPU per rank, through CuPy."""
 
 import functools
+import math
 import socket
-import warnings
 from typing import Any
 
 import cupy
 import numpy as np
 from cupy.cuda import cufft
 
-from hpcinst.parallel.device import GPU_TILE, Array, Device, Lines, Operation
+from hpcinst.parallel import cuda
+from hpcinst.parallel.device import Array, Device, Operation
 from hpcinst.parallel.exchange import Exchange
 from hpcinst.parallel.gpu_exchange import EXCHANGES, choose_exchange
-from hpcinst.parallel.gpu_kernels import gpu_loop
 from hpcinst.parallel.group import Group
-from hpcinst.parallel.kernels import Kernel
-
-_THREADS_PER_BLOCK = 128
-
-warnings.filterwarnings("ignore", "cupyx.jit.rawkernel is experimental", FutureWarning)
-warnings.filterwarnings("ignore", "Decorator formula may not", RuntimeWarning)
+from hpcinst.parallel.tracing import Kernel, signature_of
 
 
 class Gpu(Device):
     name = "gpu"
     xp = cupy
-    tile = GPU_TILE
+    width = 2
 
     def __init__(self, group: Group, precision: str, exchange: str) -> None:
         super().__init__(precision)
@@ -45,28 +40,28 @@ class Gpu(Device):
         self._exchanges: dict[Group, Exchange] = {}
         self._plans: dict[tuple[int, ...], Any] = {}
 
-    def bind(self, body: Kernel, rows: range, width: int, *arguments: Any) -> Operation:
-        count = len(rows) * width
-        if count == 0:
+    def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
+        if not all(extents):
             return lambda: None  # CUDA refuses an empty grid.
-        typed = tuple(map(self._typed, (rows.start, count, width, *arguments)))
-        blocks = -(-count // _THREADS_PER_BLOCK)
-        return functools.partial(gpu_loop(body), (blocks,), (_THREADS_PER_BLOCK,), typed)
+        leaves: list[Any] = []
+        signature = signature_of((extents, *arguments), leaves, self.real)
+        # CuPy would pass Python's numbers in other widths than the kernel declares.
+        widths = {int: np.int64, float: self.real}
+        typed = tuple(widths[type(x)](x) if type(x) in widths else x for x in leaves)
+        launch = _raw_kernel(cuda.source_of(kernel, signature[1:], self.real))
+        blocks = cuda.blocks_for(math.prod(extents))
+        return functools.partial(launch, (blocks,), (cuda.THREADS_PER_BLOCK,), typed)
 
-    def _typed(self, argument: Any) -> Any:
-        """CuPy would pass Python's numbers in 32 bits."""
-        if type(argument) is int:
-            return np.int64(argument)
-        return np.float64(argument) if type(argument) is float else argument
-
-    def plan_fft(self, n: int, batch: int, source: Lines, target: Lines, sign: int) -> Operation:
-        key = n, batch, source.stride, source.gap, target.stride, target.gap
+    def plan_fft(self, lines: Array, sign: int) -> Operation:
+        """Unscaled and in place, down the columns, of which each two are one of complex numbers."""
+        double, (n, pitch) = self.precision == "double", lines.shape
+        key = n, pitch
         if key not in self._plans:
-            kind = cufft.CUFFT_Z2Z if self.precision == "double" else cufft.CUFFT_C2C
-            layout = (n,), source.stride, source.gap, (n,), target.stride, target.gap
-            self._plans[key] = cufft.PlanNd((n,), *layout, kind, batch, "C", 0, None)
+            kind, layout = cufft.CUFFT_Z2Z if double else cufft.CUFFT_C2C, ((n,), pitch // 2, 1)
+            self._plans[key] = cufft.PlanNd((n,), *layout, *layout, kind, pitch // 2, "C", 0, None)
+        data = lines.reshape(-1).view(np.complex128 if double else np.complex64)
         direction = cufft.CUFFT_FORWARD if sign < 0 else cufft.CUFFT_INVERSE
-        return functools.partial(self._plans[key].fft, source.data, target.data, direction)
+        return functools.partial(self._plans[key].fft, data, data, direction)
 
     def to_host(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
@@ -86,3 +81,8 @@ class Gpu(Device):
     def describe(self) -> str:
         model = cupy.cuda.runtime.getDeviceProperties(self._card.id)["name"].decode()
         return f"gpu, {model} at {self._place}"
+
+
+@functools.cache
+def _raw_kernel(source: str) -> Any:
+    return cupy.RawKernel(source, "run")

@@ -50,7 +50,7 @@ class CudaAwareExchange(Exchange):
 
 
 class NcclExchange(Exchange):
-    """Grouped sends and receives on the current stream. NCCL has no complex type."""
+    """Grouped sends and receives on the current stream."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -65,8 +65,7 @@ class NcclExchange(Exchange):
         self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
     ) -> None:
         stream = cupy.cuda.get_current_stream().ptr
-        word = np.finfo(send.dtype).dtype.itemsize
-        kind = self._nccl.NCCL_FLOAT64 if word == 8 else self._nccl.NCCL_FLOAT32
+        kind = self._nccl.NCCL_FLOAT64 if send.itemsize == 8 else self._nccl.NCCL_FLOAT32
         self._nccl.groupStart()
         for post, buffer, blocks in (
             (self._comm.send, send, send_blocks),
@@ -75,7 +74,7 @@ class NcclExchange(Exchange):
             for peer, block in enumerate(blocks):
                 if block:
                     address = buffer.data.ptr + block.start * buffer.itemsize
-                    post(address, len(block) * buffer.itemsize // word, kind, peer, stream)
+                    post(address, len(block), kind, peer, stream)
         self._nccl.groupEnd()
 
 

@@ -53,6 +53,10 @@ class Group:
     def gather_all(self, value: T) -> list[T]:
         return self.comm.allgather(value) if self.size > 1 else [value]
 
+    def deal(self, values: list[T]) -> list[T]:
+        """Send value r to rank r, and get one from each rank."""
+        return self._large_messages.alltoall(values) if self.size > 1 else values
+
     def broadcast(self, value: T) -> T:
         return self.comm.bcast(value) if self.size > 1 else value
 
@@ -116,13 +120,3 @@ class Group:
             first, second = Subcomm(self.comm, list(shape), reorder=False)
             self._grids[shape] = Group(first), Group(second)
         return self._grids[shape]
-
-    def split_axis(self, length: int) -> list[range]:
-        """Each rank's block of an axis that is distributed over this group."""
-        if self.size == 1:
-            return [range(length)]
-        from mpi4py_fft.pencil import Pencil
-
-        pencil = Pencil([self.comm], (length, 1), axis=1)
-        start = pencil.substart[0]
-        return self.gather_all(range(start, start + pencil.subshape[0]))

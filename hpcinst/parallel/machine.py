@@ -1,13 +1,9 @@
-"""What the host offers: cores, memory, and a folder for caches."""
+"""What the host offers: cores and memory."""
 
 import contextlib
 import os
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
-import platformdirs
 import psutil
 
 
@@ -32,24 +28,3 @@ def free_memory() -> int:
             with contextlib.suppress(OSError, ValueError):
                 free = min(free, int((level / "memory.max").read_text()))
     return free
-
-
-def cache_folder() -> Path:
-    """Where FFT plans and compiled kernels are kept; a temporary folder if that is read-only."""
-    folder = Path(os.environ.get("HPCINST_CACHE") or platformdirs.user_cache_dir("hpcinst"))
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        folder = Path(tempfile.gettempdir()) / f"hpcinst-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-    return folder
-
-
-@contextlib.contextmanager
-def cache_lock(name: str) -> Iterator[None]:
-    """Let one process at a time fill a cache, where the file system has locks."""
-    with contextlib.ExitStack() as stack:
-        # Some versions of filelock raise NotImplementedError on a file system without flock.
-        with contextlib.suppress(NotImplementedError, OSError):
-            stack.enter_context(filelock.FileLock(cache_folder() / f"{name}.lock"))
-        yield

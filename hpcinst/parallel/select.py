@@ -44,4 +44,6 @@ def select_device(
         raise InputError(f"device: {obstacle}; run on a node with a GPU, or use --device cpu")
     if threads is None:
         threads = min(machine.usable_cores(), _MOST_DEFAULT_THREADS) if group.size == 1 else 1
-    return Cpu(precision, threads, group.node.size, shares=exchange == "auto")
+    device = Cpu(precision, threads, group.node.size, shares=exchange == "auto")
+    device.width = min(group.gather_all(device.width))  # The ranks exchange padded fields.
+    return device

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from hpcinst.flow import events
 from hpcinst.plots import style
 from hpcinst.plots.branches import curves
+from hpcinst.probability.formulas import probabilities
 from hpcinst.storage.result import Result
-from hpcinst.studies.prefactor import probabilities
 
 _FEWEST_COUNTS = 30
 

@@ -7,9 +7,7 @@ from matplotlib.figure import Figure
 
 from hpcinst.plots import branches, ensembles, instanton, style
 from hpcinst.storage.files import make_folder
-from hpcinst.storage.result import Result
-from hpcinst.studies.solve import HISTORY_FILE
-from hpcinst.studies.stability import MODES_FILE
+from hpcinst.storage.result import HISTORY_FILE, MODES_FILE, Result
 
 
 def draw_first(result: Result) -> None:

@@ -1,76 +1,359 @@
-"""The transform for slabs on the CPU, in which a thread takes its planes through one compiled loop.
+"""The transform on the CPU: three compiled loops, each on as much as stays in the cache.
 
-The transforms in x and y take neighbouring columns side by side in a vector register. The plane is
-then transposed, so that those in z take neighbouring y, two real lines in each complex one. Padding
-and cutting happen as a line enters and leaves its buffer, which stays in the first-level cache.
+The first loads a k_y and takes it through x. The second takes a plane through y, z, the product
+and back. The third takes a k_y back through x and finishes it. Along x and y a vector holds
+neighbouring k_z; the plane is then transposed, so that along z it holds neighbouring y.
 """
 
-import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.parallel import simd
-from hpcinst.parallel.device import Array
+from hpcinst.parallel.device import Array, Cpu, Operation
 from hpcinst.parallel.group import even_blocks
-from hpcinst.parallel.kernels import Kernel
-from hpcinst.parallel.simd import PACK, WIDTH
-from hpcinst.spectral.butterflies import radices_of, roots_of_unity
-from hpcinst.spectral.fused_loops import DISCARDED, plane_loop, x_loop
-from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.schedule import Program
-from hpcinst.spectral.slabs import Slabs
+from hpcinst.parallel.llvm import Llvm
+from hpcinst.parallel.tracing import Memory, Value
+from hpcinst.spectral import lines
+from hpcinst.spectral.grid import AXIS_BITS, Grid
+from hpcinst.spectral.product import Call, Product, Program, mirrored
+from hpcinst.spectral.slabs import Slabs, Workspace, exchange_evenly, make_slabs, odd_lines
+
+_POINTS_PER_THREAD = (
+    600_000  # Over all slots. With fewer, waking a thread costs more than it saves.
+)
+_PENCIL_REALS = 2**19  # In one exchange between y and z.
+_AHEAD = 32  # Reals. Rows of the slabs lie too far apart for the processor to foresee them.
 
 
-def can_fuse(grid: Grid, fields: int) -> bool:
-    """The same on all ranks, whatever their processors, as they must agree on the order of x."""
-    return (
-        grid.device.fuses
-        and grid.columns.size == 1
-        and fields * grid.depth >= simd.WIDEST
-        and radices_of(grid.n) is not None
-    )
+class _Line(NamedTuple):
+    buffer: Any
+    plan: Any
+    table: Any
+
+
+class _Pairs(NamedTuple):
+    """A row has a line, or a `mirrored` pair of them: for each, the offsets of the two vectors
+    that share its transform, and whether they are sines."""
+
+    table: Any
+    rows: Any
+    mirrored: bool
+
+
+class _AlongX(NamedTuple):
+    first: Any
+    stop: Any
+    modes: Any  # (k_x, slot, k_z) of one k_y
+    depth: Any
+    rows: Any
+    pairs: _Pairs
+    slabs: Any
+    line: _Line
+
+
+class _AlongY(NamedTuple):
+    slabs: Slabs
+    pairs: _Pairs
+    planes: Any  # (block of y, plane, slot and k_z, y in the block)
+    blocks: Any
+    line: _Line
+
+
+class _AlongZ(NamedTuple):
+    """The planes after their exchange: k_z of the first slot starts at `rows[k_z]`."""
+
+    planes: Any
+    rows: Any
+    slots: Any  # (image, line): the start of its slot, and whether it is a sine.
+
+
+class _Points(NamedTuple):
+    factors: _AlongZ
+    products: _AlongZ
+    blocks: Any
+    padded: Any  # The places for k_z.
+    line: _Line  # With a buffer for each slot.
 
 
 class Fused:
-    def __init__(self, grid: Grid, product: Kernel) -> None:
-        self._grid, self._product = grid, product
-        self._plan = np.array(radices_of(grid.n)), roots_of_unity(grid.n, grid.device.complex)
-        self._length = -(-grid.n // PACK) * PACK  # The transforms in z take two packs of y.
+    def __init__(self, grid: Grid, product: Product, workspace: Workspace) -> None:
+        assert isinstance(grid.device, Cpu)
+        self._grid, self._product, self._workspace = grid, product, workspace
+        self._device, self._n = grid.device, lines.points_for(grid.top)
+        plan, table = lines.line_tables(grid.top, self._n)
+        self._tables = plan, table.astype(grid.device.real)
+        self._parities = product.slots
+        self._room = max(map(len, self._parities))
+        planes = -(-self._n // grid.rows.size)
+        self._slabs, exchanges = zip(
+            *make_slabs(grid, workspace, planes, *map(len, self._parities)), strict=True
+        )
+        work = self._n**3 * self._room // grid.group.size
+        threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
+        self._along_x = [
+            [
+                self._x_side(side, lane, ky)
+                for lane, ky in enumerate(even_blocks(len(grid.ky), threads))
+            ]
+            for side in (0, 1)
+        ]
+        own = len(range(self._n)[grid.rows.rank * planes :][:planes])
+        middle = self._pencils(own) if grid.columns.size > 1 else self._planes(own, threads)
+        before, after = ([("exchange", operation) for operation in side] for side in exchanges)
+        self._middle = [*before, *middle, *after]
 
-    def add_x_transform(
-        self, program: Program, padded: Array, slabs: Slabs, ky: range, sign: int
-    ) -> None:
-        grid, far = self._grid, slabs.along_x(ky.start)
-        kept = np.full(grid.n, DISCARDED)
-        kept[grid.axis] = 2 * padded.size // grid.n * (grid.axis % grid.n)
-        sides = [(padded.reshape(-1), kept), (far.data, 2 * far.stride * np.arange(grid.n))]
-        source, target = sides if sign > 0 else sides[::-1]
-        line = program.lane.scratch("line", self._length, WIDTH)
-        arguments = *source, *target, len(ky) * slabs.run, sign, line, *self._plan
-        program.add("transforms", functools.partial(x_loop(grid.device.precision), *arguments))
+    def program(self, load: Call, finish: Call) -> Program:
+        def side(routine: Any, call: Call, lanes: list[_AlongX]) -> tuple[str, Operation]:
+            bound = [self._device.bind_routine(routine, self._product, call, x) for x in lanes]
+            return "transforms", self._device.side_by_side(bound)
 
-    def add_planes(self, programs: Sequence[Program], source: Slabs, target: Slabs | None) -> None:
-        assert target is not None
-        grid, room = self._grid, max(source.fields, target.fields)
-        loop = plane_loop(self._product, grid.device.precision)
+        first, last = self._along_x
+        return [side(_load_and_leave, load, first), *self._middle, side(_return, finish, last)]
 
-        def side(slabs: Slabs, planes: range) -> tuple[Array, np.ndarray, int]:
-            rows = np.full((len(planes), grid.n), DISCARDED)
-            rows[:, grid.ky_order] = 2 * slabs.offsets(np.array(planes, int)[:, None])
-            return slabs.memory, rows, slabs.fields
+    def _planes(self, count: int, threads: int) -> Program:
+        lanes = []
+        for lane, own in enumerate(even_blocks(count, threads)):
+            planes = self._plane_buffer(lane, 1, self._room)
+            sides = [self._y_side(side, lane, planes) for side in (0, 1)]
+            points = self._points(lane, planes, planes)
+            arguments = self._product, own.start, own.stop, *sides, points
+            lanes.append(self._device.bind_routine(_through_planes, *arguments))
+        return [("transforms", self._device.side_by_side(lanes))]
 
-        blocks = even_blocks(len(grid.x_blocks[grid.rows.rank]), len(programs))
-        for program, planes in zip(programs, blocks, strict=True):
-            scratch = program.lane.scratch
-            arguments = (
-                *side(source, planes),
-                *side(target, planes),
-                grid.depth,
-                grid.device.real(0.5 / grid.n**3),
-                scratch("line", self._length, WIDTH),
-                scratch("plane", self._length // WIDTH, room * grid.depth, WIDTH),
-                scratch("z lines", room, grid.n + 1, WIDTH),  # One spare, against cache aliasing.
-                *self._plan,
+    def _pencils(self, count: int) -> Program:
+        """With an exchange between y and z, for a few planes at a time."""
+        grid, bind, program = self._grid, self._device.bind_routine, []
+        together = max(1, min(count, _PENCIL_REALS // (self._n * self._room * grid.depth)))
+        near, far = (
+            [
+                self._plane_buffer((where, side), together, len(parities))
+                for side, parities in enumerate(self._parities)
+            ]
+            for where in ("near", "far")
+        )
+        sides = [self._y_side(side, 0, near[side]) for side in (0, 1)]
+        for first in range(0, count, together):
+            stop = min(first + together, count)
+            program += [
+                ("transforms", bind(_some_to_points, first, stop, sides[0])),
+                ("exchange", exchange_evenly(grid, near[0], far[0])),
+                (
+                    "transforms",
+                    bind(_some_products, self._product, stop - first, self._points(0, *far)),
+                ),
+                ("exchange", exchange_evenly(grid, far[1], near[1])),
+                ("transforms", bind(_some_to_modes, first, stop, sides[1])),
+            ]
+        return program
+
+    def _plane_buffer(self, name: object, planes: int, slots: int) -> Array:
+        grid, width = self._grid, self._device.width
+        return self._workspace.take(
+            ("planes", name), self._blocks, planes, odd_lines(slots * grid.depth * width)
+        )
+
+    @property
+    def _blocks(self) -> int:
+        """Of y. Each column of the process grid gets as many pairs of them."""
+        share = 2 * self._grid.columns.size
+        return -(-self._n // (share * self._device.width)) * share
+
+    def _line(self, lane: int) -> _Line:
+        size = 2 * self._blocks * self._device.width**2
+        return _Line(self._workspace.take(("line", lane), 2, odd_lines(size)), *self._tables)
+
+    def _pairs(self, side: int, axis: int) -> _Pairs:
+        depth, sines = self._grid.depth, np.array(self._parities[side]) >> axis & 1
+        paired = self._product.pairs(side, axis)
+        kinds = [np.array(paired)] if paired else [np.argwhere(sines == sine) for sine in (0, 1)]
+        rows = []
+        for slots in kinds:
+            vectors = slots[:, None] * depth + np.arange(0, depth, self._device.width)[:, None]
+            vectors = vectors.reshape(-1, slots.shape[1])
+            first, second = vectors[::2], np.r_[vectors, vectors[-1:]][1::2]  # An odd one twice.
+            rows.append(np.stack([first, second, sines[first // depth]], axis=-1))
+        table = np.concatenate(rows).astype(np.int64)
+        return _Pairs(table[np.argsort(table[:, 0, 0])], len(table), bool(paired))
+
+    def _x_side(self, side: int, lane: int, ky: range) -> _AlongX:
+        grid, slots = self._grid, len(self._parities[side])
+        modes = self._workspace.take(("modes", lane), grid.top + 1, odd_lines(slots * grid.depth))
+        rows, slabs = grid.kx * modes.shape[1], self._slabs[side].own
+        return _AlongX(
+            ky.start,
+            ky.stop,
+            modes,
+            grid.depth,
+            rows,
+            self._pairs(side, 0),
+            slabs,
+            self._line(lane),
+        )
+
+    def _y_side(self, side: int, lane: int, planes: Array) -> _AlongY:
+        return _AlongY(
+            self._slabs[side], self._pairs(side, 1), planes, len(planes), self._line(lane)
+        )
+
+    def _points(self, lane: int, *planes: Array) -> _Points:
+        grid, width, columns = self._grid, self._device.width, self._grid.columns.size
+        place, owner = np.divmod(np.arange(columns * grid.depth), columns)
+        sides, halves = [], 1 + (AXIS_BITS[2] in self._product.mirrors)
+        for buffer, parities in zip(planes, self._parities, strict=True):
+            images = np.arange(len(parities)).reshape(-1, len(grid.sectors)).T
+            slots = np.concatenate(np.split(images, halves), axis=1)
+            table = np.stack([slots * grid.depth * width, np.array(parities)[slots] >> 2], axis=-1)
+            sides.append(_AlongZ(buffer, owner * (buffer.size // columns) + place * width, table))
+        # One spare pack keeps the lines out of each other's cache sets.
+        count = halves * max(map(len, self._product.fields))
+        buffers = self._workspace.take(("z", lane), count, (self._n + 1) * 2 * width)
+        line = _Line(buffers, *self._tables)
+        return _Points(sides[0], sides[1], self._blocks // columns, len(place), line)
+
+
+def _load_and_leave(code: Llvm, product: Product, load: Call, x: _AlongX) -> None:
+    for y in code.loop(x.first, x.stop):
+        for kx in code.loop(0, x.line.plan[1] + 1):
+            for z in map(code.lanes, code.loop(0, x.depth, code.width)):
+                for slot, value in enumerate(product.loaded(load, (y, kx, z))):
+                    x.modes[kx, x.depth * slot + z] = value
+        _each_x_line(code, x, y, +1)
+
+
+def _return(code: Llvm, product: Product, finish: Call, x: _AlongX) -> None:
+    for y in code.loop(x.first, x.stop):
+        _each_x_line(code, x, y, -1)
+        for kx in code.loop(0, x.line.plan[1] + 1):
+            for z in map(code.lanes, code.loop(0, x.depth, code.width)):
+                outputs = [x.modes[kx, x.depth * slot + z] for slot in range(len(product.slots[1]))]
+                product.finish(finish, (y, kx, z), outputs)
+
+
+def _each_line(
+    code: Llvm, modes: Memory, rows: Memory, pairs: _Pairs, line: _Line, sign: int
+) -> Iterator[tuple[list[Memory], list[list[Value]]]]:
+    """The buffers of the lines of a row with their offsets, after the way to the points, or before
+    the way back."""
+    for row in code.loop(0, pairs.rows):
+        buffers = [code.shifted(line.buffer, (half, 0)) for half in range(1 + pairs.mirrored)]
+        entries = [[pairs.table[row, half, i] for i in range(3)] for half in range(len(buffers))]
+        if sign < 0:
+            yield buffers, [entry[:2] for entry in entries]
+        for buffer, (*starts, sine) in zip(buffers, entries, strict=True):
+            parts = [code.shifted(modes, start) for start in starts]
+            for k in code.loop(0, line.plan[1] + 1):
+                code.prefetch(code.shifted(parts[0], _AHEAD), rows[k])
+            _transform(code, parts, rows, sine, line._replace(buffer=buffer), sign)
+        if sign > 0:
+            yield buffers, [entry[:2] for entry in entries]
+
+
+def _transform(
+    code: Llvm, parts: list[Memory], rows: Memory, sine: Value, line: _Line, sign: int
+) -> None:
+    if sign > 0:
+        code.call(lines.fold, *parts, rows, sine, *line)
+        code.call(lines.to_points, *line)
+    else:
+        code.call(lines.to_modes, *line)
+        code.call(lines.unfold, *parts, rows, sine, *line)
+
+
+def _combined(values: list[Any]) -> list[Any]:
+    return mirrored(*values) if len(values) == 2 else values
+
+
+def _each_x_line(code: Llvm, x: _AlongX, y: Value, sign: int) -> None:
+    modes = code.shifted(x.modes, (0, 0))
+    for buffers, starts in _each_line(code, modes, x.rows, x.pairs, x.line, sign):
+        for point in code.loop(0, x.line.plan[0]):
+            row = code.shifted(x.slabs, (point, y, 0))
+            near = [lines.Packs(code, code.shifted(b, point * (2 * code.width))) for b in buffers]
+            far = [lines.Packs(code, *(code.shifted(row, s) for s in both)) for both in starts]
+            for first, _ in starts:
+                code.prefetch(row, first + _AHEAD)
+            sources, targets = (near, far)[::sign]
+            for target, value in zip(targets, _combined([s[0] for s in sources]), strict=True):
+                target[0] = value
+
+
+def _through_planes(
+    code: Llvm, product: Product, first: Value, stop: Value, source: _AlongY, target: _AlongY,
+    points: _Points,
+) -> None:  # fmt: skip
+    for x in code.loop(first, stop):
+        _each_y_line(code, source, x, 0, +1)
+        _multiply_plane(code, product, points, 0)
+        _each_y_line(code, target, x, 0, -1)
+
+
+def _some_to_points(code: Llvm, first: Value, stop: Value, y: _AlongY) -> None:
+    for x in code.loop(first, stop):
+        _each_y_line(code, y, x, x - first, +1)
+
+
+def _some_products(code: Llvm, product: Product, count: Value, points: _Points) -> None:
+    for plane in code.loop(0, count):
+        _multiply_plane(code, product, points, plane)
+
+
+def _some_to_modes(code: Llvm, first: Value, stop: Value, y: _AlongY) -> None:
+    for x in code.loop(first, stop):
+        _each_y_line(code, y, x, x - first, -1)
+
+
+def _each_y_line(code: Llvm, y: _AlongY, x: Value, plane: Value | int, sign: int) -> None:
+    width, slab = code.width, code.shifted(y.slabs.memory, x * y.slabs.pitch)
+    for point in code.loop(y.line.plan[0], y.blocks * width):  # An overflow must not linger there.
+        for half in (0, 1):
+            lines.Packs(code, code.shifted(y.line.buffer, (half, point * (2 * width))))[0] = (
+                0.0,
+                0.0,
             )
-            program.add("transforms", functools.partial(loop, *arguments))
+    for buffers, starts in _each_line(code, slab, y.slabs.rows, y.pairs, y.line, sign):
+        for block in code.loop(0, y.blocks):
+            for part in (0, 1):
+                near = [code.shifted(b, block * (2 * width**2) + part * width) for b in buffers]
+                far = [code.shifted(y.planes, (block, plane, s[part] * width)) for s in starts]
+                for columns, ahead in itertools.product(far, range(0, width**2, 8)):
+                    code.prefetch(columns, _AHEAD * width + ahead)
+                (sources, step), (targets, target_step) = ((near, 2 * width), (far, width))[::sign]
+                rows = [_combined([s[code.lanes(r * step)] for s in sources]) for r in range(width)]
+                for target, square in zip(targets, zip(*rows, strict=True), strict=True):
+                    for row, vector in enumerate(lines.transposed(code, square)):
+                        target[code.lanes(row * target_step)] = vector
+
+
+def _multiply_plane(code: Llvm, product: Product, points: _Points, plane: Value | int) -> None:
+    (buffers, plan, _), halves = points.line, 1 + (AXIS_BITS[2] in product.mirrors)
+    inputs, outputs = map(len, product.fields)
+
+    def each_z_line(z: _AlongZ, block: Value, image: Value, sign: int) -> None:
+        for index in code.loop(0, halves * (inputs if sign > 0 else outputs)):
+            start, sine = z.slots[image, index, 0], z.slots[image, index, 1]
+            parts = [code.shifted(z.planes, (block + b, plane, start)) for b in (0, 1)]
+            line = points.line._replace(buffer=code.shifted(buffers, (index, 0)))
+            _transform(code, parts, z.rows, sine, line, sign)
+            for k in code.loop(plan[1] + 1, points.padded) if sign < 0 else ():
+                lines.Packs(code, *parts)[z.rows[k]] = 0.0, 0.0
+
+    for block in code.loop(0, points.blocks, 2):
+        for image in code.loop(0, len(product.sectors) // halves):
+            each_z_line(points.factors, block, image, +1)
+            for point in code.loop(0, plan[0] * (2 * code.width), code.width):
+                row, pitch = code.opaque(code.shifted(buffers, (0, point))), buffers.strides[0]
+                places = [
+                    code.lanes(pitch * index) for index in range(halves * max(inputs, outputs))
+                ]
+                factors = [
+                    _combined([row[p] for p in places[f::inputs][:halves]]) for f in range(inputs)
+                ]
+                results = [product.formula(list(half)) for half in zip(*factors, strict=True)]
+                for field, both in enumerate(zip(*results, strict=True)):
+                    for place, value in zip(
+                        places[field::outputs], _combined(list(both)), strict=False
+                    ):
+                        row[place] = value
+            each_z_line(points.products, block, image, -1)

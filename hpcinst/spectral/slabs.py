@@ -1,91 +1,109 @@
 """Fields that are physical in x only, and their exchange between the rows of the process grid."""
 
+import functools
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from hpcinst.parallel.device import Array, Lines
+from hpcinst.parallel.device import Array, Device, Operation
 from hpcinst.parallel.exchange import consecutive
+from hpcinst.parallel.group import Group
 from hpcinst.parallel.shared import shared_zeros
 from hpcinst.spectral.grid import Grid
 
 
-class Slabs:
-    """Fields (x, k_y, field, k_z), kept modes only.
+class Workspace:
+    """Buffers that all grids and products of a problem share. The largest should ask first."""
 
-    The x transforms see all x and this rank's k_y; the planes need this rank's x and all k_y.
-    They find this rank's k_y in place. Those of the others are sent to the end of the buffer,
-    unless it is `shared`: then it holds every rank's k_y, and nothing is copied.
-    Each plane has `room` for so many fields.
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._buffers: dict[object, Array | None] = {}
+
+    def take(self, name: object, *shape: int) -> Array:
+        size, held = math.prod(shape), self._buffers.get(name)
+        if held is None or held.size < size:
+            held = self._buffers[name] = self._device.zeros(size)
+        return held[:size].reshape(shape)
+
+    def shared(self, group: Group, size: int) -> Array | None:
+        """Collective. At least so many reals for each rank, or None if they cannot share."""
+        held = self._buffers.get("shared", np.zeros(0) if self._device.shares else None)
+        if held is not None and held.size < size * group.size:
+            held = shared_zeros(group, size * group.size, self._device.real)
+        self._buffers["shared"] = held
+        return held
+
+
+class Slabs(NamedTuple):
+    """Fields (x, k_y, slot, k_z).
+
+    The x transforms see all x and this rank's k_y, in `own`. The planes need this rank's x and all
+    k_y: k_y of its first plane starts at `rows[k_y]` in `memory`, and the next one `pitch` later.
     """
 
-    def __init__(self, grid: Grid, fields: int, room: int, memory: Array, shared: bool) -> None:
-        self.fields, self.memory, self._grid, self._shared = fields, memory, grid, shared
-        self.run = fields * grid.depth
-        rank, planes = grid.rows.rank, grid.x_blocks[grid.rows.rank]
-        heights = np.array([len(block) for block in grid.ky_blocks])
-        strides = heights * room * grid.depth
-        self._x_stride = int(strides[rank])
-        if shared:
-            # A rank's part is the same for any room, as others may still be at the last product.
-            parts = consecutive(heights * (len(memory) // len(grid.axis)))
-            starts = np.array([part.start for part in parts]) + planes.start * strides
-            self._own = memory[parts[rank].start :][: grid.n * self._x_stride]
-        else:
-            self._own = memory[: grid.n * self._x_stride]
-            self._by_x = consecutive([len(block) * self._x_stride for block in grid.x_blocks])
-            self._by_ky = consecutive(len(planes) * strides * (np.arange(len(heights)) != rank))
-            starts = np.array([len(self._own) + block.start for block in self._by_ky])
-            starts[rank] = self._by_x[rank].start
-            self._by_x[rank] = range(0)
-        self._first = np.concatenate(
-            [
-                start + self.run * np.arange(height)
-                for start, height in zip(starts, heights, strict=True)
-            ]
+    own: Array
+    memory: Any
+    rows: Any
+    pitch: int
+
+
+def odd_lines(reals: int) -> int:
+    """A pitch with room for so many, whose rows do not compete for the same places in a cache."""
+    return -(-reals // 8) * 8 | 8
+
+
+def make_slabs(
+    grid: Grid, workspace: Workspace, planes: int, inputs: int, outputs: int
+) -> list[tuple[Slabs, list[Operation]]]:
+    """For the factors and the products, with the exchange of each. A rank has so many planes."""
+    rows, room = grid.rows, max(inputs, outputs)
+    height, owner = np.divmod(grid.kx, rows.size)
+
+    def slabs(memory: Array, slots: int, own_start: int, starts: np.ndarray) -> Slabs:
+        run = odd_lines(slots * grid.depth)
+        shape = rows.size * planes, grid.height, run
+        own = memory[own_start:][: math.prod(shape)].reshape(shape)
+        offsets = grid.device.from_host(starts[owner] + height * run, np.int64)
+        return Slabs(own, memory, offsets, grid.height * run)
+
+    block, ranks = planes * grid.height, np.arange(rows.size)
+    alone = rows.size == 1
+    if alone:  # cuFFT would transform the unused slots too.
+        common = (
+            workspace.take("slabs", block * odd_lines(room * grid.depth))
+            if grid.device.name == "cpu"
+            else None
         )
-        self._stride = np.repeat(strides, heights)
+    else:
+        common = workspace.shared(rows, rows.size * block * odd_lines(room * grid.depth))
+    if common is not None:
+        # Each plane's products overwrite its factors. A rank's part is the same for any product,
+        # as others may still be at the last one.
+        parts = ranks * (len(common) // rows.size)
+        both = slabs(
+            common,
+            room,
+            int(parts[rows.rank]),
+            parts + rows.rank * block * odd_lines(room * grid.depth),
+        )
+        return [(both, [] if alone else [rows.wait_for_all])] * 2
+    sides: list[tuple[Slabs, list[Operation]]] = []
+    for name, slots in (("factors", inputs), ("products", outputs)):
+        # What the other ranks send lies behind `own`, whose own planes stay where they are.
+        size = block * odd_lines(slots * grid.depth)
+        blocks = consecutive([size] * rows.size)
+        blocks[rows.rank] = range(0)
+        memory = workspace.take(name, 2 - alone, rows.size * size)
+        ends = [(memory[0], blocks), (memory[-1], blocks)][:: 1 if name == "factors" else -1]
+        exchange = functools.partial(grid.device.exchange(rows), *ends[0], *ends[1])
+        starts = (ranks + rows.size * (ranks != rows.rank)) * size
+        sides.append((slabs(memory.reshape(-1), slots, 0, starts), [] if alone else [exchange]))
+    return sides
 
-    def along_x(self, first_ky: int) -> Lines:
-        return Lines(self._own[first_ky * self.run :], self._x_stride, 1)
 
-    def columns(self, ky: range) -> Array:
-        """(x, all that these k_y hold)"""
-        return self._own.reshape(self._grid.n, -1)[:, ky.start * self.run : ky.stop * self.run]
-
-    def offsets(self, planes: np.ndarray) -> np.ndarray:
-        """Where each k_y of these local planes starts, in the order of `Grid.ky_order`."""
-        return self._first + planes * self._stride
-
-    def exchange(self, towards_planes: bool) -> None:
-        grid = self._grid
-        if self._shared:
-            grid.device.timer.call("exchange", grid.rows.wait_for_all)
-        elif grid.rows.size > 1:
-            remote = self.memory[len(self._own) :][: self._by_ky[-1].stop]
-            sides = [(self._own, self._by_x), (remote, self._by_ky)]
-            send, receive = sides if towards_planes else sides[::-1]
-            exchange = grid.device.exchange(grid.rows)
-            grid.device.timer.call("exchange", lambda: exchange(*send, *receive))
-
-
-class Buffers:
-    """The memory for the slabs of all products with at most so many inputs and outputs."""
-
-    def __init__(self, grid: Grid, inputs: int, outputs: int) -> None:
-        self._grid, device, room = grid, grid.device, max(inputs, outputs)
-        whole = grid.n * len(grid.axis) * room * grid.depth
-        common = shared_zeros(grid.rows, whole, device.complex) if device.shares else None
-        self._shared = common is not None
-        # With no exchange to pack for, each plane's products overwrite its factors, still in cache.
-        self._in_place = self._shared or grid.rows.size == 1
-        if self._in_place:
-            self._memory = [common if self._shared else device.zeros(whole, device.complex)]
-        else:
-            remote = len(grid.x_blocks[grid.rows.rank]) * (len(grid.axis) - len(grid.own_ky))
-            field = (grid.n * len(grid.own_ky) + remote) * grid.depth
-            self._memory = [device.zeros(k * field, device.complex) for k in (inputs, outputs)]
-
-    def slabs(self, inputs: int, outputs: int) -> tuple[Slabs, Slabs | None]:
-        grid, shared = self._grid, self._shared
-        rooms = [max(inputs, outputs)] * 2 if self._in_place else [inputs, outputs]
-        source = Slabs(grid, inputs, rooms[0], self._memory[0], shared)
-        return source, Slabs(grid, outputs, rooms[1], self._memory[-1], shared) if outputs else None
+def exchange_evenly(grid: Grid, send: Array, receive: Array) -> Operation:
+    """Between the columns of the process grid, in equal blocks."""
+    blocks = consecutive([send.size // grid.columns.size] * grid.columns.size)
+    exchange = grid.device.exchange(grid.columns)
+    return functools.partial(exchange, send.reshape(-1), blocks, receive.reshape(-1), blocks)

@@ -6,7 +6,7 @@ import importlib.metadata
 import io
 import json
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from hpcinst.parallel.group import Group
 from hpcinst.storage.files import FORMAT_VERSION, check_version, partial_name, publish, writing
 
 _USER_BLOCK = 512  # HDF5 ignores these first bytes; they hold the checksum of the rest.
-_PACKAGES = "hpcinst numpy scipy numba pyfftw h5py mpi4py mpi4py-fft cupy-cuda12x cupy-cuda13x"
+_PACKAGES = "hpcinst numpy scipy llvmlite numba h5py mpi4py mpi4py-fft cupy-cuda12x cupy-cuda13x"
 
 
 @functools.cache
@@ -76,19 +76,18 @@ class Writer:
         self,
         name: str,
         shape: Sequence[int],
-        corner: Sequence[int],
-        block: np.ndarray,
-        **attributes: str,
+        blocks: Iterable[tuple[Sequence[int], np.ndarray]],
+        **attributes: str | float,
     ) -> None:
-        """An array of which each rank has the block that starts at `corner`."""
+        """An array of which each rank has equally many blocks, each with its first corner."""
+        for block in blocks:
+            for corner, part in self._group.stream_to_root(block):
+                assert self._file is not None
+                dataset = self._file.require_dataset(name, tuple(shape), part.dtype)
+                if part.size:
+                    dataset[*map(slice, corner, np.add(corner, part.shape))] = part
         if self._file is not None:
-            dataset = self._file.create_dataset(name, tuple(shape), block.dtype)
-            dataset.attrs.update(attributes)
-        for start, part in self._group.stream_to_root((corner, block)):
-            if part.size:
-                dataset[tuple(slice(s, s + n) for s, n in zip(start, part.shape, strict=True))] = (
-                    part
-                )
+            self._file[name].attrs.update(attributes)
 
 
 @contextlib.contextmanager

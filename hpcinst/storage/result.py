@@ -10,7 +10,7 @@ from hpcinst.storage import hdf5
 from hpcinst.storage.files import read_csv, read_summary, writing
 from hpcinst.storage.xdmf import AXES, from_saved
 
-RESULT_FILE = "result.h5"
+RESULT_FILE, HISTORY_FILE, MODES_FILE = "result.h5", "history.h5", "modes.h5"
 
 
 class Result:

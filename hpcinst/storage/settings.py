@@ -55,7 +55,7 @@ class Settings:
         "another forcing spectrum: c at k^2 = 0, 1, 2, ...; in Python, also c(|k|)", True)
     initial: Any = _setting(
         "rest", v.initial_field, _FLOW,
-        "the first velocity: rest, taylor-green, or FILE[:DATASET] from NumPy, HDF5 or NetCDF", True)
+        "the first velocity: rest, taylor-green, or FILE[:DATASET] of NumPy, HDF5 or NetCDF", True)
     initial_time: float | str | None = _setting(
         None, v.moment, _FLOW, "which time of that file: a value, first or last")
     initial_axes: str | None = _setting(

@@ -25,7 +25,9 @@ class Spread:
 
 def put_spread(writer: hdf5.Writer, name: str, array: Spread, group: Group, device: Device) -> None:
     corner = even_blocks(array.rows, group.size)[group.rank].start, 0
-    writer.put_blocks(name, (array.rows, array.block.shape[1]), corner, device.to_host(array.block))
+    writer.put_blocks(
+        name, (array.rows, array.block.shape[1]), [(corner, device.to_host(array.block))]
+    )
 
 
 def read_spread(dataset: Any, group: Group) -> Spread:
@@ -34,7 +36,7 @@ def read_spread(dataset: Any, group: Group) -> Spread:
 
 
 class StateFile:
-    """The newest state and the one before it. A function in a tree stands for what it returns."""
+    """The newest state and the one before it."""
 
     def __init__(self, folder: Path, name: str, group: Group, device: Device) -> None:
         self.path, self.previous = folder / f"{name}.h5", folder / f"{name}.previous.h5"
@@ -108,8 +110,6 @@ def _is_finite(skeleton: Any) -> bool:
 
 
 def _take_arrays(node: Any, arrays: list[Spread | np.ndarray]) -> Any:
-    if callable(node):
-        return _take_arrays(node(), arrays)
     if isinstance(node, Spread | np.ndarray):
         arrays.append(node)
         return {"$spread" if isinstance(node, Spread) else "$array": len(arrays) - 1}

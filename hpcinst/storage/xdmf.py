@@ -1,6 +1,5 @@
 """Fields in HDF5, and the XDMF that shows them to ParaView."""
 
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.etree import ElementTree as xml
@@ -8,25 +7,25 @@ from xml.etree import ElementTree as xml
 import numpy as np
 
 from hpcinst.parallel.device import Array
-from hpcinst.spectral.transform import Transform
+from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.waves import Waves
 from hpcinst.storage.files import write_bytes
 from hpcinst.storage.hdf5 import Writer
 
 AXES = "zyxc, centred"
 
 
-def coordinates(n: int) -> np.ndarray:
+def coordinates(n: int, box: float) -> np.ndarray:
     """Saved fields have the origin, where the event is, in their middle."""
-    return (np.arange(n) - n // 2) * (2 * math.pi / n)
+    return (np.arange(n) - n // 2) * (box / n)
 
 
-def put_field(writer: Writer, name: str, transform: Transform, u_hat: np.ndarray) -> None:
-    """Save a field from its modes on the host, in the order of axes that XDMF needs."""
-    grid = transform.grid
-    shift = np.exp(1j * coordinates(grid.n)[0] * grid.wavevectors().sum(axis=1, keepdims=True))
-    block = transform.to_physical(grid.device.from_host(u_hat * shift, grid.device.complex))
-    corner = 0, grid.y_blocks[grid.columns.rank].start, grid.x_blocks[grid.rows.rank].start, 0
-    writer.put_blocks(name, (grid.n,) * 3 + (3,), corner, block.transpose(2, 1, 0, 3), axes=AXES)
+def put_field(writer: Writer, name: str, field: Waves, n: int) -> None:
+    """On n^3 points, in the order of axes that XDMF needs."""
+    grid, shape = field.grid, (n, n, n, len(field.components))
+    layers = field.layers(coordinates(n, grid.box))
+    blocks = (((z, 0, 0, 0), values.astype(grid.device.real, "C")) for z, values in layers)
+    writer.put_blocks(name, shape, blocks, axes=AXES, box=grid.box)
 
 
 def from_saved(field: Array) -> np.ndarray:
@@ -35,7 +34,7 @@ def from_saved(field: Array) -> np.ndarray:
 
 
 def write_xdmf(
-    data: Path, n: int, precision: str, frames: Sequence[tuple[float, Mapping[str, str]]]
+    data: Path, n: int, grid: Grid, frames: Sequence[tuple[float, Mapping[str, str]]]
 ) -> None:
     """Beside an HDF5 file. A frame is a time, and the dataset for each field's name."""
 
@@ -53,11 +52,12 @@ def write_xdmf(
             parent, "Grid", Name="history", GridType="Collection", CollectionType="Temporal"
         )
     for index, (time, fields) in enumerate(frames):
-        grid = add(parent, "Grid", Name=f"frame{index}", GridType="Uniform")
-        add(grid, "Time", Value=repr(float(time)))
-        add(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=f"{n} {n} {n}")
-        geometry = add(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        for value in (float(coordinates(n)[0]), 2 * math.pi / n):
+        box, precision = grid.box, grid.device.precision
+        frame = add(parent, "Grid", Name=f"frame{index}", GridType="Uniform")
+        add(frame, "Time", Value=repr(float(time)))
+        add(frame, "Topology", TopologyType="3DCoRectMesh", Dimensions=f"{n} {n} {n}")
+        geometry = add(frame, "Geometry", GeometryType="ORIGIN_DXDYDZ")
+        for value in (float(coordinates(n, box)[0]), box / n):
             add(
                 geometry,
                 "DataItem",
@@ -67,7 +67,7 @@ def write_xdmf(
                 Precision="8",
             )
         for name, dataset in fields.items():
-            attribute = add(grid, "Attribute", Name=name, AttributeType="Vector", Center="Node")
+            attribute = add(frame, "Attribute", Name=name, AttributeType="Vector", Center="Node")
             width = "8" if precision == "double" else "4"
             # Named without its folder, so that the result can be moved, to any path.
             add(attribute, "DataItem", f"{data.name}:/{dataset}", Dimensions=f"{n} {n} {n} 3",

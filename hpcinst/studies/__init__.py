@@ -1,1 +1,1 @@
-"""What a user asks for: solves, sweeps, stability, prefactors and ensembles."""
+"""The recipe of each command. None imports another."""

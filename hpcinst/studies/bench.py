@@ -11,10 +11,10 @@ import numpy as np
 import threadpoolctl
 
 from hpcinst.flow.stochastic import Simulation
-from hpcinst.studies.model import FlowModel, Rung
-from hpcinst.studies.run import Workplace
-from hpcinst.studies.search import random_control
-from hpcinst.studies.stopping import catching_signals
+from hpcinst.runs.run import Workplace
+from hpcinst.runs.stopping import catching_signals
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.rungs import Rung
 
 
 def bench(place: Workplace) -> dict[str, Any]:
@@ -24,9 +24,9 @@ def bench(place: Workplace) -> dict[str, Any]:
         settings, observable=("strain",), stretch=0.0, duration=settings.nt / 512
     )
     with catching_signals(), threadpoolctl.threadpool_limits(1):
-        model = FlowModel(place)
-        problem, plan = model.build(Rung(settings.n, settings.nt), pairs=settings.history)
-        x = random_control(problem, 30.0, 0)
+        model = FlowModel.of(place)
+        problem, plan = model.problem(model.mesh(Rung(settings.n, settings.nt)))
+        x = model.random_control(problem.mesh, 30.0, 0).onto(problem.layout, problem.space)
 
         def gradient() -> None:
             problem.evaluate(x)
@@ -41,7 +41,9 @@ def bench(place: Workplace) -> dict[str, Any]:
             del tasks["forward"]
         elif settings.n <= 128:
             for name, noise in (("deterministic", 0.0), ("stochastic", 1.0)):
-                simulation = Simulation(model.physics, problem.grid, settings.nt, noise, 0)
+                simulation = Simulation(
+                    model.physics, problem.grid.top, model.ranks(settings.n), settings.nt, noise, 0
+                )
                 tasks[name] = lambda simulation=simulation: simulation.sample(0)  # type: ignore[misc]
 
         def timed(task: Callable[[], Any]) -> float:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcinst.flow import fields
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
+from hpcinst.flow.physics import Physics, taylor_green
+from hpcinst.flow.problem import FlowProblem, Ranks
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.device import Cpu
@@ -15,11 +17,12 @@ from hpcinst.parallel.exchange import consecutive
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import why_no_gpu
 from hpcinst.parallel.world import mpi_version
+from hpcinst.runs.run import Workplace
+from hpcinst.solver.model import FlowModel
 from hpcinst.spectral.decomposition import process_grids
-from hpcinst.spectral.grid import Grid
 from hpcinst.storage.hdf5 import package_versions
-from hpcinst.studies.run import Workplace
-from hpcinst.studies.search import random_control
+
+_SHORT = 1e-6  # A time in which a flow changes as its first term says.
 
 
 def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
@@ -42,18 +45,18 @@ def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
         place.warn(warning)
 
     n = next(n for n in range(8, 4096, 2) if process_grids(n, group.size))
-    physics, schedule = Physics([named("strain")], duration=0.1), Schedule.within(2, 2)
-    problem = FlowProblem(physics, Grid(n, group, device, place.settings.decomposition), schedule)
-    reference = FlowProblem(physics, Grid(n, Group(), Cpu()), schedule)
+    physics, schedule = Physics([named("strain")]), Schedule(2, 2)
+    mesh, ranks = Mesh.stretched(n, 2, 0.1, 3.0), FlowModel(place, physics).ranks(n)
+    problem, reference = (
+        FlowProblem(physics, mesh, own, schedule) for own in (ranks, Ranks(Group(), Cpu()))
+    )
     allowed = 1e-10 if device.precision == "double" else 1e-4
-    x = random_control(reference, 100.0, 0)
+    x, direction = (size * reference.space.random(key) for key, size in enumerate((10.0, 0.1)))
     errors = {
-        "transform against the closed form": _transform_error(problem),
+        "transform against the closed form": _transform_error(ranks, n),
         "exchange between all ranks": _exchange_error(place),
         "gradient against one CPU process": _gradient_error(problem, reference, x),
-        "Taylor test, distance from order 2": abs(
-            taylor_order(reference, x, random_control(reference, 1.0, 1)) - 2
-        ),
+        "Taylor test, distance from order 2": abs(taylor_order(reference, x, direction) - 2),
     }
     healthy = True
     for name, error in errors.items():
@@ -69,25 +72,19 @@ def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
     return healthy
 
 
-def _transform_error(problem: FlowProblem) -> float:
-    grid = problem.grid
-    u_hat = grid.from_planes(grid.n, lambda x: fields.taylor_green_plane(grid.n, x))
-    block = problem.heun.transform.to_physical(grid.device.from_host(u_hat, grid.device.complex))
-    planes = np.array([fields.taylor_green_plane(grid.n, x) for x in grid.x_blocks[grid.rows.rank]])
-    return float(
-        np.abs(block - np.moveaxis(planes, 1, -1)[:, grid.y_blocks[grid.columns.rank]]).max()
-    )
+def _transform_error(ranks: Ranks, n: int) -> float:
+    """Taylor-Green's vortex starts to rise with w = t (cos 2x + cos 2y) sin 2z / 8."""
+    physics = Physics([named("strain")], equation=navier_stokes(0.0), initial=taylor_green())
+    problem = FlowProblem(physics, Mesh((-_SHORT, 0.0), (n,)), ranks, Schedule(1, 1))
+    return abs(float(problem.evaluate(problem.space.zeros())[0]) / (_SHORT / 2) - 1)
 
 
 def _exchange_error(place: Workplace) -> float:
     group, device = place.group, place.device
     ranks, blocks = np.arange(group.size), consecutive([1] * group.size)
-    send, receive = (
-        device.from_host(group.rank + 1j * ranks, device.complex),
-        device.zeros(group.size, device.complex),
-    )
+    send, receive = device.from_host(group.rank - ranks / 2, device.real), device.zeros(group.size)
     device.exchange(group)(send, blocks, receive, blocks)
-    return float(np.abs(device.to_host(receive) - (ranks + 1j * group.rank)).max())
+    return float(np.abs(device.to_host(receive) - (ranks - group.rank / 2)).max())
 
 
 def _gradient_error(problem: FlowProblem, reference: FlowProblem, x: np.ndarray) -> float:

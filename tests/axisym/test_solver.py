@@ -12,9 +12,9 @@ from hpcinst.axisym.multigrid import MultigridSolver
 from hpcinst.axisym.problem import AxisymmetricProblem
 from hpcinst.axisym.stepping import Leapfrog
 from hpcinst.flow.forcing import mexican_hat
+from hpcinst.flow.mesh import time_nodes
 from hpcinst.flow.observables import named
-from hpcinst.flow.problem import Physics
-from hpcinst.flow.times import time_nodes
+from hpcinst.flow.physics import Physics
 from hpcinst.optimize.checkpoints import Schedule
 
 SMALL = {"nr": 16, "nz": 16, "nt": 48}
@@ -115,7 +115,11 @@ def test_the_convolution_matches_one_in_three_dimensions():
 def test_finite_differences_converge_to_the_adjoint_gradient(observable):
     mesh = Mesh(16, 12, np.pi, 2.5)
     problem = AxisymmetricProblem(
-        Physics([named(observable)]), mesh, DirectSolver(mesh), Schedule(40, 6)
+        Physics([named(observable)]),
+        mesh,
+        time_nodes(40, 1.0, 3.0),
+        DirectSolver(mesh),
+        Schedule(40, 6),
     )
     x, direction = 6 * problem.space.random(0), problem.space.random(1)
     problem.evaluate(x)

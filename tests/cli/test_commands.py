@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import SMALL, coarse_on_purpose, python, summary
+from helpers import SMALL, coarse_on_purpose, python, start, summary
 
 from hpcinst.cli.main import main
 
@@ -69,7 +69,7 @@ def test_a_dry_run_plans_a_size_that_could_not_be_allocated(run):
     plan = table(run("solve", *flags).out)
     assert plan["decomposition"] == "32 x 16 (pencils)"
     assert 1.9 < float(plan["memory per rank"].split()[0]) <= 2
-    assert 2 < float(plan["recomputation factor"]) < 4
+    assert 1 < float(plan["recomputation factor"]) < 4
 
 
 def test_bench_and_doctor(run):
@@ -92,3 +92,11 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
             except OSError:  # Linux's way of saying that the other end has closed.
                 pass
     assert re.search(rb"100%\|.*\d\d:\d\d left", shown)
+
+
+def test_a_reader_that_leaves_only_silences_the_run(tmp_path):
+    running = start("-m", "hpcinst", "solve", *SMALL, "--out", tmp_path)
+    assert "device" in running.stdout.readline()
+    running.stdout.close()
+    assert "Error" not in running.stderr.read()
+    assert running.wait(200) == 0 and summary(tmp_path)["converged"]

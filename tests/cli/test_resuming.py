@@ -9,12 +9,11 @@ from helpers import PROGRAMS, SMALL, coarse_on_purpose, command, finish, python,
 from programs.interrupted import run as run_interrupted
 
 import hpcinst
-from hpcinst.studies import run
+from hpcinst.runs import run
 
 pytestmark = coarse_on_purpose
 CASE = {"observable": "strain", "target": -10, "n": 12, "nt": 8, "picture": False}
 DNS = {"noise": 250, "n": 10, "nt": 40, "event_vorticity": 0, "event_strain": 0}
-CYLINDER = {"observable": "strain", "target": -5, "nr": 16, "nz": 16, "nt": 16}
 
 
 def interrupted(fault, moment, count, *arguments, **options):
@@ -101,32 +100,6 @@ def test_the_optimisers_history_survives_a_stop(tmp_path, monkeypatch):
     assert stops > 3
     expected = hpcinst.solve(**case).history["residual"]
     assert result.history["residual"] == pytest.approx(expected, rel=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("study", "settings", "steps", "key"),
-    [
-        ("sweep", {"observable": "strain", "targets": "-6:-2:2", "n": 8, "nt": 4}, 200, "points"),
-        ("axisymmetric", CYLINDER, 70, "action"),
-        ("dns", DNS | {"samples": 5}, 60, "energy"),
-        ("stability", {}, 60, "largest_eigenvalue"),
-        ("prefactor", {"noise": 10}, 300, "prefactor"),
-    ],
-)  # fmt: skip
-def test_every_study_goes_on_after_a_stop(
-    study, settings, steps, key, small_solve, tmp_path, monkeypatch
-):
-    def call(folder):
-        if study not in ("stability", "prefactor"):
-            return getattr(hpcinst, study)(out=folder, picture=False, **settings)
-        if not folder.exists():
-            small_solve.save(folder)
-        return getattr(hpcinst, study)(folder, **settings)
-
-    result, stops = stop_every(steps, monkeypatch, lambda: call(tmp_path / "stopped"))
-    assert stops >= 1
-    assert result.summary[key] == pytest.approx(call(tmp_path / "whole").summary[key], rel=1e-7)
-    assert stop_every(0, monkeypatch, lambda: call(tmp_path / "stopped"))[1] == 0
 
 
 def test_other_physics_is_refused_and_a_tighter_tolerance_goes_on(small_solve, tmp_path):

@@ -1,21 +1,26 @@
 import numpy as np
 import pytest
-from helpers import gradient, make_problem, relative
+from helpers import at_points, from_points, gradient, make_problem, random_control, relative
 
-from hpcinst.flow import fields
-from hpcinst.flow.observables import Probe, named
-from hpcinst.flow.symmetry import Symmetries, group_name, symmetries_of
+from hpcinst.flow.bilinear import adjoint_form, forward_form
+from hpcinst.flow.groups import ELEMENTS, group_name
+from hpcinst.flow.invariance import rotation_axes, symmetries_of
+from hpcinst.flow.navier_stokes import navier_stokes
+from hpcinst.flow.observables import Observable, linear, named
+from hpcinst.flow.physics import Physics
+from hpcinst.flow.probes import VELOCITY_GRADIENT, Reader
+from hpcinst.flow.stepping import Force
+from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.device import Cpu
-from hpcinst.studies.search import random_control
+from hpcinst.spectral.grid import AXIS_BITS
+from hpcinst.spectral.product import play
 
 
 def random_field(grid, seed):
-    noise = np.random.default_rng(seed).standard_normal((3, grid.n, grid.n, grid.n))
-    u_hat = grid.from_planes(grid.n, lambda x: noise[:, x])
-    fields.make_solenoidal(grid, u_hat)
-    return u_hat
+    noise = np.random.default_rng(seed).standard_normal((3, *[3 * grid.top + 1] * 3))
+    return from_points(grid, noise).solenoidal().slots(AXIS_BITS)
 
 
 @pytest.mark.parametrize("observable", ["strain", "vorticity", "dissipation"])
@@ -28,76 +33,73 @@ def test_taylor_remainder_is_of_second_order(observable, seed):
 
 @pytest.mark.parametrize("n", [10, 13])
 def test_the_adjoint_step_is_the_transpose_of_the_tangent_step(n):
-    tangent, adjoint = make_problem(n=n, copies=2).heun, make_problem(n=n).heun
-    grid, rng, h = tangent.grid, np.random.default_rng(0), 0.07
-    state = np.stack([random_field(grid, 1), random_field(grid, 2)])
-    z = random_field(grid, 3)[None]
-    # Real forces keep the two stored entries of a mode with k_z = 0 conjugate.
-    modes = rng.standard_normal((2, 2, tangent.injection.mode.max() + 1, 2))
-    before, after = np.ascontiguousarray(modes[:, :, tangent.injection.mode] + 0j)
-    stage, out = grid.field(2), grid.field(2)
-    tangent.predict(h, state, stage, before)
-    tangent.correct(h, state, stage, out, after)
-    forward = grid.mean_product(z[0], out[1])
+    tangent, adjoint = make_problem(n=n, varied=True), make_problem(n=n)
+    grid, stepper, h = tangent.grid, tangent.steppers[0], 0.07
+    state = np.concatenate([random_field(grid, 1), random_field(grid, 2)], axis=2)
+    rows = np.random.default_rng(0).standard_normal((2, 2, tangent.drives[0].forces.shape[1]))
+    forces = [Force(drive.injection, own) for drive, own in zip(tangent.drives, rows, strict=True)]
+    out, z = np.zeros_like(state), random_field(grid, 3)
+    play(stepper.forward(h, state, stepper.stages, out, forces), grid.device)
+    forward = np.sum(z * out[:, :, 24:])
 
-    by_force = np.zeros((2, *before[0].shape), complex)
-    adjoint.transpose(h, state[:1], stage[:1], z, grid.field(1), *by_force)
-    once = ~tangent.injection.conjugated
-    forces = np.sum((by_force * np.stack([before[1], after[1]])).real[:, once])
-    assert grid.mean_product(z[0], state[1]) + forces == pytest.approx(forward, rel=1e-12)
+    by_force = Force(adjoint.drives[0].injection, np.zeros_like(rows[1]))
+    flow = [stage[:, :, :24] for stage in (state, *stepper.stages)]
+    play(adjoint.steppers[0].backward(h, flow, z, z, by_force), grid.device)
+    backward = np.sum(z * state[:, :, 24:]) + np.sum(by_force.rows * rows[1])
+    assert backward == pytest.approx(forward, rel=1e-12)
 
 
 @pytest.mark.parametrize("observable", ["strain", "vorticity"])
 def test_the_gradient_is_the_transpose_of_the_whole_tangent_run(observable):
-    problem, pair = make_problem(observable), make_problem(observable, copies=2)
+    problem, pair = make_problem(observable), make_problem(observable, varied=True)
     x, direction = random_control(problem, 80.0, 1), problem.space.random(2)
-    change = Probe(pair.grid, 0.0).read(pair.final_variation(x, direction))
-    expected = named(observable).value(change)
+    change = np.fft.fftn(at_points(pair.final_fields(x, direction)["velocity"], 12), axes=(1, 2, 3))
+    k = np.array(np.meshgrid(*[np.fft.fftfreq(12, 1 / 12)] * 3, indexing="ij"))
+    expected = named(observable).value(np.einsum("iabc,jabc->ij", change, 1j * k).real / 12**3)
     assert problem.space.dot(gradient(problem, x), direction) == pytest.approx(expected, rel=1e-12)
 
 
-def test_the_probe_is_its_own_transpose():
-    grid = make_problem().grid
-    probe, u_hat, z_hat = Probe(grid, 0.3), random_field(grid, 0), grid.field()
+def test_the_reader_is_its_own_transpose():
+    problem = make_problem()
+    reader = Reader(problem.grid, problem.physics.equation, problem.slots, VELOCITY_GRADIENT, 0.3)
+    u, z = random_field(problem.grid, 0), problem.grid.zeros(24)
     weights = np.random.default_rng(1).standard_normal((3, 3))
-    probe.add_transposed(weights, z_hat)
-    assert grid.mean_product(z_hat, u_hat) == pytest.approx(
-        np.sum(weights * probe.read(u_hat)), rel=1e-12
-    )
+    reader.add_transposed(weights, z)
+    assert np.sum(z * u) == pytest.approx(np.sum(weights * reader.read(u)), rel=1e-12)
 
 
 def test_the_nonlinear_term_matches_its_definition_and_conserves_energy():
     problem = make_problem(n=13, viscosity=0.0)
-    grid, heun = problem.grid, problem.heun
-    u_hat, stage = random_field(grid, 0), grid.field(1)
-    heun.predict(1.0, u_hat[None], stage, [])
-    found, k = stage[0] - u_hat, grid.wavevectors()
-    assert abs(grid.mean_product(u_hat, found)) < 1e-13 * grid.mean_product(found, found)
+    grid, stepper, state = problem.grid, problem.steppers[0], random_field(problem.grid, 0)
+    play(stepper.forward(1.0, state, stepper.stages, None, []), grid.device)
+    found = stepper.stages[0] - state
+    assert abs(np.sum(state * found)) < 1e-13 * np.sum(found**2)
 
-    u = heun.transform.to_physical(u_hat)
-    advection = sum(
-        u[..., j, None] * heun.transform.to_physical(1j * k[:, j, None] * u_hat) for j in range(3)
+    u, rate = (
+        at_points(problem.physics.fields(grid, problem.slots, f)["velocity"], 13)
+        for f in (state, found)
     )
-    expected = -grid.from_planes(13, lambda x: np.moveaxis(advection[x], -1, 0))
-    expected -= (
-        k
-        * np.sum(k * expected, axis=1, keepdims=True)
-        / np.maximum(np.sum(k * k, axis=1, keepdims=True), 1)
-    )
-    assert relative(found, expected) < 1e-13
+    k = np.array(np.meshgrid(*[np.fft.fftfreq(13, 1 / 13)] * 3, indexing="ij"))
+    by_axis = np.fft.ifftn(1j * k[:, None] * np.fft.fftn(u, axes=(1, 2, 3)), axes=(2, 3, 4)).real
+    expected = -np.fft.fftn(np.sum(u[:, None] * by_axis, axis=0), axes=(1, 2, 3))
+    expected -= k * np.sum(k * expected, axis=0) / np.maximum(np.sum(k * k, axis=0), 1)
+    expected *= np.abs(k).max(axis=0) < 4.5
+    assert relative(np.fft.fftn(rate, axes=(1, 2, 3)), expected) < 1e-13
+
+
+def test_navier_stokes_takes_eight_transforms_and_its_adjoint_eleven():
+    forms = (form(navier_stokes().structure) for form in (forward_form, adjoint_form))
+    assert [(len(form.loads), len(form.products)) for form in forms] == [(3, 5), (8, 3)]
 
 
 def test_stepping_is_of_second_order_in_time():
     finals = []
-    for nt in (32, 64, 128):
-        problem = make_problem(nt=nt, schedule=Schedule.within(nt, 9))
+    for nt in (64, 128, 256):
+        problem = make_problem(schedule=Schedule(nt, 9))
         shape = np.random.default_rng(0).standard_normal(problem.space.columns)
-        weights = np.gradient(problem.times) * np.r_[0.5, np.ones(nt - 1), 0.5]
-        finals.append(
-            problem.velocity_for(
-                np.outer(20 * np.sqrt(weights) * np.cos(3 * problem.times), shape)
-            ).copy()
-        )
+        times, weights = problem.layout.times, problem.layout.weights
+        problem.evaluate(np.outer(20 * np.sqrt(weights) * np.cos(3 * times), shape))
+        finals.append(problem.final)
     order = np.log2(np.linalg.norm(finals[0] - finals[1]) / np.linalg.norm(finals[1] - finals[2]))
     assert order == pytest.approx(2, abs=0.1)
 
@@ -109,7 +111,7 @@ def test_stepping_is_of_second_order_in_time():
         Schedule(11, 7),
         Schedule(11, 5),
         Schedule(11, 2),
-        Schedule.within(11, 0, True),
+        Schedule(11, 5, bisect=True),
     ],
 )
 def test_every_checkpoint_schedule_gives_the_same_derivatives(schedule):
@@ -121,7 +123,7 @@ def test_every_checkpoint_schedule_gives_the_same_derivatives(schedule):
     for found in other.gradients(np.ones((2, 1))):
         assert relative(found, expected) < 1e-13
     products = [
-        make_problem(copies=2, schedule=s).hessian_product(x, np.ones(1), x)
+        make_problem(varied=True, schedule=s).hessian_product(x, np.ones(1), x)
         for s in (schedule, kept.schedule)
     ]
     assert relative(*products) < 1e-13
@@ -129,7 +131,7 @@ def test_every_checkpoint_schedule_gives_the_same_derivatives(schedule):
 
 @pytest.mark.parametrize("observable", ["strain", "vorticity", "dissipation"])
 def test_the_hessian_is_symmetric_and_leaves_a_third_order_remainder(observable):
-    problem, pair = make_problem(observable), make_problem(observable, copies=2)
+    problem, pair = make_problem(observable), make_problem(observable, varied=True)
     x, v, w = (random_control(problem, size, seed) for seed, size in enumerate((80.0, 1.0, 1.0)))
     hv, hw = (pair.hessian_product(x, np.ones(1), d) for d in (v, w))
     dot = problem.space.dot
@@ -142,20 +144,33 @@ def test_the_hessian_is_symmetric_and_leaves_a_third_order_remainder(observable)
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(3, abs=0.1)
 
 
-@pytest.mark.parametrize(("observable", "name"), [("strain", "D4h"), ("vorticity", "C4h")])
-def test_symmetries_keep_the_observable_and_their_sectors_span_the_space(observable, name):
-    problem = make_problem(observable)
-    elements = symmetries_of([named(observable)])
+OBLIQUE = linear(np.ones((3, 3)), "strain along a diagonal")
+PROBLEMS = [
+    (named("strain"), "D4h", [[0, 0, 1]]),
+    (named("vorticity"), "C4h", [[0, 0, 1]]),
+    (named("gradient-xx"), "D4h", [[1, 0, 0]]),
+    (named("gradient-xy"), "C2h", []),
+    (named("dissipation"), "Oh", np.eye(3)),
+    (OBLIQUE, "D3d", [[3**-0.5] * 3]),
+    (Observable(lambda g: np.sum(g**4), lambda g: 4 * g**3), "Oh", []),
+]
+
+
+@pytest.mark.parametrize(("observable", "name", "axes"), PROBLEMS)
+def test_symmetries_keep_the_observable_and_their_sectors_span_the_space(observable, name, axes):
+    problem, elements = make_problem(observable), symmetries_of(Physics([observable]))
     assert group_name(elements) == name
+    assert np.allclose(rotation_axes(problem.physics), np.reshape(axes, (-1, 3)), atol=1e-7)
     symmetries, x = (
-        Symmetries(problem.modes, problem.space, elements),
+        Symmetries(problem.layout, problem.space, elements),
         random_control(problem, 80.0, 1),
     )
-    for element in elements:
-        assert problem.evaluate(symmetries.apply(element, x)) == pytest.approx(
-            problem.evaluate(x), rel=1e-11
-        )
-    basis = np.vstack([sector.toarray() for sector in symmetries.sectors(elements)])
+    value = problem.evaluate(x)
+    for element in ELEMENTS:
+        image = problem.evaluate(symmetries.apply(element, x))
+        assert (image == pytest.approx(value, rel=1e-11)) == (element in elements)
+    assert symmetries.kept_by(symmetries.projector(elements)(x), 1e-12) == elements
+    basis = np.vstack([sector.toarray() for sector in symmetries.sectors(elements).values()])
     assert np.allclose(basis.T @ basis, np.eye(problem.space.columns), atol=1e-14)
 
 

@@ -4,20 +4,17 @@ import numpy as np
 import pytest
 from helpers import make_problem, minimise
 
-from hpcinst.flow.forcing import ForcedModes, mexican_hat
-from hpcinst.flow.problem import Physics
-from hpcinst.flow.stochastic import linear_variances
-from hpcinst.studies.memory import forced_mode_count
+from hpcinst.flow.linear import linear_variances
+from hpcinst.flow.physics import Physics
 
 VARIANCES = {"strain": 0.097137645, "vorticity": 0.492919559}
 
 
 def test_the_default_forcing_has_2896_modes_and_the_known_variances():
-    modes = ForcedModes(mexican_hat(), 42)
-    assert 2 * len(modes) == 2896 == 2 * forced_mode_count(mexican_hat(), 42)
-    assert linear_variances(Physics(), modes)[1:] == pytest.approx(
-        list(VARIANCES.values()), rel=1e-8
-    )
+    forcing = Physics().forcing
+    assert 2 * len(forcing.travelling_modes(42)) == 2896 == forcing.shells(42)[1].sum()
+    assert len(forcing.labels(42, tuple(range(8)))) == 2 * 2896
+    assert linear_variances(Physics(), 42)[1:] == pytest.approx(list(VARIANCES.values()), rel=1e-8)
 
 
 @pytest.mark.parametrize("observable", VARIANCES)
@@ -25,7 +22,7 @@ def test_the_linear_limit(observable):
     coarse, fine = (
         minimise(make_problem(observable, 22, nt), 1e-5, 1e-5).action for nt in (32, 64)
     )
-    assert (4 * fine - coarse) / 3 == pytest.approx(1e-10 / (2 * VARIANCES[observable]), rel=5e-5)
+    assert (4 * fine - coarse) / 3e-10 == pytest.approx(1 / (2 * VARIANCES[observable]), rel=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import functools
 
 import pytest
 
-from hpcinst.optimize.checkpoints import Advance, Schedule
+from hpcinst.optimize.checkpoints import Advance, Schedule, logarithmic_slots
 
 
 @functools.cache
@@ -39,12 +39,21 @@ def test_the_binomial_schedule_is_valid_and_optimal(slots):
 
 def test_the_logarithmic_schedule_halves():
     for steps in range(1, 70):
-        replay(Schedule.within(steps, 0, logarithmic=True))
-    paper = Schedule.within(512, 0, logarithmic=True)
+        replay(Schedule(steps, logarithmic_slots(steps), bisect=True))
+    paper = Schedule(512, logarithmic_slots(512), bisect=True)
     assert (paper.slots, replay(paper)) == (10, 512 * 9 // 2)
 
 
 def test_more_memory_never_costs_more_work():
-    factors = [Schedule.within(100, states).recomputation for states in range(0, 220, 7)]
+    factors = [Schedule.within([1] * 100, states, 2).recomputation for states in range(0, 220, 7)]
     assert factors == sorted(factors, reverse=True)
     assert factors[-1] == 1
+
+
+def test_small_early_steps_are_all_kept_and_the_room_is_respected():
+    sizes = [1] * 30 + [8] * 10 + [64] * 20
+    for room in range(450, 3000, 50):
+        schedule = Schedule.within(sizes, room, 2)
+        replay(schedule)
+        assert schedule.storage(sizes, 2) <= room
+    assert Schedule.within(sizes, 600, 2).kept == 40

@@ -7,7 +7,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.optimize import paper
 from hpcinst.optimize.lbfgs import Lbfgs
 from hpcinst.optimize.sqp import sqp
-from hpcinst.optimize.state import FLAT, OUT_OF_ITERATIONS, STALLED, Goal, State
+from hpcinst.optimize.state import Goal, Outcome, State
 
 
 def fresh(problem):
@@ -102,19 +102,23 @@ def test_a_descent_that_gets_no_closer_gives_up_early():
     sluggish = toys.Toy((1, 1), lambda x: np.log1p(np.sum(x)), lambda x: 1 / (1 + x))
     state = fresh(sluggish)
     sqp(sluggish, state, Goal(np.array([100.0])))
-    assert (state.stop_reason, state.gradient_evaluations) == (STALLED, 16)
+    assert (state.stop_reason, state.gradient_evaluations) == (Outcome.STALLED, 16)
 
 
 def test_each_failure_says_why():
     goal, wrong = Goal(np.ones(1)), toys.Toy((1, 1), np.sum, lambda x: -np.ones_like(x))
     for problem, limit, reason in [
-        (wrong, goal, STALLED),
-        (toys.Toy((1, 1), lambda x: np.sum(x**2), lambda x: 2 * x), goal, FLAT),
-        (toys.planar_model(50), Goal(np.ones(1), tol=1e-12, max_iterations=2), OUT_OF_ITERATIONS),
+        (wrong, goal, Outcome.STALLED),
+        (toys.Toy((1, 1), lambda x: np.sum(x**2), lambda x: 2 * x), goal, Outcome.FLAT),
+        (
+            toys.planar_model(50),
+            Goal(np.ones(1), tol=1e-12, max_iterations=2),
+            Outcome.OUT_OF_ITERATIONS,
+        ),
     ]:
         state = fresh(problem)
         sqp(problem, state, limit)
         assert state.stop_reason == reason
     state = fresh(wrong)
     paper.staged_descent(wrong, state, goal, augmented=True)
-    assert state.stop_reason == STALLED
+    assert state.stop_reason == Outcome.STALLED

@@ -6,9 +6,7 @@ import inspect
 import json
 import re
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import PROGRAMS, ROOT, SMALL, command, python
 
@@ -29,15 +27,16 @@ needs_cupy = pytest.mark.skipif(sys.platform != "linux", reason="CuPy has no whe
 shares_studies = pytest.mark.xdist_group("gpu studies")
 STEP = """
 import cupy, numpy
+from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
+from hpcinst.flow.problem import FlowProblem, Physics, Ranks
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.parallel.select import select_device
 from hpcinst.parallel.world import world
-from hpcinst.spectral.grid import Grid
 def make(nt, exchange="auto"):
-    grid = Grid(4, world(), select_device(world(), "gpu", "double", exchange))
-    return FlowProblem(Physics([named("strain")]), grid, Schedule(nt, 2))
+    ranks = Ranks(world(), select_device(world(), "gpu", "double", exchange), (world().size, 1))
+    mesh = Mesh.stretched(4, nt, 1, 3)
+    return FlowProblem(Physics([named("strain")]), mesh, ranks, Schedule(nt, 2))
 """
 
 
@@ -85,64 +84,21 @@ def test_every_study_gives_the_cpus_answers(env, precision, tolerance):
 
 @needs_cupy
 @shares_studies
-@pytest.mark.filterwarnings("ignore:cupyx.jit", "ignore:Decorator formula")
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_every_kernel_compiles_with_nvrtc(precision):
-    """With the argument types that the studies really launch it with."""
-    import cupy
-    from cuda.pathfinder import find_nvidia_header_directory
-    from cupy._core import core
+    """All that the studies launch."""
     from cupy.cuda import nvrtc
-    from cupyx.jit import _compile, _cuda_types
 
-    from hpcinst.parallel.gpu_kernels import gpu_loop
-    from hpcinst.parallel.kernels import FORMULAS
-
-    sources, compiled = [], set()
-    for index, (module, name, kinds) in enumerate(
-        studies(precision, DOUBLE["PYTHONPATH"])["launches"]
-    ):
-        body = getattr(importlib.import_module(module), name)
-        types = [
-            _cuda_types.CArray(np.dtype(dtype), ndim, contiguous, True)
-            if ndim
-            else _cuda_types.Scalar(np.dtype(dtype))
-            for dtype, ndim, contiguous in kinds
-        ]
-        result = _compile.transpile(
-            gpu_loop(body)._func, ["__global__"], "cuda", types, _cuda_types.void
-        )
-        sources.append(f"namespace kernel{index} {{\n{re.sub('#include.*', '', result.code)}\n}}")
-        compiled |= {name, *body.__code__.co_names}
-    bodies = {
-        f.__name__ for f in FORMULAS if list(inspect.signature(f).parameters)[:2] == ["m", "l"]
-    }
-    assert bodies <= compiled
-
-    headers = Path(cupy.__file__).parent / "_core" / "include"
-    folders = [
-        headers,
-        *(headers / "cupy" / "_cccl").iterdir(),
-        find_nvidia_header_directory("cudart"),
-    ]
-    preamble = "".join(
-        f'#include "{name}"\n' for name in (*core._cupy_header_list, "cupy/float16.cuh")
-    )
+    launched = studies(precision, DOUBLE["PYTHONPATH"])["launches"]
+    assert len(launched) > 10
+    source = "".join(text.replace(" run(", f" run_{i}(") for i, text in enumerate(launched))
     for architecture in ("sm_80", "sm_90"):
-        program = nvrtc.createProgram(preamble + "\n".join(sources), "kernels.cu", [], [])
+        program = nvrtc.createProgram(source, "kernels.cu", [], [])
         try:
-            nvrtc.compileProgram(
-                program,
-                [
-                    f"-arch={architecture}",
-                    "--std=c++17",
-                    "-DCUPY_JIT_MODE",
-                    *(f"-I{f}" for f in folders),
-                ],
-            )
+            nvrtc.compileProgram(program, [f"-arch={architecture}"])
         except nvrtc.NVRTCError:
             pytest.fail(nvrtc.getProgramLog(program))
-        assert nvrtc.getCUBIN(program).count(b"run_") >= len(sources)
+        assert nvrtc.getCUBIN(program).count(b"run_") >= len(launched)
 
 
 LIST_NAMES = """
@@ -154,7 +110,7 @@ def parameters(thing):
         return [p.name for p in declared if p.name != "self" and p.kind != p.VAR_POSITIONAL]
     except (TypeError, ValueError):
         return None
-modules = "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx cupyx.jit"
+modules = "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx"
 for module in modules.split():
     for name, thing in vars(importlib.import_module(module)).items():
         if not name.startswith("_") and not inspect.ismodule(thing):
@@ -186,11 +142,6 @@ def test_the_double_has_only_real_names_and_signatures():
 
 
 def assert_takes(function, parameters):
-    import cupy
-
-    if isinstance(function, cupy.ufunc):
-        assert function.nout == 1
-        return
     try:
         declared = [name for name in inspect.signature(function).parameters if name != "self"]
     except (TypeError, ValueError):
@@ -229,7 +180,7 @@ for nt in (2, 5):
 
 def test_the_double_catches_a_host_operand():
     program = STEP + "make(2).evaluate(numpy.ones(make(2).space.shape))"
-    assert "host operand" in python("-c", program, env=DOUBLE, status=1).stderr
+    assert "Implicit conversion" in python("-c", program, env=DOUBLE, status=1).stderr
 
 
 def test_the_double_catches_a_missing_synchronisation():

@@ -80,7 +80,7 @@ def test_an_exception_on_one_rank_ends_all(through, tmp_path):
 import hpcinst, hpcinst.cli.main, hpcinst.flow.stepping as stepping
 from hpcinst.parallel.world import world
 if world().rank == 1:
-    stepping.Heun.transpose = lambda *arguments: 1 / 0
+    stepping.Stepper.backward = lambda *arguments: 1 / 0
 if {through == "command"}:
     hpcinst.cli.main.main(["solve", *{SMALL}, "--out", {str(tmp_path)!r}])
 else:
@@ -126,13 +126,25 @@ def test_ranks_use_one_thread_and_fill_an_empty_cache_together(tmp_path):
     assert "verdict: ready" in done.stdout
 
     def contents():
-        return {
-            path: path.stat().st_mtime_ns
-            for path in tmp_path.rglob("*.*")
-            if path.suffix != ".lock"
-        }
+        return {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
     filled = contents()
-    assert {".json", ".nbc"} <= {path.suffix for path in filled}
+    assert {path.suffix for path in filled} == {".o"}
     command("doctor", ranks=3, env=cache)
-    assert contents() == filled  # The second run compiled and planned nothing.
+    assert contents() == filled  # The second run compiled nothing.
+
+
+def test_a_temporary_result_lasts_until_every_rank_has_dropped_it(tmp_path):
+    program = """
+import time, warnings, hpcinst
+from hpcinst.parallel.world import world
+warnings.simplefilter("ignore")
+def peak(target, late):
+    result = hpcinst.solve(observable="strain", target=target, n=7, nt=2, branch="symmetric")
+    time.sleep(0.5 * (world().rank == late))
+    return abs(result.vorticity).max()
+peaks = world().gather_all([peak(1 + index, index % 2) for index in range(4)])
+assert peaks[0] == peaks[1]
+"""
+    python("-c", program, ranks=2, cwd=tmp_path)
+    assert not list(tmp_path.iterdir())

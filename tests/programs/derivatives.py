@@ -5,51 +5,61 @@ Arguments: n, device, precision, then any number of DECOMPOSITION/EXCHANGE. Prin
 
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 
-from hpcinst.flow.fields import taylor_green_plane
-from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from helpers import make_problem, random_control
+
+from hpcinst.flow.physics import taylor_green
+from hpcinst.flow.problem import Ranks
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import select_device
 from hpcinst.parallel.world import world
-from hpcinst.spectral.grid import Grid
+from hpcinst.spectral import fused, staged
+from hpcinst.spectral.decomposition import choose_process_grid
 from hpcinst.storage.values import decomposition
-from hpcinst.studies.search import random_control
 
 n, name, precision, *cases = sys.argv[1:]
-group = world()
-physics = Physics([named("strain")], duration=0.3, initial=(4, lambda x: taylor_green_plane(4, x)))
+group, n = world(), int(n)
+staged.TILE = fused._PENCIL_REALS = 1  # Several rounds of planes, as for a large grid.
+MESHES = [{"n": n}, {"sizes": (4, 7, n), "sectors": (0, 3)}]
 
 
-def derivatives(grid):
-    problem, pair = (FlowProblem(physics, grid, Schedule(3, 2), copies) for copies in (1, 2))
-    x = random_control(problem, 90.0, 1)
-    value = problem.evaluate(x)
-    vectors = problem.gradients(np.ones((1, 1)))[0], pair.hessian_product(x, np.ones(1), x)
-    return [
-        value,
-        *(np.concatenate(grid.group.gather_all(grid.device.to_host(v))) for v in vectors),
-    ]
+def derivatives(ranks):
+    for mesh in MESHES:
+        case = {
+            "duration": 0.3,
+            "initial": taylor_green(),
+            "schedule": Schedule(3, 2),
+            "ranks": ranks,
+        }
+        problem, pair = (make_problem(varied=varied, **case, **mesh) for varied in (False, True))
+        x = random_control(problem, 90.0, 1)
+        yield problem.evaluate(x)
+        product = pair.hessian_product(x, np.ones(1), random_control(pair, 1.0, 2))
+        for vector in (problem.gradients(np.ones((1, 1)))[0], product):
+            yield np.concatenate(ranks.group.gather_all(ranks.device.to_host(vector)))
 
 
-expected, report = derivatives(Grid(int(n), Group(), Cpu())), {}
+expected, report = list(derivatives(Ranks(Group(), Cpu()))), {}
 for case in cases:
     layout, exchange = case.split("/")
-    grid = Grid(
-        int(n), group, select_device(group, name, precision, exchange), decomposition(layout)
-    )
-    grid.device.tile = 150  # Several tiles, of unequal sizes.
-    if name == "cpu":
-        grid.device.cache = 0  # As for a large grid.
+    device = select_device(group, name, precision, exchange)
+    ranks = Ranks(group, device, choose_process_grid(n, group.size, decomposition(layout)))
     errors = [
         np.linalg.norm(a - b) / np.linalg.norm(b)
-        for a, b in zip(derivatives(grid), expected, strict=True)
+        for a, b in zip(derivatives(ranks), expected, strict=True)
     ]
-    share = max(group.gather_all(grid.lines * grid.depth)) / (len(grid.axis) ** 2 * (grid.top + 1))
-    report[case] = {"error": max(errors), "share": share, "exchange": grid.device.exchange_name}
+    grid = make_problem(n=n, ranks=ranks).grid
+    share = max(group.gather_all(len(grid.ky) * len(grid.kz))) / (grid.top + 1) ** 2
+    report[case] = {
+        "error": float(np.max(errors)),
+        "share": share,
+        "exchange": device.exchange_name,
+    }
 if group.is_root:
     print(json.dumps(report))

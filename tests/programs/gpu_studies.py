@@ -21,7 +21,7 @@ for device in ("gpu", "cpu"):
         refined.action,
         hpcinst.dns(noise=1, nt=3, duration=0.2, samples=2, **tiny).energy,
     ]
-    if precision == "double":  # These launch no other kernels, and the double is slow.
+    if precision == "double":  # These need more digits.
         sweep = hpcinst.sweep(targets=[1, 2], **problem)
         point = sweep.folder / sweep.branch_table[-1]["folder"]
         answers[device] += [

@@ -11,8 +11,8 @@ import sys
 
 from hpcinst.cli.main import main
 from hpcinst.parallel.world import launched
+from hpcinst.runs.run import Workplace
 from hpcinst.storage import hdf5
-from hpcinst.studies.run import Workplace
 
 
 def run(fault, moment, count, *arguments):

@@ -5,50 +5,56 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import make_problem, relative
+from helpers import at_points, from_points, make_problem, relative
 
 from hpcinst.errors import InputError
-from hpcinst.flow import equations
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
-from hpcinst.parallel.kernels import subroutine
-from hpcinst.parallel.simd import WIDEST, WIDTH
 from hpcinst.spectral.decomposition import choose_process_grid
-from hpcinst.spectral.fused import can_fuse
-from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.transform import Transform, load_field
+from hpcinst.spectral.grid import ALL_SECTORS, AXIS_BITS, Grid
+from hpcinst.spectral.product import Call, Product, play
+from hpcinst.spectral.slabs import Workspace
+from hpcinst.spectral.transform import make_transform
+from hpcinst.spectral.waves import Waves
+
+SUBGROUPS = sorted({tuple(sorted({0, a, b, a ^ b})) for a in range(8) for b in range(8)})
 
 
-@pytest.mark.parametrize(("n", "tile"), [(4, 8192), (9, 8192), (12, 40), (13, 300)])
-def test_physical_values_equal_the_fourier_sum(n, tile):
-    device = Cpu()
-    device.tile, device.cache = tile, tile * 24
-    grid = Grid(n, Group(), device)
-    noise = np.random.default_rng(n).standard_normal((3, n, n, n))
-    u_hat = grid.from_planes(n, lambda x: noise[:, x])
-    kept = np.abs(np.fft.fftfreq(n, 1 / n)) <= (n - 1) // 3 + 0.1
-    mask = kept[:, None, None] & kept[:, None] & kept
-    expected = np.fft.ifftn(np.fft.fftn(noise, axes=(1, 2, 3)) * mask, axes=(1, 2, 3)).real
-    found = Transform(grid, [equations.ADVECTION[1]]).to_physical(u_hat)
-    assert relative(np.moveaxis(found, -1, 0), expected) < 1e-14
+def truncated(values, top):
+    n = values.shape[-1]
+    kept = np.abs(np.fft.fftfreq(n, 1 / n)) <= top + 0.1
+    return np.fft.fftn(values, axes=(1, 2, 3), norm="forward") * (
+        kept[:, None, None] & kept[:, None] & kept
+    )
+
+
+@pytest.mark.parametrize("n", [4, 9, 12, 13])
+def test_standing_waves_equal_the_fourier_sum(n):
+    noise, top = np.random.default_rng(n).standard_normal((3, n, n, n)), (n - 1) // 3
+    waves, modes = from_points(Grid(top, Group(), Cpu()), noise), truncated(noise, top)
+    assert (
+        relative(at_points(waves, n), np.fft.ifftn(modes, axes=(1, 2, 3), norm="forward")) < 1e-14
+    )
+    axis = np.r_[0 : top + 1, -top:0]
+    assert relative(waves.fourier_cube(), modes[:, axis][:, :, axis, : top + 1]) < 1e-14
+    assert waves.mean_square() == pytest.approx(np.sum(np.abs(modes) ** 2), rel=1e-13)
 
 
 def test_threads_give_the_same_bits():
     values = []
     for threads in (1, 3):
-        problem = make_problem(n=48, nt=2, duration=0.02, device=Cpu(threads=threads))
-        values.append(problem.velocity_for(problem.space.random(0)).copy())
+        problem = make_problem(n=72, nt=2, duration=0.02, device=Cpu(threads=threads))
+        problem.evaluate(problem.space.random(0))
+        values.append(problem.final)
     assert np.array_equal(*values)
 
 
 def test_a_step_allocates_no_arrays():
     problem = make_problem(n=24)
-    u, stage = problem.grid.field(1), problem.grid.field(1)
-    problem.heun.predict(0.1, u, stage, [])
-    problem.heun.correct(0.1, u, stage, u, [])
+    stepper, u = problem.steppers[0], problem.grid.zeros(24)
+    program = stepper.forward(0.1, u, stepper.stages, u, [])
     tracemalloc.start()
-    problem.heun.predict(0.2, u, stage, [])
-    problem.heun.correct(0.2, u, stage, u, [])
+    play(program, problem.grid.device)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < u.nbytes / 8
@@ -67,47 +73,67 @@ def test_too_many_ranks_names_counts_that_work():
         choose_process_grid(8, 11)
 
 
-@subroutine
-def keep_products(m, l, hat, slot, out):
-    for field in range(5):
-        out[m, field, l] = hat[slot[m], field, l]
+def formula(v):
+    return [v[0] * v[1], v[1] * v[1] - v[2] * v[2]]
 
 
-@pytest.mark.parametrize(
-    ("n", "precision", "fuses"),
-    [
-        *((n, "double", True) for n in (8, 9, 10, 14, 15, 20, 24, 25, 27, 32, 48, 50)),
-        *((n, "double", False) for n in (9, 24)),
-        (24, "single", True),
-    ],
-)
-def test_products_equal_those_by_numpy(n, precision, fuses):
-    device = Cpu(precision)
-    device.fuses, device.tile = fuses, 1000
-    grid = Grid(n, Group(), device)
-    assert can_fuse(grid, 3) == (fuses and n != 14)
-    noise = np.random.default_rng(n).standard_normal((3, n, n, n))
-    u_hat = grid.from_planes(n, lambda x: noise[:, x])
-    spectrum = np.zeros((3, n, n, n // 2 + 1), complex)
-    spectrum[:, grid.kx, grid.ky, : grid.depth] = u_hat.transpose(1, 0, 2)
-    u, v, w = np.fft.irfftn(spectrum, (n, n, n), (1, 2, 3), norm="forward")
-    products = [u * u - w * w, v * v - w * w, u * v, u * w, v * w]
-    expected = np.fft.rfftn(products, axes=(1, 2, 3), norm="forward")
+def check_products(top, sectors=ALL_SECTORS, precision="double"):
+    device, n = Cpu(precision), 3 * top + 1
+    grid, noise = (
+        Grid(top, Group(), device, sectors=sectors),
+        np.random.default_rng(n).standard_normal((3, n, n, n)),
+    )
+    u = from_points(grid, noise).slots(AXIS_BITS)
+    axis, cube = np.r_[0 : top + 1, -top:0], np.zeros((3, n, n, n // 2 + 1), complex)
+    kept = np.s_[:, axis[:, None], axis, : top + 1]
+    cube[kept] = Waves.from_slots(grid, u, AXIS_BITS).fourier_cube()
+    values = np.fft.irfftn(cube, (n, n, n), (1, 2, 3), norm="forward")
+    expected = np.fft.rfftn(formula(values), axes=(1, 2, 3), norm="forward")[kept]
+    found, product = (
+        grid.zeros(2 * len(sectors)),
+        PRODUCTS.setdefault(sectors, Product(formula, (AXIS_BITS, (3, 0)), sectors)),
+    )
+    transform = make_transform(grid, product, Workspace(device))
+    for field in (np.full_like(u, np.nan), u):  # An overflow must leave nothing behind.
+        calls = (
+            Call(load, (product, device.from_host(field, device.real))),
+            Call(keep, (product, found)),
+        )
+        play(transform.program(*calls), device)
+    modes = Waves.from_slots(grid, found / len(sectors), (3, 0)).fourier_cube()
+    assert relative(modes, expected) < 10 * np.finfo(device.real).eps
 
-    transform = Transform(grid, [equations.ADVECTION[1]])
-    found = device.zeros((grid.lines, 5, grid.depth), device.complex)
-    for field in (np.full_like(u_hat, np.nan), u_hat):  # An overflow must leave nothing behind.
-        loads = [(load_field, 0, device.from_host(field, device.complex))]
-        transform.apply(equations.ADVECTION[1], loads, [(keep_products, found)])
-    error = relative(found.transpose(1, 0, 2), expected[:, grid.kx, grid.ky, : grid.depth])
-    assert error < 10 * np.finfo(device.real).eps
+
+PRODUCTS = {}  # Each is compiled once, whatever the size.
+
+
+def load(mode, product, u):
+    slots = iter(range(len(product.slots[0])))
+    return [{p ^ s: u[*mode[:2], next(slots), mode[2]] for s in product.sectors} for p in AXIS_BITS]
+
+
+def keep(mode, fields, product, out):
+    pairs = zip(fields, product.fields[1], strict=True)
+    for slot, value in enumerate(f[p ^ s] for f, p in pairs for s in product.sectors):
+        out[*mode[:2], slot, mode[2]] = value
+
+
+@pytest.mark.parametrize("top", [1, 2, 3, 4, 5, 6, 7, 9, 10, 13, 15, 16, 19, 26])
+def test_products_equal_those_by_numpy(top):
+    check_products(top)
+
+
+@pytest.mark.parametrize("sectors", SUBGROUPS, ids=str)
+def test_products_in_every_group_of_mirrors(sectors):
+    check_products(5, sectors)
+
+
+def test_products_in_single_precision_which_has_wider_vectors():
+    check_products(7, precision="single")
 
 
 def test_narrow_registers_give_the_same_products():
-    if WIDTH < WIDEST:
-        pytest.skip("the other tests already use them on this processor")
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    case = f"{__file__}::test_products_equal_those_by_numpy[20-double-True]"
+    case = f"{__file__}::test_products_equal_those_by_numpy[6]"
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", case]
-    run = subprocess.run(command, env=os.environ | generic, capture_output=True, timeout=200)
-    assert b"1 passed" in run.stdout
+    env = os.environ | {"HPCINST_CPU": "generic"}
+    assert b"1 passed" in subprocess.run(command, env=env, capture_output=True, timeout=200).stdout

@@ -13,7 +13,6 @@ from hpcinst.storage.state import StateFile
 
 pytestmark = coarse_on_purpose
 VERSION_1 = ROOT / "tests" / "data" / "format-1"
-DECAY = {"noise": 0, "n": 10, "nt": 2, "duration": 0.01}
 
 
 def velocity(x, y, z):
@@ -46,47 +45,6 @@ def test_vtk_finds_a_known_field_at_the_right_coordinates(tmp_path):
     points, last = read("result.xdmf", 0)
     index = np.rint(points.T * 9 / (2 * np.pi)).astype(int)
     assert np.allclose(last, hpcinst.load(out).velocity[:, *index].T)
-
-
-@pytest.mark.parametrize("kind", ["npy", "last", "single", "finer", "hdf5", "named", "components"])
-def test_initial_fields_as_other_codes_save_them(kind, tmp_path):
-    field, path = sampled(15 if kind == "finer" else 8), tmp_path / "my field.h5"
-    if kind in ("hdf5", "named", "components"):
-        with h5py.File(path, "w") as file:
-            if kind == "components":
-                file.update(zip(("state/vx", "state/vy", "state/vz"), field, strict=True))
-            else:
-                file.update({"u": field} | ({"b": 2 * field} if kind == "named" else {}))
-    else:
-        path = tmp_path / "my field.npy"
-        field = np.moveaxis(field, 0, -1) if kind == "last" else field
-        np.save(path, field.astype(np.float32 if kind == "single" else float))
-    result = hpcinst.dns(initial=f"{path}{':u' * (kind == 'named')}", **DECAY)
-    expected = hpcinst.dns(initial=sampled(8), **DECAY)
-    assert result.energy_spectrum == pytest.approx(expected.energy_spectrum, rel=1e-6, abs=1e-12)
-    assert result.energy == pytest.approx(15 / 4, rel=0.05)
-    assert not any("initial" in warning for warning in result.warnings)
-
-
-def test_a_field_that_had_to_be_projected_is_reported():
-    with pytest.warns(UserWarning, match="was projected"):
-        hpcinst.dns(initial=sampled(8)[::-1], **DECAY)
-
-
-@pytest.mark.parametrize(
-    ("field", "message"),
-    [
-        (np.ones((3, 3, 3, 3)), "ambiguous"),
-        (np.ones((3, 8, 8, 4)), "cubic grid"),
-        (np.full((3, 4, 4, 4), np.nan), "NaN"),
-        (np.ones((3, 4, 4, 4), complex), "real field"),
-        (np.array([{"a": 1}], object), "not a plain"),
-    ],
-)
-def test_unusable_fields_are_refused(field, message, tmp_path):
-    np.save(tmp_path / "u.npy", field)
-    with pytest.raises(hpcinst.InputError, match=f"initial: .*{message}"):
-        hpcinst.dns(initial=tmp_path / "u.npy", **DECAY)
 
 
 def test_a_state_that_is_not_finite_never_replaces_a_good_one(tmp_path):

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.special
+import scipy.stats
 from helpers import coarse_on_purpose, command, make_problem, minimise
 
 import hpcinst
-from hpcinst.studies.prefactor import probabilities
+from hpcinst.branches.continuation import Tracker
 
 pytestmark = coarse_on_purpose
 SWEEP = {"observable": "strain", "n": 10, "nt": 8}
@@ -75,7 +76,7 @@ def test_a_sweep_finds_the_critical_target_and_the_broken_branch(small_sweep):
 
 @pytest.mark.xdist_group("sweep")
 def test_a_critical_target_is_found_when_a_point_falls_on_it(small_sweep, monkeypatch):
-    monkeypatch.setattr("hpcinst.studies.modes.UNSTABLE_ABOVE", 1.05)  # A wider band to hit.
+    monkeypatch.setattr("hpcinst.solver.modes.UNSTABLE_ABOVE", 1.05)  # A wider band to hit.
     on_it = small_sweep.critical_targets[0] + 0.1
     sweep = hpcinst.sweep(targets=[on_it, 16], branch="symmetric", **SWEEP)
     assert 1 < sweep.branch_table[0]["largest_eigenvalue"] < 1.05
@@ -103,7 +104,7 @@ def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep,
     point.save(tmp_path / "copies")
     integrated = hpcinst.prefactor(tmp_path / "valley", noise=0.01)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hpcinst.studies.determinant.trace_valley", lambda *arguments: None)
+        patch.setattr("hpcinst.probability.determinant.trace_valley", lambda *arguments: None)
         gaussian = hpcinst.prefactor(tmp_path / "copies", noise=0.01)
     assert gaussian.determinant["copies"] > 1
     assert integrated.prefactor == pytest.approx(gaussian.prefactor, rel=integrated.prefactor_error)
@@ -113,16 +114,10 @@ def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep,
             mirrored["softest_gaussian_mode"], abs=3e-3
         )
 
-    # A result with the floor's determinant alone still gives its probability.
-    stored = integrated.determinant
-    del stored["valley"]["sections"]
-    older = probabilities(integrated.summary, stored, [0.01])
-    assert older["prefactor"] == pytest.approx(integrated.prefactor, rel=2e-2)
-
 
 @pytest.mark.filterwarnings("ignore:an eigenvalue of")
 def test_a_sheet_that_sheds_its_tilt_is_turned_by_its_strain(monkeypatch):
-    monkeypatch.setattr("hpcinst.studies.determinant._along", lambda *arguments: [])
+    monkeypatch.setattr("hpcinst.probability.determinant._along", lambda *arguments: [])
     case = {"observable": "strain", "n": 14, "nt": 8, "ladder": False, "restarts": 0, "tol": 1e-3}
     sheet = hpcinst.prefactor(hpcinst.solve(target=17, **case), noise=250, accuracy=1)
     assert sheet.determinant["symmetry"] == "Ci"
@@ -146,7 +141,7 @@ def test_the_gaussian_tail_in_the_linear_limit():
 
 def test_the_determinant_against_the_dense_one():
     case = {"n": 4, "nt": 6, "duration": 0.3}
-    problem, pair = (make_problem(copies=copies, **case) for copies in (1, 2))
+    problem, pair = (make_problem(varied=varied, **case) for varied in (False, True))
     state = minimise(problem, -4)
     units = np.eye(state.x.size)
     hessian = [pair.hessian_product(state.x, state.slope, u.reshape(state.x.shape)) for u in units]
@@ -168,3 +163,42 @@ def test_a_stored_determinant_serves_another_noise_and_its_limits_are_stated(mon
         again = hpcinst.prefactor(sweep.folder / row["folder"], noise=1000)
     assert again.prefactor == row["prefactor"]
     assert row["reliable"]
+
+
+@pytest.mark.filterwarnings("ignore:an eigenvalue of")
+def test_the_same_event_along_another_axis_is_as_likely():
+    case = {"target": 16, "n": 10, "nt": 8}
+    along_z, along_x = (
+        hpcinst.prefactor(hpcinst.solve(observable=name, **case), noise=100, accuracy=0.03)
+        for name in ("strain", "gradient-xx")
+    )
+    assert along_x.action == pytest.approx(along_z.action, rel=1e-6)
+    assert along_x.determinant["axes"] == [[1, 0, 0]]
+    allowed = np.hypot(along_x.prefactor_error, along_z.prefactor_error)
+    assert along_x.prefactor == pytest.approx(along_z.prefactor, rel=allowed) and allowed < 0.1
+
+
+def test_an_observable_with_no_axis_is_summed_over_all_orientations():
+    """In the linear limit the vorticity is an isotropic Gaussian, so |w|^2 is chi-squared."""
+
+    def vorticity(g):
+        return g - g.T
+
+    own = hpcinst.Observable(lambda g: np.sum(vorticity(g) ** 2) / 2, lambda g: 2 * vorticity(g))
+    case = {"n": 7, "nt": 4, "ladder": False, "restarts": 0}
+    result = hpcinst.solve(observable=own, target=1e-4, **case)
+    result = hpcinst.prefactor(result, noise=result.action / 300, observable=own)
+    assert result.tail_probability == pytest.approx(scipy.stats.chi2.sf(600, 3), rel=5e-3)
+    assert not result.caveats
+
+
+def test_a_critical_target_is_not_passed_off_as_computed(monkeypatch):
+    correct = Tracker.correct
+    monkeypatch.setattr(
+        Tracker,
+        "correct",
+        lambda self, guess, a, kept: correct(self, guess, a, kept) if a in (8, 16) else None,
+    )
+    with pytest.warns(UserWarning, match="between 8 and 16 is only interpolated"):
+        sweep = hpcinst.sweep(targets=[8, 16], branch="symmetric", **SWEEP)
+    assert 8 < sweep.critical_targets[0] < 16

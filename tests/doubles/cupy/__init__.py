@@ -4,8 +4,9 @@ from cupy import _state, cuda
 from cupy._array import ndarray
 from cupy._array import raw as _raw
 from cupy._array import wrap as _wrap
+from cupy._kernel import RawKernel
 
-__all__ = ["cuda", "ndarray"]
+__all__ = ["RawKernel", "cuda", "ndarray"]
 
 
 def zeros(shape, dtype=float):
@@ -37,22 +38,6 @@ def concatenate(tup, axis=0):
 
 def stack(tup):
     return _wrap(_numpy.stack([_raw(part) for part in tup]))
-
-
-def _ufunc(function):
-    def apply(*operands, out):
-        function(*map(_raw, operands), out=_raw(out))
-        _state.work()
-        return out
-
-    return apply
-
-
-exp, multiply = _ufunc(_numpy.exp), _ufunc(_numpy.multiply)
-
-
-def conjugate(value):
-    return value.conjugate()
 
 
 class _Pool:

@@ -42,7 +42,7 @@ class ndarray:
     itemsize = property(lambda self: self._host.itemsize)
     flags = property(lambda self: self._host.flags)
     T = property(lambda self: ndarray(self._host.T))
-    imag = property(lambda self: ndarray(self._host.imag))
+    strides = property(lambda self: self._host.strides)
     data = property(lambda self: types.SimpleNamespace(ptr=self._host.ctypes.data))
 
     def __len__(self):
@@ -83,6 +83,9 @@ class ndarray:
 
     def astype(self, dtype):
         return wrap(self._host.astype(dtype))
+
+    def take(self, indices, axis=None):
+        return wrap(self._host.take(raw(indices), axis))
 
     def copy(self):
         return wrap(self._host.copy())

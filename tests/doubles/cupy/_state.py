@@ -3,7 +3,7 @@ import collections
 import numpy
 
 counts = collections.Counter()  # Of transfers and synchronisations.
-launches = set()  # (module, name, argument types) of each kernel that ran.
+launches = set()  # The source of each kernel that ran.
 queued = [False]  # Whether the stream has work that nothing has waited for.
 
 

@@ -43,7 +43,7 @@ class PlanNd:
             assert not _numpy.shares_memory(a, out)
         lines = a.reshape(-1)[self._source]
         transform = {CUFFT_FORWARD: _numpy.fft.fft, CUFFT_INVERSE: _numpy.fft.ifft}[direction]
-        out.reshape(-1)[self._target] = transform(
-            lines, axis=0, norm="backward" if direction < 0 else "forward"
-        )
+        with _numpy.errstate(all="ignore"):
+            result = transform(lines, axis=0, norm="backward" if direction < 0 else "forward")
+        out.reshape(-1)[self._target] = result
         _state.work()

@@ -1,0 +1,1 @@
+"""Following instantons over a range of targets."""

@@ -1,0 +1,50 @@
+"""The continuous problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcinst.flow.equation import Equation
+from hpcinst.flow.forcing import Forcing, mexican_hat
+from hpcinst.flow.kernels import Slots
+from hpcinst.flow.navier_stokes import navier_stokes
+from hpcinst.flow.observables import Observable
+from hpcinst.parallel.device import Array
+from hpcinst.spectral.grid import AXIS_BITS, Grid
+from hpcinst.spectral.waves import Sampled, Waves
+
+
+@dataclass(frozen=True)
+class Physics:
+    observables: Sequence[Observable] = ()
+    forcing: Forcing = field(default_factory=lambda: Forcing(mexican_hat()))
+    equation: Equation = field(default_factory=navier_stokes)
+    duration: float = 1.0
+    initial: Sampled | None = None  # The velocity; all other fields start from zero.
+
+    def initial_state(self, grid: Grid, slots: Slots) -> Array:
+        state = grid.zeros(len(slots))
+        if self.initial is not None:
+            velocity = Waves.from_points(grid, self.initial).solenoidal().slots(AXIS_BITS)
+            state[:, :, : velocity.shape[2]] = grid.device.from_host(velocity, grid.device.real)
+        return state
+
+    def fields(
+        self, grid: Grid, slots: Slots, state: Array, variation: bool = False
+    ) -> dict[str, Waves]:
+        """Those of a state, or of its variation, on the host."""
+        values = np.moveaxis(grid.device.to_host(state)[..., : len(grid.kz)].astype(float), 2, 0)
+        flow, *variations = slots.unpack(values)
+        parts = variations if variation else [flow]
+        return {
+            name: Waves(grid, [{p: a for part in parts for p, a in part[c].items()} for c in own])
+            for name, own in self.equation.components.items()
+        }
+
+
+def taylor_green() -> Sampled:
+    """u = (sin x cos y cos z, -cos x sin y cos z, 0), with one period across the box."""
+    x, y, z = np.meshgrid(*[np.arange(4) * np.pi / 2] * 3, indexing="ij")
+    u = np.stack([np.sin(x) * np.cos(y) * np.cos(z), -np.cos(x) * np.sin(y) * np.cos(z), 0 * x])
+    return Sampled(4, lambda plane: u[:, plane])

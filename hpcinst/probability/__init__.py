@@ -1,0 +1,1 @@
+"""From instantons and from simulations to probabilities."""

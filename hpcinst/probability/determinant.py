@@ -1,0 +1,179 @@
+"""The determinant of the fluctuations around a saved minimiser, and along its valley."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcinst.errors import InputError
+from hpcinst.flow.groups import group_name
+from hpcinst.flow.invariance import rotation_axes
+from hpcinst.flow.mesh import Mesh
+from hpcinst.optimize.spectrum import Eigenvalue, LogDeterminant
+from hpcinst.probability.orientations import trace_orientations
+from hpcinst.probability.stations import Path
+from hpcinst.probability.valley import SECTIONS, Valley, trace_valley
+from hpcinst.solver import modes
+from hpcinst.solver.descent import Attempt
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.rungs import Rung, can_decompose
+from hpcinst.solver.saved import goal_for, mesh_of, reconverge
+from hpcinst.storage.records import gathered
+from hpcinst.storage.result import Result
+
+_GOOD_ENOUGH = 0.0075  # The share by which a coarse grid's action may be off.
+_MOST_VECTORS = 400
+_LARGEST_REMAINDER = 0.2  # Beyond it, the terms that the probes leave out are too large.
+_FEWEST_PROBES, _MOST_PROBES = 16, 2000
+_GRID_SENSITIVITY = 2.0  # Of C to the grid, in units of the action's; a margin, not a law.
+_DIVERGING = 0.98  # An eigenvalue beyond which a section's determinant means nothing.
+
+
+@dataclass
+class Section:
+    krylov: modes.Bases = field(default_factory=modes.Bases)
+    done: dict[str, Any] | None = None
+
+
+@dataclass
+class Determining(Section):
+    """It is itself the section at the solution."""
+
+    solution: Attempt = field(default_factory=Attempt)
+    minimum: float | None = None  # The largest eigenvalue, once it is known to be one.
+    valley: dict[str, Path] = field(default_factory=dict)
+    sections: dict[str, Section] = gathered("section ")
+
+
+def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None:
+    stored = result.summary.get("determinant")
+    if not stored or stored["accuracy"] > accuracy or stored.get("caveats"):
+        return None
+    # Format 1 took every problem's axis to be z, and at first a valley's determinant at its floor.
+    about_z = result.settings["observable"][0] in ("strain", "vorticity")
+    whole = not stored["valley"] or "sections" in stored["valley"]
+    return dict(stored) if "axes" in stored or (about_z and whole) else None
+
+
+def determinant(model: FlowModel, result: Result, record: Determining) -> dict[str, Any]:
+    """All that the probabilities need, at any noise."""
+    accuracy, axes = model.place.settings.accuracy, rotation_axes(model.physics)
+    mesh, coarseness = _coarsest_good_mesh(model, result)
+    point = reconverge(model, result, mesh, record.solution)
+    if record.minimum is None:
+        largest = modes.leading_modes(model, point)[0].value
+        if largest > modes.UNSTABLE_ABOVE:
+            raise InputError(
+                f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), "
+                "so other events are likelier and it has no prefactor; solve with --branch lowest"
+            )
+        record.minimum = largest
+    goal, valley = goal_for(result, 1e-4), None
+    if len(axes) == 1:
+        valley = trace_valley(model, point, goal, axes[0], record.valley)
+    elif len(axes):
+        valley = trace_orientations(model, point, goal, record.valley)
+    if valley:
+        point = point._replace(normals=[*point.normals, *valley.sections[0].normals[1:]])
+
+    floor = _section(model, point, record, accuracy)
+    if floor["log_determinant"] is None:
+        raise InputError(
+            "the solution is at its critical target, where the Gaussian formula diverges; "
+            "move the target"
+        )
+    sections = [floor, *(_along(model, valley, record) if valley else [])]
+    short = any(s["relative_error"] > 1.25 * s["accuracy"] for s in sections)
+    return floor | {
+        "relative_error": floor["relative_error"] + _GRID_SENSITIVITY * coarseness,
+        "accuracy": accuracy,
+        "caveats": ["the determinant is less accurate than was asked; raise --memory"] * short,
+        "grid": [mesh.n, mesh.nt],
+        "hessian_products": sum(section["hessian_products"] for section in sections),
+        "largest_eigenvalue": record.minimum,
+        "symmetry": group_name(point.kept),
+        "axes": axes.tolist(),
+        "copies": len(model.elements) // len(point.kept),
+        "valley": valley and valley.shape | {"sections": sections},
+    }
+
+
+def _along(model: FlowModel, valley: Valley, record: Determining) -> list[dict[str, Any]]:
+    """The sections after the floor. They can be less accurate, as their errors average out."""
+    accuracy = model.place.settings.accuracy * SECTIONS**0.5
+    return [
+        _section(model, point, record.sections.setdefault(str(index), Section()), accuracy, index)
+        for index, point in enumerate(valley.sections[1:], start=1)
+    ]
+
+
+def _section(
+    model: FlowModel, point: modes.Point, record: Section, accuracy: float, index: int = 0
+) -> dict[str, Any]:
+    """log det(Id - A) across the constraints at one point; None where it diverges."""
+    if record.done and record.done["accuracy"] <= accuracy:
+        return record.done
+    place, allowed, bases = model.place, 2 * np.log1p(accuracy), record.krylov
+    spectrum = modes.Spectrum(model, point, _MOST_VECTORS, bases, _fits_one_rank(model, point))
+    krylov = spectrum.krylov
+    title = f"{point.mesh}, {len(krylov.bases)} sector(s)"
+    title += f", section {index + 1} of {SECTIONS}" if index else ""
+
+    def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
+        norm = krylov.remainder_norm()
+        return min(allowed / 4, _LARGEST_REMAINDER) / (norm + 1e-12), f"remainder {norm:.3f}"
+
+    if bases.traces is None:
+        place.report.stage(f"{title}: leading eigenvalues")
+        spectrum.grow_until(judge)
+        bases.traces = []
+    softest, value, error = krylov.eigenvalues()[0], None, 0.0
+    if softest.value < (_DIVERGING if index else 1):
+        place.report.stage(f"{title}: sampling the rest")
+        logarithm = _sample(spectrum, bases.traces, allowed, place.settings.seed + index)
+        value, error = logarithm.value, float(np.expm1(logarithm.error / 2))
+    record.krylov = modes.Bases()  # The next section needs the memory.
+    record.done = {
+        "log_determinant": value,
+        "relative_error": error,
+        "accuracy": accuracy,
+        "hessian_products": krylov.products,
+        "softest_gaussian_mode": softest.value,
+        "softest_sector": spectrum.operator.names[softest.sector],
+    }
+    return record.done
+
+
+def _sample(
+    spectrum: modes.Spectrum, traces: list[list[float]], allowed: float, seed: int
+) -> LogDeterminant:
+    logarithm = LogDeterminant.on(spectrum.krylov)
+    logarithm.traces = traces
+    while logarithm.remainder_norm and len(traces) < _MOST_PROBES:
+        if len(traces) >= _FEWEST_PROBES and logarithm.is_settled(allowed):
+            break
+        logarithm.sample(spectrum.krylov, seed)
+        text = f"log det {logarithm.value:.3f} +- {logarithm.error:.3f}"
+        spectrum.report((allowed / logarithm.error) ** 2, text)
+    return logarithm
+
+
+def _coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
+    """With the action's relative changes from there on, added by size since they may cancel."""
+    changes = np.abs(np.diff([row["action"] for row in result.ladder])) / result.action
+    for index, row in enumerate(result.ladder[:-1]):
+        fits = can_decompose(row["n"], model.place.group.size, model.place.settings)
+        if fits and changes[index:].sum() < _GOOD_ENOUGH:
+            return model.mesh(Rung(row["n"], row["nt"])), float(changes[index:].sum())
+    return mesh_of(model, result), 0.0
+
+
+def _fits_one_rank(model: FlowModel, point: modes.Point) -> bool:
+    """Whole products on single ranks need no exchange, but each rank needs room for one."""
+    group, mesh = model.place.group, model.reduced(point.mesh, point.kept)
+    if not 1 < group.size <= 16:  # A wider band wastes products.
+        return False
+    try:
+        return model.plan(mesh, True, 0, group.team(1)).schedule.slots >= mesh.nt
+    except InputError:
+        return False

@@ -1,0 +1,81 @@
+"""From a minimiser's action and determinant to its probabilities, at any noise."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcinst.optimize import laplace
+from hpcinst.probability.orientations import orientation_weight
+
+_NEAR_CRITICAL = 0.9
+_RARE_ENOUGH = 3.0  # S / eps
+_NEGLIGIBLE = 0.02  # A section's share of the integral along a valley.
+
+
+def _constant(action: float, stored: Mapping[str, Any], noise: float) -> tuple[float, float, float]:
+    """C, its relative error, and the largest eigenvalue of the Gaussian factors that matter."""
+    gaussian, valley = laplace.prefactor(action, stored["log_determinant"]), stored["valley"]
+    if not valley:
+        return (
+            gaussian * stored["copies"],
+            stored["relative_error"],
+            stored["softest_gaussian_mode"],
+        )
+    sections = valley["sections"]
+    # Where a section diverges, the floor's determinant stands in, and the caveat tells of it.
+    changes = [
+        0.0 if s["log_determinant"] is None else s["log_determinant"] - stored["log_determinant"]
+        for s in sections
+    ]
+    if "frames" in valley:
+        weight, shares, spread = orientation_weight(valley, changes, noise)
+    else:
+        lengths, excess, spread = valley["lengths"], valley["excess_actions"], 0.0
+        weight, shares = laplace.valley_weight(lengths, excess, changes, noise)
+    sampling = np.linalg.norm(shares * [section["relative_error"] for section in sections])
+    of_grid = stored["relative_error"] - sections[0]["relative_error"]
+    modes = np.array([section["softest_gaussian_mode"] for section in sections])
+    return (
+        gaussian * weight,
+        float(sampling + of_grid + spread),
+        float(modes[shares > _NEGLIGIBLE].max()),
+    )
+
+
+def probabilities(
+    solution: Mapping[str, Any], stored: Mapping[str, Any], noises: Sequence[float]
+) -> dict[str, Any]:
+    """One value each for one noise level, and lists for several."""
+    action = solution["action"]
+    constants, errors, modes = zip(*(_constant(action, stored, e) for e in noises), strict=True)
+    columns = {
+        "noise": list(noises),
+        "prefactor": list(constants),
+        "tail_probability": [
+            laplace.tail_probability(action, c, e) for c, e in zip(constants, noises, strict=True)
+        ],
+        "density": [
+            laplace.density(action, solution["slope"], c, e)
+            for c, e in zip(constants, noises, strict=True)
+        ],
+    }
+    caveats = list(stored.get("caveats", []))
+    if max(modes) > _NEAR_CRITICAL:
+        caveats.append(
+            f"an eigenvalue of {max(modes):.3f} is close to 1: "
+            "near a critical target the Gaussian estimate does not hold, and is too high"
+        )
+    if action < _RARE_ENOUGH * max(noises):
+        caveats.append(
+            f"S / eps is below {_RARE_ENOUGH:g} at noise {max(noises):g}: the event is not rare, "
+            "so the estimate does not hold"
+        )
+    summary: dict[str, Any] = {
+        key: values[0] if len(noises) == 1 else values for key, values in columns.items()
+    }
+    return summary | {
+        "prefactor_error": max(errors),
+        "caveats": caveats,
+        "determinant": dict(stored),
+    }

@@ -1,0 +1,152 @@
+"""What one sample adds to an ensemble, and what the sums say. Sums are all that is kept."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcinst.flow import events
+from hpcinst.spectral.waves import Waves
+
+Sums = dict[str, np.ndarray]
+OBSERVABLES = ("strain", "vorticity")
+ESTIMATORS = ("subsampled", "axes", "directions")
+BINS = 400  # The first and the last also hold all that lies beyond.
+SUBSAMPLING_LENGTH = 0.8  # The paper's correlation length of the strain, at lambda = 1.
+_DIRECTIONS = 12
+_Z95 = 1.959964
+
+
+def bin_width(scale: float) -> float:
+    """1, 2 or 5 times a power of ten, and about a fifth of the scale."""
+    power = 10.0 ** math.floor(math.log10(scale / 4))
+    return max(step * power for step in (1, 2, 5) if step * power <= scale / 4 * (1 + 1e-9))
+
+
+def add_sums(total: Sums, part: Mapping[str, np.ndarray]) -> None:
+    for name, value in part.items():
+        total[name] = total[name] + value if name in total else np.asarray(value)
+
+
+def measure(
+    velocity: Waves,
+    n: int,
+    key: list[int],
+    widths: Mapping[str, float],
+    spacing: float,
+    wanted: Mapping[str, float],
+) -> Sums:
+    """The sums of one sample, on the first rank of its group, which gathers its modes."""
+    vorticity = velocity.curl()
+    means = np.array([field.mean_square() / 2 for field in (velocity, vorticity)])
+    sums = {"means": means, "means_squared": means**2, "spectrum": velocity.shell_spectrum()}
+    sums["tail"] = np.array(vorticity.face_shares()[-1])
+    if (cube := velocity.fourier_cube()) is None:
+        return {}
+
+    g = events.gradient_field(cube, n)
+    for name, values in _values(g, np.random.default_rng([*key, 4]), spacing).items():
+        bins = np.floor(values.ravel() / np.float32(widths[name.partition("/")[0]])) + BINS // 2
+        counts = np.bincount(np.clip(bins, 0, BINS - 1).astype(np.intp), minlength=BINS)
+        sums[f"{name}/counts"] = counts
+        for kind, numbers in (("counts", counts), ("tails", _tails(counts))):
+            sums[f"{name}/{kind}_squared"] = numbers.astype(float) ** 2
+
+    peaks = {"vorticity": np.linalg.norm(events.vorticity_of(g), axis=0).max()}
+    peaks["strain"] = np.sqrt(np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)).max() / 6)
+    # Between grid points a field rises only a little above its values on them.
+    likely = {
+        name: value for name, value in wanted.items() if value and peaks[name] > 0.85 * abs(value)
+    }
+    refined = events.gradient_field(cube, events.refined_size(n)) if likely else g
+    for name, value in likely.items():
+        found = events.find_events(refined, name, value)
+        sums[f"{name}/events/counts"] = np.array([found.points, found.views, found.points > 0])
+        sums[f"{name}/events/total"] = found.total
+    return sums
+
+
+def _values(g: np.ndarray, generator: np.random.Generator, spacing: float) -> dict[str, np.ndarray]:
+    n, vorticity = g.shape[-1], events.vorticity_of(g)
+    count = max(1, min(n, round(2 * math.pi / spacing)))
+    sparse = np.ix_(*[np.arange(count) * n // count] * 3)
+    directions = generator.standard_normal((_DIRECTIONS, 3)).astype(np.float32)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    dyads = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)
+    return {
+        "strain/subsampled": g[2, 2][sparse],
+        "strain/axes": np.stack([g[0, 0], g[1, 1], g[2, 2]]),
+        "strain/directions": dyads @ g.reshape(9, -1),
+        "vorticity/subsampled": vorticity[2][sparse],
+        "vorticity/axes": np.stack([vorticity, -vorticity]),  # Mirrors flip its sign.
+        "vorticity/directions": directions @ vorticity.reshape(3, -1),
+    }
+
+
+def _tails(counts: np.ndarray) -> np.ndarray:
+    """For each edge, the count beyond it, away from zero."""
+    below = np.r_[0, np.cumsum(counts)]
+    return np.where(np.arange(BINS + 1) < BINS // 2, below, below[-1] - below)
+
+
+def wilson_interval(count: np.ndarray, trials: float) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% score interval of a proportion."""
+    centre = count + _Z95**2 / 2
+    half = _Z95 * np.sqrt(count * (1 - count / trials) + _Z95**2 / 4)
+    return np.maximum(centre - half, 0) / (trials + _Z95**2), (centre + half) / (trials + _Z95**2)
+
+
+def half_interval(total: Any, squares: Any, samples: int) -> Any:
+    """Half the 95% interval of a mean, from the scatter between samples."""
+    variance = np.maximum(squares / samples - (total / samples) ** 2, 0) / max(samples - 1, 1)
+    return _Z95 * np.sqrt(variance)
+
+
+def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Densities for the bins and tail probabilities for the edges, as rows: value, low, high."""
+    tables = {}
+    for observable in OBSERVABLES:
+        tables[f"{observable}/edges"] = (np.arange(BINS + 1) - BINS // 2) * widths[observable]
+        for estimator in ESTIMATORS:
+            name = f"{observable}/{estimator}"
+            counts = tables[f"{name}/counts"] = sums[f"{name}/counts"]
+            trials = float(counts.sum())
+            for table, kind, numbers, unit in (
+                ("density", "counts", counts, widths[observable]),
+                ("tail_probability", "tails", _tails(counts), 1.0),
+            ):
+                share = numbers / trials
+                if estimator == "subsampled":
+                    low, high = wilson_interval(numbers, trials)
+                else:
+                    half = (
+                        half_interval(numbers, sums[f"{name}/{kind}_squared"], samples)
+                        * samples
+                        / trials
+                    )
+                    low, high = np.maximum(share - half, 0), share + half
+                tables[f"{name}/{table}"] = np.stack([share, low, high]) / unit
+    return tables
+
+
+def bulk_statistics(sums: Sums, samples: int, viscosity: float, top: int) -> dict[str, Any]:
+    energy, enstrophy = sums["means"] / samples
+    errors = half_interval(sums["means"], sums["means_squared"], samples)
+    dissipation, square = 2 * viscosity * enstrophy, 2 * energy / 3
+    spectrum = sums["spectrum"] / samples
+    # The integral scale is (pi / 2 u'^2) times the integral of E(k) / k.
+    moment = np.sum(spectrum[1:] / np.arange(1, len(spectrum)))
+    return {
+        "energy": energy,
+        "energy_error": errors[0],
+        "enstrophy": enstrophy,
+        "enstrophy_error": errors[1],
+        "dissipation": dissipation,
+        "taylor_reynolds": square * math.sqrt(15 / (viscosity * dissipation))
+        if dissipation
+        else None,
+        "turnover_time": math.pi / 2 * moment / square**1.5 if square else None,
+        "kmax_eta": top * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
+        "spectral_tail": sums["tail"] / samples,
+    }

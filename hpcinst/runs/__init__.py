@@ -1,0 +1,1 @@
+"""What every run has: its settings as physics, its state, its memory, and a way to stop."""

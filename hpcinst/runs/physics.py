@@ -1,0 +1,75 @@
+"""From settings to the physical problem."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcinst.errors import InputError
+from hpcinst.flow import forcing, observables
+from hpcinst.flow.navier_stokes import navier_stokes
+from hpcinst.flow.observables import Observable
+from hpcinst.flow.physics import Physics, taylor_green
+from hpcinst.spectral.decomposition import highest_wavenumber
+from hpcinst.spectral.waves import Sampled
+from hpcinst.storage.initial import InitialField
+from hpcinst.storage.settings import Settings
+
+_SAMPLE_READINGS = (0.3, -1.1, 0.7, 0.9, 0.5, -0.2, -0.4, 1.3, -0.8)
+
+
+def physics_of(settings: Settings) -> Physics:
+    table = spectrum_table(settings)
+    spectrum = (
+        forcing.tabulated(table) if table else forcing.mexican_hat(settings.correlation_length)
+    )
+    return Physics(
+        observables=[observable_of(entry, settings) for entry in settings.observable],
+        forcing=forcing.Forcing(spectrum),
+        equation=navier_stokes(settings.viscosity),
+        duration=settings.duration,
+        initial=_initial_field(settings),
+    )
+
+
+def has_own_field(settings: Settings) -> bool:
+    return not isinstance(settings.initial, str) or settings.initial not in ("rest", "taylor-green")
+
+
+def _initial_field(settings: Settings) -> Sampled | None:
+    if not has_own_field(settings):
+        return None if settings.initial == "rest" else taylor_green()
+    source = InitialField(settings)
+    source.check_reading()
+    return Sampled(source.size, source.plane, source.origins)
+
+
+def sample_reading(observable: Observable) -> np.ndarray:
+    return np.resize(_SAMPLE_READINGS, np.shape(observable.probes))
+
+
+def observable_of(entry: Any, settings: Settings) -> Observable:
+    if isinstance(entry, str):
+        return observables.named(entry, settings.radius or 0.0, settings.viscosity)
+    given = {
+        name: getattr(entry, name) for name in ("name", "radius", "probes") if hasattr(entry, name)
+    }
+    own = Observable(entry.value, entry.derivative, **given)
+    reading = sample_reading(own)
+    if np.shape(own.value(reading)) != () or np.shape(own.derivative(reading)) != reading.shape:
+        raise InputError(
+            "observable: value(G) must give a number, and derivative(G) a "
+            f"{' x '.join(map(str, reading.shape))} array"
+        )
+    return replace(own, radius=own.radius or settings.radius or 0.0)
+
+
+def spectrum_table(settings: Settings) -> tuple[float, ...] | None:
+    """A user's spectrum as its values at k^2 = 0, 1, 2, ..., which a file can hold."""
+    if not callable(settings.spectrum):
+        return None if settings.spectrum is None else tuple(settings.spectrum)
+    k = np.sqrt(np.arange(1, 3 * highest_wavenumber(settings.n) ** 2 + 1))
+    values = np.array([settings.spectrum(one) for one in k], float)
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError("spectrum: c(k) must be finite and not negative; check the function")
+    return (0.0, *np.trim_zeros(values * (values > forcing.THRESHOLD), "b").tolist())

@@ -1,0 +1,246 @@
+"""One run of any study: its folder, its device, and the state from which it can go on."""
+
+import contextlib
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+from hpcinst.errors import HpcinstError, InputError, Stopped
+from hpcinst.parallel.group import Group
+from hpcinst.parallel.select import select_device, why_no_gpu
+from hpcinst.runs.identity import differing_settings, record_of
+from hpcinst.runs.memory import DEFAULT_SHARE
+from hpcinst.runs.report import Report
+from hpcinst.runs.stopping import catching_signals, reason_to_stop
+from hpcinst.storage import hdf5
+from hpcinst.storage.files import read_summary, write_summary
+from hpcinst.storage.folder import claimed
+from hpcinst.storage.older import WITHOUT
+from hpcinst.storage.records import from_tree, to_tree
+from hpcinst.storage.settings import Settings
+from hpcinst.storage.state import StateFile
+
+T = TypeVar("T")
+_SECONDS_BETWEEN_POLLS = 0.1
+
+
+class Workplace:
+    """The ranks, device and memory that a piece of work has."""
+
+    def __init__(self, settings: Settings, world: Group, report: Report) -> None:
+        self.settings, self.group, self.report = settings, world, report
+        name = "cpu" if settings.command == "axisym" else settings.device
+        self.device = select_device(
+            world, name, settings.precision, settings.exchange, settings.threads
+        )
+        self.free_memory = min(world.gather_all(self.device.free_memory()))
+        self.memory = settings.memory or int(DEFAULT_SHARE * self.free_memory)
+        self.limits_reached = 0  # By descents that ran out of iterations.
+        self._whole: Workplace | None = None
+        self.warnings: list[str] = []
+        self._polls_to_skip, self._skipped, self._last_poll = 0, 0, time.monotonic()
+
+    def within(self, group: Group, settings: Settings | None = None) -> "Workplace":
+        """For work by some of the ranks, or with other settings. Only all ranks can save."""
+        part = copy.copy(self)
+        part.group, part.settings = group, settings or self.settings
+        part._polls_to_skip = part._skipped = 0
+        part._whole = self
+        return part
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.report.warn(text)
+
+    def poll(self) -> None:
+        """Raise Stopped on all ranks of the group if any has a reason to stop."""
+        self.report.pulse()
+        if self._skipped < self._polls_to_skip:
+            self._skipped += 1
+            return
+        now = time.monotonic()
+        pace = (now - self._last_poll) / (self._skipped + 1)
+        views = self.group.gather_all((reason_to_stop(self.settings.max_walltime), pace))
+        if reason := next(filter(None, (reason for reason, _ in views)), None):
+            raise Stopped(
+                f"stopped by {reason}; the state is saved, so run the same command to go on"
+            )
+        # Short steps agree less often. All ranks compute the same count.
+        slowest = max(pace for _, pace in views)
+        self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9))) * (
+            self.group.size > 1
+        )
+        self._skipped, self._last_poll = 0, now
+
+    def save_if_due(self) -> None:
+        """Nothing to do for work that is not saved."""
+
+    def reach_limit(self) -> None:
+        """A descent has run out of iterations, and the work goes on without its end."""
+        self.limits_reached += 1
+
+    def in_teams(self, task: Callable[[], T]) -> tuple[list[T | None], Exception | None]:
+        """Each rank's value of a task that teams do apart, and the first error that any met."""
+        try:
+            outcome: tuple[T | None, Exception | None] = task(), None
+        except HpcinstError as error:
+            outcome = None, error
+        outcomes = self.group.gather_all(outcome)
+        return [value for value, _ in outcomes], next((e for _, e in outcomes if e), None)
+
+    def team(self, default_size: int) -> Group:
+        size = self.settings.group_size or default_size
+        if self.group.size % size:
+            raise InputError(
+                f"group-size: {size} does not divide the {self.group.size} rank(s); "
+                "choose a divisor"
+            )
+        return self.group.team(size)
+
+
+class Run(Workplace):
+    """`state` is saved when the run stops, which happens only inside `poll`. So code keeps it
+    consistent whenever it integrates, and a study resumes by skipping what is recorded there.
+
+    What follows a descent that ran out of iterations may be wrong, as a saddle is. So the state of
+    that moment is saved too, and a run with a higher limit goes back to it.
+    """
+
+    def __init__(self, settings: Settings, world: Group, report: Report, state_name: str) -> None:
+        super().__init__(settings, world, report)
+        assert settings.out is not None
+        self.folder = Path(settings.out)
+        self.record = record_of(settings)
+        self.summary: dict[str, Any] | None = None
+        self.state: Any = None
+        self._rewind: dict[str, Any] | None = None
+        self._file = StateFile(self.folder, state_name, world, self.device)
+        self._next_save = time.monotonic() + settings.save_interval
+
+    def announce(self) -> None:
+        text = f"device: {self.device.describe()}"
+        if (
+            self.settings.device == "auto"
+            and self.device.name == "cpu"
+            and self.settings.command != "axisym"
+        ):
+            text += f" (chosen because {why_no_gpu(self.group)})"
+        if self.group.size > 1:
+            text += f"; {self.group.size} ranks, exchange: {self.device.exchange_name}"
+        self.report.note(text)
+        for warning in self.device.warnings:
+            self.warn(warning)
+
+    def resume(self, kind: type[T]) -> T:
+        """What an earlier run of the same physics left, or a new record."""
+        path, tree, limit = self._file.find(self.warn), {}, self.settings.max_iterations
+        if path:
+            saved = self._file.settings_of(path)
+            self.require_same(saved)
+            tree, rewind = self._file.load(path), None
+            if "warnings" in tree:
+                rewind = tree.pop("rewind")
+            elif saved.get("max_iterations", limit) < WITHOUT["max_iterations"]:
+                rewind = {"limit": saved["max_iterations"], "tree": {}}  # Format 1 kept no trace.
+            if rewind and rewind["limit"] < limit:
+                tree = rewind["tree"]
+            else:
+                self._rewind = rewind
+            self.report.note(f"going on from {path}")
+        for warning in tree.get("warnings", []):
+            self.warn(warning)
+        self.state = state = from_tree(kind, tree)
+        return state
+
+    def holds_result(self, suffices: Callable[[dict[str, Any]], Any]) -> bool:
+        """Whether the folder's result does, and no higher limit would change it."""
+        if not self.summary or not suffices(self.summary):
+            return False
+        if self.summary.get("iteration_limit", math.inf) < self.record.get("max_iterations", 0):
+            return False
+        self.report.note(f"{self.folder} already holds this result")
+        for warning in self.summary["warnings"]:
+            self.warn(warning)
+        return True
+
+    def reach_limit(self) -> None:
+        super().reach_limit()
+        if self._whole is not None:
+            if self._whole.group is self.group:
+                self._whole.reach_limit()
+        elif self._rewind is None:
+            self._rewind = {"limit": self.settings.max_iterations, "tree": self._tree()}
+
+    def _tree(self) -> dict[str, Any]:
+        return dict(to_tree(self.state) or {}, warnings=list(self.warnings))
+
+    def require_same(self, saved: Mapping[str, Any]) -> None:
+        differences = differing_settings(saved, self.record)
+        if differences:
+            raise InputError(
+                f"out: {self.folder} holds a run with other settings ({'; '.join(differences)}); "
+                "use those, or choose another folder"
+            )
+
+    def save(self) -> None:
+        started = time.monotonic()
+        if not self._file.save(self._tree() | {"rewind": self._rewind}, self.record):
+            self.warn("the state holds non-finite values, so the last good one is kept")
+        # A slow disk must not take over the run.
+        pause = 10 * (time.monotonic() - started) * (self.settings.save_interval > 0)
+        self._next_save = time.monotonic() + max(self.settings.save_interval, pause)
+
+    def save_if_due(self) -> None:
+        if self._whole is not None:
+            if self._whole.group is self.group:
+                self._whole.save_if_due()
+        elif self.group.broadcast(time.monotonic() >= self._next_save):
+            self.save()
+
+    def discard_state(self) -> None:
+        if self.group.is_root:
+            self._file.path.unlink(missing_ok=True)
+
+    def create(self, name: str) -> contextlib.AbstractContextManager[hdf5.Writer]:
+        return hdf5.create(self.folder / name, self.group, self.record)
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        """Write the summary, last of all files. A study of a saved result adds to the one there."""
+        for warning in summary.get("warnings", []):
+            self.warn(warning)
+        old = (
+            self.summary
+            if self.summary and self.settings.command in ("stability", "prefactor")
+            else {}
+        )
+        warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
+        entries = old | dict(summary) | {"warnings": warnings}
+        if self._rewind and not old:
+            entries["iteration_limit"] = self._rewind["limit"]
+        self.summary = self.group.on_root(lambda: write_summary(self.folder, self.record, entries))
+        self._file.tidy()
+
+
+@contextlib.contextmanager
+def open_run(
+    settings: Settings, world: Group, report: Report, state_name: str = "state"
+) -> Iterator[Run]:
+    # Our own threads, or the other ranks, already have the cores.
+    with catching_signals(), threadpoolctl.threadpool_limits(1):
+        run = Run(settings, world, report, state_name)
+        with claimed(run.folder, world, run.warn):
+            run.summary = world.on_root(lambda: read_summary(run.folder))
+            if run.summary and state_name == "state":
+                run.require_same(run.summary["settings"])
+            try:
+                yield run
+            except Stopped:
+                if run.state is not None:  # Or it has not even been loaded.
+                    run.save()
+                raise

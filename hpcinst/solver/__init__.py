@@ -1,0 +1,1 @@
+"""Finding one instanton: descents, finer meshes, the search, and the leading modes."""

@@ -1,0 +1,100 @@
+"""The axisymmetric problem on each mesh of a ladder, and its control as a guess in the box."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.axisym.forcing import CylinderModes
+from hpcinst.axisym.helmholtz import DirectSolver
+from hpcinst.axisym.mesh import Mesh
+from hpcinst.axisym.multigrid import MultigridSolver
+from hpcinst.axisym.problem import AxisymmetricProblem
+from hpcinst.errors import InputError
+from hpcinst.flow.controls import Layout
+from hpcinst.flow.forcing import Forcing, mexican_hat
+from hpcinst.flow.groups import Subgroup
+from hpcinst.flow.mesh import time_nodes
+from hpcinst.parallel.group import Group
+from hpcinst.runs.memory import Plan, Sizes, plan_memory
+from hpcinst.runs.physics import physics_of
+from hpcinst.runs.run import Workplace
+from hpcinst.solver.descent import Built, Descent, Guess
+from hpcinst.solver.rungs import Rung, halvings
+from hpcinst.storage.result import RESULT_FILE, Result
+from hpcinst.storage.state import Spread
+
+_CELLS_PER_LENGTH = 8  # On the coarsest mesh, for each correlation length.
+_COARSEST_STEPS = 128
+_WORKING_STATES = 10
+
+
+class Cylinder(NamedTuple):
+    cells: Mesh
+    nt: int
+
+    def __str__(self) -> str:
+        return f"{self.cells.nr} x {self.cells.nz} x {self.nt}"
+
+
+class CylinderModel:
+    """A rung's n is nr; nz keeps its ratio to that."""
+
+    def __init__(self, place: Workplace) -> None:
+        self.place, self.physics = place, physics_of(place.settings)
+        s = place.settings
+        if s.radius and s.radius < 0.5 * max(s.r_max / s.nr, s.z_max / s.nz):
+            raise InputError(
+                "radius: it is less than half a cell; raise it, or raise --nr and --nz"
+            )
+
+    def rungs(self) -> list[Rung]:
+        s = self.place.settings
+        if not s.ladder:
+            return [Rung(s.nr, s.nt)]
+        fewest = max(s.r_max, s.z_max * s.nr / s.nz) * _CELLS_PER_LENGTH / s.correlation_length
+        sizes, steps = halvings(s.nr, max(8, int(fewest))), halvings(s.nt, _COARSEST_STEPS)
+        return [Rung(sizes[0], nt) for nt in steps] + [Rung(n, s.nt) for n in sizes[1:]]
+
+    def mesh(self, rung: Rung) -> Cylinder:
+        s = self.place.settings
+        return Cylinder(
+            Mesh(rung.n, max(4, round(s.nz * rung.n / s.nr)), s.r_max, s.z_max), rung.nt
+        )
+
+    def plan(self, mesh: Cylinder) -> Plan:
+        place, (cells, nt) = self.place, mesh
+        state = 32 * cells.shape[0] * cells.shape[1]
+        control = (
+            8 * (nt + 1) * int(np.prod(CylinderModes(cells, self.physics.forcing.spectrum).shape))
+        )
+        sizes, pairs = Sizes([state] * nt, control, _WORKING_STATES * state), place.settings.history
+        return plan_memory(sizes, place.settings, place.memory, place.free_memory, pairs)
+
+    def build(self, mesh: Cylinder, symmetry: Subgroup) -> Built:
+        settings, cells, plan = self.place.settings, mesh.cells, self.plan(mesh)
+        solver = DirectSolver(cells) if settings.helmholtz == "direct" else MultigridSolver(cells)
+        # A coarse mesh cannot resolve less than its cell.
+        observables = [
+            replace(o, radius=o.radius and max(o.radius, 0.5 * max(cells.dr, cells.dz)))
+            for o in self.physics.observables
+        ]
+        physics = replace(self.physics, observables=observables)
+        times = time_nodes(mesh.nt, settings.duration, settings.stretch)
+        problem = AxisymmetricProblem(physics, cells, times, solver, plan.schedule, self.place.poll)
+        return Built(problem, plan)
+
+    def truncation(self, descent: Descent) -> float:
+        cells = descent.mesh.cells
+        return float(max(cells.dr, cells.dz) / self.place.settings.correlation_length) ** 2
+
+
+def revolved(result: Result, forcing: Forcing, top: int, group: Group) -> Guess:
+    """An axisymmetric control, repeated periodically, as a guess in the box."""
+    s, saved = result.settings, Guess.read(result.folder / RESULT_FILE, group)
+    cells = Mesh(s["nr"], s["nz"], s["r_max"], s["z_max"])
+    modes = CylinderModes(cells, mexican_hat(s["correlation_length"]))
+    matrix = modes.periodised(forcing.unit * forcing.travelling_modes(top))
+    matrix *= forcing.unit**1.5
+    layout = Layout(saved.layout.times, forcing.travelling_labels(top))
+    return Guess(layout, Spread(saved.x.block @ matrix.T, saved.x.rows))

@@ -1,0 +1,187 @@
+"""One run of an optimiser on one mesh, which can be saved, resumed and carried to another mesh."""
+
+import copy
+import math
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hpcinst.flow.controls import ColumnMap, Layout, Transfer
+from hpcinst.flow.groups import IDENTITY, Subgroup
+from hpcinst.flow.schemes import HEUN
+from hpcinst.flow.symmetry import Restricted
+from hpcinst.optimize import paper
+from hpcinst.optimize.lbfgs import Lbfgs
+from hpcinst.optimize.space import Problem, Space
+from hpcinst.optimize.sqp import sqp
+from hpcinst.optimize.state import Goal, Observer, Outcome, Standing, State
+from hpcinst.parallel.device import Array
+from hpcinst.parallel.group import Group
+from hpcinst.runs.memory import Plan
+from hpcinst.runs.run import Workplace
+from hpcinst.storage import hdf5
+from hpcinst.storage.records import stored_as
+from hpcinst.storage.result import RESULT_FILE, Result
+from hpcinst.storage.settings import Settings
+from hpcinst.storage.state import Spread, put_spread, read_spread
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A control with the curvature pairs around it, on any mesh.
+
+    With the `rest` of a descent's state, it stands for that descent, which goes on on its own mesh.
+    """
+
+    layout: Layout
+    x: Spread
+    pairs: list[list[Spread]] = field(default_factory=list)
+    gradients: list[Spread] = field(default_factory=list)
+    rest: Standing | None = None
+
+    @classmethod
+    def at(cls, layout: Layout, x: Array, memory: Lbfgs | None = None) -> "Guess":
+        rows = len(layout.times)
+        pairs = [[Spread(s, rows), Spread(y, rows)] for s, y in memory.pairs()] if memory else []
+        return cls(layout, Spread(x, rows), pairs)
+
+    @classmethod
+    def read(cls, path: Path, group: Group, prefix: str = "") -> "Guess":
+        with hdf5.open_own(path) as file:
+            times, labels = file[f"{prefix}times"], file[f"{prefix}control_labels"]
+            layout = Layout(times[...], labels[...], times.attrs.get("scheme", HEUN.name))
+            return cls(layout, read_spread(file[f"{prefix}control"], group))
+
+    @classmethod
+    def load(cls, result: Result, place: Workplace) -> "Guess":
+        return cls.read(result.folder / RESULT_FILE, place.group)
+
+    def fresh(self) -> "Guess":
+        """For a new descent."""
+        return Guess(self.layout, self.x, self.pairs)
+
+    def put(self, writer: hdf5.Writer, place: Workplace, prefix: str = "") -> None:
+        put_spread(writer, f"{prefix}control", self.x, place.group, place.device)
+        writer.put(f"{prefix}times", self.layout.times, scheme=self.layout.scheme)
+        writer.put(f"{prefix}control_labels", self.layout.labels)
+
+    def onto(self, layout: Layout, space: Space) -> Array:
+        """The control in another space."""
+        return Transfer(self.layout, layout, space)(space.device.xp.asarray(self.x.block))
+
+    def restore(self, state: State, layout: Layout, project: ColumnMap | None) -> None:
+        """Into a new state. The newest pairs go into its memory."""
+        memory, xp = state.memory, state.memory.space.device.xp
+        transfer = Transfer(self.layout, layout, memory.space)
+
+        def carry(vector: Spread) -> Array:
+            carried = transfer(xp.asarray(vector.block))
+            return project(carried) if project else carried
+
+        state.x = carry(self.x)
+        for s, y in self.pairs[-memory.capacity :] if memory.capacity else []:
+            memory.add(carry(s), carry(y))
+        if self.rest and self.gradients:
+            vars(state).update(vars(_standing(self.rest)))
+            state.gradients = xp.stack([carry(gradient) for gradient in self.gradients])
+
+
+@dataclass
+class Attempt:
+    """`start` is where a descent begins, or None for zero. While it runs, that follows it."""
+
+    start: Guess | None = stored_as("from")
+
+
+class Built(NamedTuple):
+    """`problem` has a `layout`. `project` imposes what symmetry its mesh does not."""
+
+    problem: Any
+    plan: Plan
+    project: ColumnMap | None = None
+
+
+class Model(Protocol):
+    """A problem at any resolution."""
+
+    @property
+    def place(self) -> Workplace: ...
+
+    def build(self, mesh: Any, symmetry: Subgroup) -> Built: ...
+
+
+class Descent:
+    """The one way to optimise: build a model's problem, keep the control in a symmetry, and go."""
+
+    def __init__(
+        self, model: Model, mesh: Any, attempt: Attempt, symmetry: Subgroup = (IDENTITY,)
+    ) -> None:
+        self.place, self.mesh, self.symmetry, self._attempt = model.place, mesh, symmetry, attempt
+        self.problem, self.plan, project = model.build(mesh, symmetry)
+        self.layout, self.space = self.problem.layout, self.problem.space
+        self._restricted: Problem = Restricted(self.problem, project) if project else self.problem
+        memory = new_memory(self.place.settings.method, self.space, self.plan.pairs)
+        self.state = State(self.space.zeros(), memory)
+        if attempt.start:
+            attempt.start.restore(self.state, self.layout, project)
+
+    def reach(self, goal: Goal) -> "Descent":
+        optimise(
+            self.place.settings.method, self._restricted, self.state, goal, self._observer(goal)
+        )
+        self._attempt.start = self.snapshot()
+        if self.state.stop_reason is Outcome.OUT_OF_ITERATIONS:
+            self.place.reach_limit()
+        return self
+
+    def release(self) -> None:
+        """Let another problem have the memory."""
+        del self.problem, self._restricted
+
+    def guess(self, pairs: bool = True) -> Guess:
+        return Guess.at(self.layout, self.state.x, self.state.memory if pairs else None)
+
+    def snapshot(self, pairs: bool = True) -> Guess:
+        gradients = [Spread(gradient, self.space.rows) for gradient in self.state.gradients]
+        return replace(self.guess(pairs), gradients=gradients, rest=_standing(self.state))
+
+    def _observer(self, goal: Goal) -> Observer:
+        def observe(state: State) -> None:
+            self._attempt.start = self.snapshot()
+            action, error, residual = state.history[-1]
+            worst, first = max(error, residual, goal.tol), max(*state.history[0][1:], 2 * goal.tol)
+            self.place.report.progress(
+                max(0.0, math.log(first / worst) / math.log(first / goal.tol)),
+                f"gradient {state.gradient_evaluations}: action {action:.7g}, "
+                f"constraint {error:.0e}, residual {residual:.1e}",
+            )
+            self.place.save_if_due()
+
+        return observe
+
+
+def goal_of(settings: Settings) -> Goal:
+    target = np.array(settings.target) if settings.target else None
+    slope = -np.array(settings.multiplier) if settings.multiplier else None
+    return Goal(target, slope, settings.tol, settings.max_iterations)
+
+
+def optimise(method: str, problem: Problem, state: State, goal: Goal, observe: Observer) -> None:
+    if method == "sqp":
+        sqp(problem, state, goal, observe)
+    elif method == "cs-damped":
+        paper.damped_iteration(problem, state, goal, observe)
+    else:
+        paper.staged_descent(
+            problem, state, goal, observe, augmented=method.startswith("augmented")
+        )
+
+
+def new_memory(method: str, space: Space, pairs: int) -> Lbfgs:
+    return Lbfgs(space, 0 if method.endswith(("gd", "damped")) else pairs, classic=method != "sqp")
+
+
+def _standing(state: Standing) -> Standing:
+    return Standing(**{f.name: copy.copy(getattr(state, f.name)) for f in fields(Standing)})

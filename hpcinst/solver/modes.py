@@ -1,0 +1,169 @@
+"""The fluctuation operator at a solution, and the directions in which it is unstable."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.flow.fluctuations import Fluctuations
+from hpcinst.flow.groups import Element
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.observables import Observable
+from hpcinst.flow.symmetry import Symmetries
+from hpcinst.optimize.spectrum import Eigenvalue, Krylov
+from hpcinst.parallel.device import Array
+from hpcinst.solver.descent import Descent, Guess
+from hpcinst.solver.model import SYMMETRY_TOLERANCE, FlowModel
+from hpcinst.storage.state import Spread
+
+# Turning a broken solution has an eigenvalue within rounding and tolerance of 1.
+UNSTABLE_ABOVE = 1.001
+FEWEST_PRODUCTS = 8
+USUAL_VECTORS = 120
+_FEWEST_VECTORS = 24
+
+
+class Point(NamedTuple):
+    """A converged solution, without the problem that found it, in the layout of `symmetries`."""
+
+    mesh: Mesh
+    symmetries: Symmetries
+    x: Array
+    slope: np.ndarray
+    normals: list[Array]
+    kept: list[Element]
+    held: Sequence[Observable] = ()  # Constraints beyond the user's; `slope` covers them too.
+
+    @classmethod
+    def of(cls, model: FlowModel, descent: Descent) -> "Point":
+        symmetries, state = model.symmetries(descent.mesh), descent.state
+        x, *normals = (
+            Guess.at(descent.layout, vector).onto(symmetries.layout, symmetries.space)
+            for vector in (state.x, *state.gradients)
+        )
+        kept = symmetries.kept_by(x, SYMMETRY_TOLERANCE)
+        return cls(descent.mesh, symmetries, x, state.slope, normals, kept)
+
+
+class Mode(NamedTuple):
+    value: float
+    direction: Array
+    sector: str = ""
+
+
+@dataclass
+class Basis:
+    vectors: list[Spread]
+    matrix: np.ndarray
+    done: int
+
+
+@dataclass
+class Bases:
+    """A Lanczos basis for each sector, and the probes that were taken beyond them."""
+
+    sectors: list[Basis] = field(default_factory=list)
+    products: int = 0
+    traces: list[list[float]] | None = None
+
+
+class Spectrum:
+    """The one way to eigenvalues. With `spread`, each rank takes whole products.
+
+    The bases shrink to fit in memory. They start from a `record`, which then follows them.
+    """
+
+    def __init__(
+        self, model: FlowModel, point: Point, capacity: int, record: Bases | None = None,
+        spread: bool = False,
+    ) -> None:  # fmt: skip
+        self._place, self._record, symmetries = model.place, record, point.symmetries
+        mesh, group = (
+            model.reduced(point.mesh, point.kept),
+            model.place.group.team(1) if spread else None,
+        )
+        problem, plan = model.holding(point.held).problem(mesh, True, (capacity + 1) // 2, group)
+        x = symmetries.projector(point.kept)(point.x)
+        self.operator = Fluctuations(problem, symmetries, point.kept, x, point.slope, point.normals)
+        vector = 8 * x.shape[1] * len(symmetries.space.blocks[0])
+        affordable = 2 * plan.pairs * self.operator.batch + plan.spare // vector
+        capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
+        self.krylov = Krylov(self.operator, capacity, model.place.settings.seed)
+        if record:
+            self.krylov.products = record.products
+            for basis, saved in zip(self.krylov.bases, record.sectors, strict=False):
+                vectors = [model.place.device.xp.asarray(v.block) for v in saved.vectors]
+                basis.restore(vectors, saved.matrix, saved.done)
+
+    def grow_until(self, judge: Callable[[list[Eigenvalue]], tuple[float, str]]) -> bool:
+        """Until the judge's share of the work is 1. False if the bases fill up first."""
+
+        def enough(eigenvalues: list[Eigenvalue]) -> bool:
+            share, text = judge(eigenvalues)
+            self.report(min(share, self.krylov.products / FEWEST_PRODUCTS), text)
+            return share >= 1 and self.krylov.products >= FEWEST_PRODUCTS
+
+        return bool(
+            self.krylov.products and enough(self.krylov.eigenvalues())
+        ) or self.krylov.grow_until(enough)
+
+    def report(self, share: float, text: str) -> None:
+        self._place.report.progress(min(1.0, share), f"product {self.krylov.products}: {text}")
+        if self._record:
+            self._record.products = self.krylov.products
+            self._record.sectors = [
+                Basis(
+                    [Spread(v, b.space.rows) for v in b.vectors[: b.count]],
+                    b.matrix[: b.count, : b.count],
+                    b.done,
+                )
+                for b in self.krylov.bases
+            ]
+            self._place.save_if_due()
+
+    def mode(self, eigenvalue: Eigenvalue) -> Mode:
+        value, _, sector, mix = eigenvalue
+        direction = self.operator.embed(sector, self.krylov.bases[sector].vector(mix))
+        return Mode(value, direction, self.operator.names[sector])
+
+
+def leading_modes(model: FlowModel, point: Point, accuracy: float = 0.02) -> list[Mode]:
+    """The largest eigenvalue and all unstable ones, resolved well enough to tell them from 1."""
+    model.place.report.stage(f"{point.mesh}: stability")
+    spectrum = Spectrum(model, point, USUAL_VECTORS)
+
+    def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
+        share = verdict_is_settled(eigenvalues, accuracy) or min(
+            0.95, spectrum.krylov.products / 30
+        )
+        return share, f"largest eigenvalue {eigenvalues[0].value:.4f}"
+
+    if not spectrum.grow_until(judge):
+        model.place.warn("the stability check ran out of room before it converged; raise --memory")
+    largest, *others = spectrum.krylov.eigenvalues()
+    return [spectrum.mode(e) for e in (largest, *(e for e in others if e.value > UNSTABLE_ABOVE))]
+
+
+def verdict_is_settled(eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
+    """In each sector, the Ritz values down to the first stable one are accurate or far below 1."""
+    closed: set[int] = set()
+    for index, (value, error, sector, _) in enumerate(eigenvalues):
+        if sector not in closed:
+            if error > accuracy * max(1.0, value) and (index == 0 or value + 3 * error > 1):
+                return False
+            if value <= UNSTABLE_ABOVE:
+                closed.add(sector)
+    return True
+
+
+def distinct_unstable(point: Point, modes: list[Mode]) -> list[Mode]:
+    """The unstable modes, without those that are a symmetric image of an earlier one."""
+    chosen: list[Mode] = []
+    for mode in (mode for mode in modes if mode.value > UNSTABLE_ABOVE):
+        images = (
+            point.symmetries.apply(e, other.direction) for other in chosen for e in point.kept
+        )
+        if all(abs(point.symmetries.space.dot(image, mode.direction)) < 0.7 for image in images):
+            chosen.append(mode)
+    return chosen

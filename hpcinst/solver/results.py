@@ -1,0 +1,153 @@
+"""Writing an instanton's files, and summing it up."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcinst.flow.controls import Layout
+from hpcinst.flow.problem import FlowProblem
+from hpcinst.optimize.state import State
+from hpcinst.runs.run import Run, Workplace
+from hpcinst.solver import estimates
+from hpcinst.solver.descent import Descent, Guess
+from hpcinst.solver.estimates import Estimate
+from hpcinst.solver.ladder import Climbed
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.rungs import Rung
+from hpcinst.spectral.decomposition import highest_wavenumber
+from hpcinst.spectral.waves import Waves
+from hpcinst.storage import hdf5, xdmf
+from hpcinst.storage.result import HISTORY_FILE, RESULT_FILE
+
+UNRESOLVED_TAIL = 1e-4  # The action is then off by about a percent.
+Summary = dict[str, Any]
+
+
+def is_finished(run: Run) -> bool:
+    """Whether the folder already holds the instanton that is asked for."""
+    summary, record = run.summary, run.record
+    if summary and record.get("start") not in (None, summary["settings"].get("start")):
+        run.report.warn(f"start: {run.folder} holds a run already, so --start is not used")
+    return run.holds_result(
+        lambda summary: (
+            summary["converged"]
+            and max(summary["residual"], summary["constraint_error"]) <= run.settings.tol
+            and record.get("save_times", []) in ([], summary["settings"].get("save_times"))
+            and run.group.on_root(lambda: hdf5.is_intact(run.folder / RESULT_FILE))
+        )
+    )
+
+
+def summarise(
+    state: State, climbed: Sequence[Climbed], space: Estimate, time: Estimate, grid_flag: str
+) -> Summary:
+    """Its `warnings` are those of the estimates."""
+
+    def plain(values: np.ndarray) -> Any:
+        return float(values[0]) if len(values) == 1 else values.tolist()
+
+    unfinished = abs(state.action) * max(state.history[-1][1:]) ** 2
+    known = [estimate.error for estimate in (space, time) if estimate.error is not None]
+    return {
+        "action": state.action,
+        "slope": plain(state.slope),
+        "observable_value": plain(state.values),
+        "converged": state.converged,
+        "stop_reason": state.stop_reason.value,
+        "gradient_evaluations": state.gradient_evaluations,
+        "constraint_error": state.history[-1][1],
+        "residual": state.residual,
+        "action_error": sum(known) + unfinished if len(known) == 2 else None,
+        "space_error": space.error,
+        "time_error": time.error,
+        "ladder": [row._asdict() for row in climbed],
+        "warnings": [
+            *space.warnings("space", state.action, f"raise {grid_flag}"),
+            *time.warnings("time", state.action, "raise --nt or --stretch"),
+        ],
+    }
+
+
+def with_last(climbed: Sequence[Climbed], rung: Rung, state: State) -> list[Climbed]:
+    return [*climbed, Climbed(*rung, state.action, state.gradient_evaluations)]
+
+
+def summarise_ladder(model: FlowModel, descent: Descent, below: Sequence[Climbed]) -> Summary:
+    mesh, physics = descent.mesh, model.physics
+    climbed = with_last(below, Rung(mesh.n, mesh.nt), descent.state)
+    faces = descent.problem.final_fields(descent.state.x)["velocity"].curl().face_shares()
+
+    def decay(coarse: int, fine: int) -> float:
+        """The observable misses the modes beyond the grid, so the error goes as their amplitude."""
+        return float(np.sqrt(faces[-1] / (faces[highest_wavenumber(coarse)] or 1.0)))
+
+    space = estimates.space_error(climbed, decay, estimates.unseen_share(physics, mesh.tops[-1]))
+    time = estimates.time_error(climbed, physics, lambda nt: model.mesh(Rung(mesh.n, nt)))
+    summary = summarise(descent.state, climbed, space, time, "--n")
+    if faces[-1] > UNRESOLVED_TAIL:
+        summary["warnings"].insert(
+            0,
+            f"the grid is too coarse: its outermost modes hold {faces[-1]:.2%} of "
+            f"the enstrophy; raise --n to {3 * mesh.n // 2} or more",
+        )
+    return summary | {"spectral_tail": faces[-1], "process_grid": descent.problem.grid.process_grid}
+
+
+def put_descent(writer: hdf5.Writer, place: Workplace, control: Guess, state: State) -> None:
+    control.put(writer, place)
+    names = "action", "constraint_error", "residual"
+    for name, column in zip(names, np.transpose(state.history), strict=True):
+        writer.put(f"history/{name}", column)
+
+
+def as_travelling(model: FlowModel, problem: FlowProblem, guess: Guess) -> Guess:
+    """As results hold a control: whole, whatever its symmetry."""
+    labels = model.physics.forcing.travelling_labels(problem.grid.top)
+    layout = Layout(guess.layout.times, labels, guess.layout.scheme)
+    return Guess.at(layout, guess.onto(layout, model.space(layout)))
+
+
+def put_flow(
+    writer: hdf5.Writer, fields: Mapping[str, Waves], n: int, prefix: str = ""
+) -> dict[str, str]:
+    """Returns the dataset of each field."""
+    saved = {**fields, "vorticity": fields["velocity"].curl()}
+    for name, field in saved.items():
+        xdmf.put_field(writer, prefix + name, field, n)
+    return {name: prefix + name for name in saved}
+
+
+def save_instanton(
+    model: FlowModel, folder: Path, record: Mapping[str, Any], descent: Descent
+) -> None:
+    place, problem, n = model.place, descent.problem, descent.mesh.n
+    fields, grid = problem.final_fields(descent.state.x), problem.grid
+    with hdf5.create(folder / RESULT_FILE, place.group, record) as writer:
+        put_descent(
+            writer, place, as_travelling(model, problem, descent.guess(False)), descent.state
+        )
+        names = put_flow(writer, fields, n)
+        writer.put("coordinates", xdmf.coordinates(n, grid.box))
+        writer.put("energy_spectrum", fields["velocity"].shell_spectrum())
+        if model.physics.initial is not None:
+            first = Waves.from_points(grid, model.physics.initial).solenoidal()
+            xdmf.put_field(writer, "initial_velocity", first, n)
+    place.group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, n, grid, [(0.0, names)]))
+    if place.settings.save_times:
+        _save_history(place, folder / HISTORY_FILE, record, descent)
+
+
+def _save_history(
+    place: Workplace, path: Path, record: Mapping[str, Any], descent: Descent
+) -> None:
+    problem, n, times = descent.problem, descent.mesh.n, np.array(descent.mesh.nodes)
+    nodes = sorted({int(np.argmin(np.abs(times - time))) for time in place.settings.save_times})
+    with hdf5.create(path, place.group, record) as writer:
+        history = enumerate(problem.trajectory(descent.state.x, nodes))
+        frames = [
+            (times[nodes[i]], put_flow(writer, fields, n, f"frames/{i}/")) for i, fields in history
+        ]
+        writer.put("times", times[nodes])
+    place.group.on_root(lambda: xdmf.write_xdmf(path, n, problem.grid, frames))

@@ -1,0 +1,59 @@
+"""The grids and step counts that a ladder climbs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.errors import InputError
+from hpcinst.flow.forcing import THRESHOLD
+from hpcinst.flow.physics import Physics
+from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
+from hpcinst.storage.settings import Settings
+
+COARSEST_STEPS = 32
+_GRIDS = (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
+_SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its error estimate.
+_FORCING_SEEN = 0.999
+
+
+class Rung(NamedTuple):
+    n: int
+    nt: int
+
+
+def halvings(finest: int, coarsest: int) -> list[int]:
+    """Ascending to `finest`. There are two at least, where possible, to estimate the error."""
+    levels = [finest]
+    while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= 8):
+        levels.insert(0, (levels[0] + 1) // 2)
+    return levels
+
+
+def can_decompose(n: int, ranks: int, settings: Settings) -> bool:
+    try:
+        choose_process_grid(n, ranks, settings.decomposition)
+    except InputError:
+        return False
+    return True
+
+
+def flow_rungs(settings: Settings, physics: Physics, ranks: int) -> list[Rung]:
+    """Raise nt while n is small, and then n."""
+    if not settings.ladder:
+        return [Rung(settings.n, settings.nt)]
+    k = np.sqrt(np.arange(1, 3 * highest_wavenumber(settings.n) ** 2 + 1))
+    strength = physics.forcing.spectrum(physics.forcing.unit * k)
+    power = strength * (strength > THRESHOLD) * k
+
+    def usable(n: int, seen: float) -> bool:
+        return (
+            can_decompose(n, ranks, settings)
+            and power[k <= highest_wavenumber(n)].sum() >= seen * power.sum()
+        )
+
+    grids = [n for n in _GRIDS if 1.15 * n <= settings.n and usable(n, _FORCING_SEEN)]
+    if not grids:
+        grids = [n for n in _SMALL_GRIDS if 1.15 * n <= settings.n and usable(n, 0.5)][-1:]
+    grids.append(settings.n)
+    steps = halvings(settings.nt, round(COARSEST_STEPS * max(1.0, settings.duration)))
+    return [Rung(grids[0], nt) for nt in steps] + [Rung(n, settings.nt) for n in grids[1:]]

@@ -1,0 +1,63 @@
+"""Taking up a saved instanton again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcinst.errors import InputError, NumericalError
+from hpcinst.flow.groups import mirrors_of
+from hpcinst.flow.mesh import Mesh
+from hpcinst.optimize.state import Goal
+from hpcinst.runs.identity import settings_from
+from hpcinst.solver.descent import Attempt, Descent, Guess
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.modes import Point
+from hpcinst.solver.rungs import Rung
+from hpcinst.storage.result import Result
+from hpcinst.storage.settings import Settings
+
+
+def settings_for(result: Result, request: Settings) -> Settings:
+    """The result's physics, with the request's devices, memory and limits."""
+    if result.settings["command"] != "solve":
+        raise InputError(
+            f"{result.folder} was made by {result.settings['command']}, "
+            f"but {request.command} needs a 3D instanton; "
+            "name a solve or a point of a sweep (solve --start takes an axisymmetric result)"
+        )
+    if not result.converged:
+        raise InputError(
+            f"{result.folder} has not converged ({result.stop_reason}); finish that solve first"
+        )
+    if not result.action:
+        raise InputError(
+            f"{result.folder} has no forcing at all, so the event is not rare; "
+            "choose another target"
+        )
+    return replace(
+        settings_from(result.settings, result.folder, request), method="sqp", multiplier=()
+    )
+
+
+def goal_for(result: Result, tol: float) -> Goal:
+    return Goal(np.atleast_1d(result.settings["target"] or result.observable_value), tol=tol)
+
+
+def mesh_of(model: FlowModel, result: Result) -> Mesh:
+    return model.mesh(Rung(result.settings["n"], result.settings["nt"]))
+
+
+def reconverge(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -> Point:
+    """The saved solution on a mesh."""
+    saved = Guess.load(result, model.place)
+    attempt.start = attempt.start or saved
+    symmetry = max(model.imposed, mirrors_of(model.kept_by(mesh, saved, 1e-9)), key=len)
+    tol = 1.001 * max(result.settings["tol"], result.residual, result.constraint_error)
+    model.place.report.stage(f"{mesh}: taking up the solution")
+    descent = Descent(model, mesh, attempt, symmetry).reach(goal_for(result, tol))
+    if not descent.state.converged:
+        raise NumericalError(
+            f"the solution does not converge on {mesh}: {descent.state.stop_reason}"
+        )
+    attempt.start = descent.snapshot(pairs=False)
+    return Point.of(model, descent)

@@ -1,0 +1,39 @@
+"""Derivatives of standing waves. These work alike on the host's arrays and inside kernels."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from hpcinst.spectral.grid import AXIS_BITS
+
+Scalar = dict[int, Any]  # The amplitudes of one component, by parity.
+Wavenumbers = Sequence[Any]
+_TINY = 1e-30  # Keeps the mean, which has no divergence, from dividing zero by zero.
+
+
+def derivative(f: Scalar, axis: int, k: Wavenumbers) -> Scalar:
+    bit = AXIS_BITS[axis]
+    return {parity ^ bit: (k[axis] if parity & bit else -k[axis]) * a for parity, a in f.items()}
+
+
+def scaled(f: Scalar, factor: Any) -> Scalar:
+    return {parity: a * factor for parity, a in f.items()}
+
+
+def total(terms: Iterable[Scalar]) -> Scalar:
+    result: Scalar = {}
+    for term in terms:
+        for parity, a in term.items():
+            result[parity] = result[parity] + a if parity in result else a
+    return result
+
+
+def curl(u: Sequence[Scalar], k: Wavenumbers) -> list[Scalar]:
+    pairs = ((1, 2), (2, 0), (0, 1))
+    return [total([derivative(u[j], i, k), scaled(derivative(u[i], j, k), -1)]) for i, j in pairs]
+
+
+def solenoidal(u: Sequence[Scalar], k: Wavenumbers) -> list[Scalar]:
+    """The Leray projection, u + grad div u / |k|^2."""
+    divergence = total(derivative(u[axis], axis, k) for axis in range(3))
+    potential = scaled(divergence, 1 / (k[1] * k[1] + _TINY + k[0] * k[0] + k[2] * k[2]))
+    return [total([u[axis], derivative(potential, axis, k)]) for axis in range(3)]

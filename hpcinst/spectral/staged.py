@@ -1,0 +1,173 @@
+"""The transform on a GPU: along each axis, one kernel that folds, and one call of cuFFT.
+
+`lines` explains the folding. The axis in turn is always the slowest one of its buffer, and two
+neighbours along the fastest one are the real and the imaginary part of a line.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcinst.parallel.device import Array
+from hpcinst.parallel.tracing import Value
+from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.lines import Pack, folding_factors, points_for
+from hpcinst.spectral.product import Call, Mode, Product, Program, mirrored
+from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs
+
+TILE = (
+    2**24
+)  # Reals in the planes that go together: enough to fill a GPU, and little of its memory.
+
+
+class _Strided(NamedTuple):
+    """A flat array, and its steps from one batch, slot and line to the next."""
+
+    data: Any
+    batch: Any
+    slot: Any
+    line: Any
+
+    def places(self, start: Value, index: tuple[Value, ...]) -> tuple[Value, Value]:
+        first = start + index[1] * self.batch + index[2] * self.slot + index[3] * (self.line * 2)
+        return first, first + self.line
+
+
+class _Terms(NamedTuple):
+    """Entry j is the sum of two terms: `factors[sine, j, term]` times `sources[j, term]`."""
+
+    sources: Any
+    targets: Any
+    factors: Any
+    sines: Any
+
+
+def planes_together(n: int, columns: int, slots: int) -> int:
+    return 2 * max(1, TILE * columns // (2 * n * n * slots))
+
+
+class Staged:
+    def __init__(self, grid: Grid, product: Product, workspace: Workspace) -> None:
+        self._grid, self._product, self._workspace = grid, product, workspace
+        # Even counts keep the lines of a pair both inside the box, or both in the padding.
+        self._n = n = points_for(grid.top, 2)
+        planes, parities = 2 * -(-n // (2 * grid.rows.size)), product.slots
+        counts = [len(side) for side in parities]
+        self._slabs, exchanges = zip(*make_slabs(grid, workspace, planes, *counts), strict=True)
+        self._modes = [workspace.take("modes", *grid.shape(count)) for count in counts]
+        before, after = ([("exchange", operation) for operation in side] for side in exchanges)
+        self._middle = [*self._along_x(0), *before]
+        own = len(range(n)[grid.rows.rank * planes :][:planes])
+        together = planes_together(n, grid.columns.size, max(counts))
+        for first in range(0, own, together):
+            self._middle += self._planes(first, min(together, own - first))
+        self._middle += [*after, *self._along_x(1)]
+
+    def program(self, load: Call, finish: Call) -> Program:
+        bind, (height, width, _, depth) = self._grid.device.bind, self._grid.shape(1)
+        first = bind(_load, (height, width, depth), load, self._product, self._modes[0])
+        last = bind(_finish, (height, width, depth), finish, self._product, self._modes[1])
+        return [("kernels", first), *self._middle, ("kernels", last)]
+
+    def _along_x(self, side: int) -> Program:
+        grid, own = self._grid, self._slabs[side].own
+        height, width, slots, depth = self._modes[side].shape
+        modes = _Strided(self._modes[side].reshape(-1), width * slots * depth, depth, 1)
+        points = _Strided(own.reshape(-1), own.shape[2], depth, 1)
+        lines = own.reshape(len(own), -1)[: self._n]
+        return self._axis(side, 0, modes, grid.kx * slots * depth, points, lines, (height, depth))
+
+    def _planes(self, first: int, count: int) -> Program:
+        grid, n, take = self._grid, self._n, self._workspace.take
+        columns, depth, sides, values = grid.columns.size, grid.depth, [], []
+        share = -(-n // columns)
+        place, owner = np.divmod(np.arange(columns * depth), columns)
+        used = count * len(range(n)[grid.columns.rank * share :][:share])
+        for side, slabs in enumerate(self._slabs):
+            slots = self._modes[side].shape[2]
+            run, rows = slots * depth, grid.device.to_host(slabs.rows) + first * slabs.pitch
+            near = take("near", columns * share, count * run)  # (y, x, slot, k_z)
+            far = take("far", *near.shape) if columns > 1 else near
+            values.append(take(("values", side), n, slots, share * count))
+            along_y = self._axis(
+                side, 1, _Strided(slabs.memory, slabs.pitch, depth, 1), rows,
+                _Strided(near.reshape(-1), run, depth, 1), near[:n], (count, depth),
+            )  # fmt: skip
+            along_z = self._axis(
+                side, 2, _Strided(far.reshape(-1), 0, depth, run),
+                owner * (far.size // columns) + place,
+                _Strided(values[-1].reshape(-1), 0, share * count, 1), values[-1].reshape(n, -1),
+                (1, used),
+            )  # fmt: skip
+            ends = (near, far)[:: -1 if side else 1]
+            turn = [("exchange", exchange_evenly(grid, *ends))] if columns > 1 else []
+            sides.append([*along_z, *turn, *along_y] if side else [*along_y, *turn, *along_z])
+        multiply = grid.device.bind(_multiply, (n, used), self._product, *values)
+        return [*sides[0], ("kernels", multiply), *sides[1]]
+
+    def _axis(
+        self, side: int, axis: int, modes: _Strided, rows: np.ndarray, points: _Strided,
+        lines: Array, counts: tuple[int, int],
+    ) -> Program:  # fmt: skip
+        """To the points for the factors, and back for the products. `counts` are those of the
+        batches and of the lines in each. Wavenumber k lies at `rows[k]`, and padding after them."""
+        device: Any = self._grid.device
+        n, top, parities = self._n, self._grid.top, self._product.slots[side]
+        if not all(counts):
+            return []
+        factors = np.zeros((2, max(n, len(rows)), 2))
+        factors[:, : top + 1] = folding_factors(top, n)
+        places = np.arange(n) * lines.shape[1]
+        j = np.arange(len(rows) if side else n)
+        if side:
+            sources, targets = places[np.c_[j, -j] % n], rows
+            weights = np.stack([factors[:, j] * [1, -1], factors[:, j]], axis=2) / n
+        else:
+            sources, targets = rows[np.minimum(np.c_[j, -j % n], top)], places
+            weights = np.stack([factors[:, j], factors[:, -j % n] * [1, -1]], axis=2)
+        terms = _Terms(
+            device.from_host(sources, np.int64),
+            device.from_host(targets, np.int64),
+            device.from_host(weights, device.real),
+            device.from_host(np.array(parities) >> axis & 1, np.int64),
+        )
+        extents = len(j), counts[0], len(parities), counts[1] // 2
+        fold = device.bind(_two_terms, extents, terms, *(modes, points)[:: -1 if side else 1])
+        fft = device.plan_fft(lines, -1 if side else +1)
+        return [("kernels", fold), ("transforms", fft)][:: -1 if side else 1]
+
+
+def _two_terms(index: tuple[Value, ...], terms: _Terms, source: _Strided, target: _Strided) -> None:
+    j, sine = index[0], terms.sines[index[2]]
+    first, second = (
+        Pack(*(source.data[place] for place in source.places(terms.sources[j, term], index)))
+        * Pack(terms.factors[sine, j, term, 0], terms.factors[sine, j, term, 1])
+        for term in (0, 1)
+    )
+    for place, value in zip(target.places(terms.targets[j], index), first + second, strict=True):
+        target.data[place] = value
+
+
+def _load(mode: Mode, load: Call, product: Product, modes: Any) -> None:
+    for slot, value in enumerate(product.loaded(load, mode)):
+        modes[mode[0], mode[1], slot, mode[2]] = value
+
+
+def _multiply(index: tuple[Value, Value], product: Product, factors: Any, products: Any) -> None:
+    def combined(side: int, values: dict[int, Value]) -> dict[int, Value]:
+        for even, odd in (pair for axis in range(3) for pair in product.pairs(side, axis)):
+            values[even], values[odd] = mirrored(values[even], values[odd])
+        return values
+
+    values = combined(0, {s: factors[index[0], s, index[1]] for s in range(len(product.slots[0]))})
+    results: dict[int, Value] = {}
+    for image in range(count := len(product.sectors)):
+        at_point = product.formula([values[slot] for slot in range(image, len(values), count)])
+        results |= {field * count + image: value for field, value in enumerate(at_point)}
+    for slot, value in combined(1, results).items():
+        products[index[0], slot, index[1]] = value
+
+
+def _finish(mode: Mode, finish: Call, product: Product, modes: Any) -> None:
+    outputs = [modes[mode[0], mode[1], slot, mode[2]] for slot in range(len(product.slots[1]))]
+    product.finish(finish, mode, outputs)

@@ -1,0 +1,145 @@
+"""Whole fields on the host, outside the time loop: their spectra, and their values at points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcinst.spectral import calculus
+from hpcinst.spectral.grid import ALL_SECTORS, AXIS_BITS, Grid
+
+_POINTS_AT_A_TIME = 2**19
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A vector field on size^3 points, which start at `origins[component, axis]`."""
+
+    size: int
+    plane: Callable[[int], np.ndarray]  # (3, size, size) at one x.
+    origins: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
+
+
+def standing_waves(k: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The cosines and the sines, (2, points, wavenumbers), with a mean square of 1."""
+    phases = np.outer(x, k)
+    return np.stack([np.cos(phases), np.sin(phases)]) * np.where(k, 2**0.5, 1.0)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """For each component, this rank's amplitudes (k_y, k_x, k_z) of the parities that it has."""
+
+    grid: Grid
+    components: list[calculus.Scalar]
+
+    @classmethod
+    def from_slots(cls, grid: Grid, array: np.ndarray, parities: Sequence[int]) -> Waves:
+        slots = iter(np.moveaxis(array[..., : len(grid.kz)].astype(float), 2, 0))
+        return cls(grid, [{p ^ sector: next(slots) for sector in grid.sectors} for p in parities])
+
+    @classmethod
+    def from_points(cls, grid: Grid, source: Sampled) -> Waves:
+        size, known = source.size, (source.size - 1) // 2
+
+        def analysis(axis: int) -> np.ndarray:
+            """(component, parity and wavenumber, point)"""
+            x = source.origins[:, axis, None] + np.arange(size) * grid.box / size
+            resolved = (grid.kx, grid.ky, grid.kz)[axis] <= known
+            waves = np.stack([standing_waves(grid.k[axis], row) * resolved / size for row in x])
+            return waves.transpose(0, 1, 3, 2).reshape(len(x), 2 * len(resolved), size)
+
+        x, y, z = map(analysis, range(3))
+        planes = np.stack([y @ source.plane(i) @ z.transpose(0, 2, 1) for i in range(size)], axis=1)
+        shape = len(x), 2, grid.top + 1, 2, len(grid.ky), 2, len(grid.kz)
+        modes = (x @ planes.reshape(len(x), size, math.prod(shape[3:]))).reshape(shape)
+        return cls(
+            grid,
+            [
+                {p: part[p & 1, :, p >> 1 & 1, :, p >> 2].swapaxes(0, 1) for p in ALL_SECTORS}
+                for part in modes
+            ],
+        )
+
+    def slots(self, parities: Sequence[int]) -> np.ndarray:
+        """As the grid stores it. What lies outside its sectors is left out."""
+        grid = self.grid
+        array = np.zeros(grid.shape(len(parities) * len(grid.sectors)))
+        pairs = zip(self.components, parities, strict=True)
+        for slot, a in enumerate(f.get(p ^ s, 0.0) for f, p in pairs for s in grid.sectors):
+            array[:, :, slot, : len(grid.kz)] = a
+        return array
+
+    def curl(self) -> Waves:
+        return Waves(self.grid, calculus.curl(self.components, self.grid.wavenumbers()))
+
+    def solenoidal(self) -> Waves:
+        return Waves(self.grid, calculus.solenoidal(self.components, self.grid.wavenumbers()))
+
+    def squares(self) -> np.ndarray:
+        """Each mode's share of the mean square."""
+        return np.asarray(sum(a**2 for f in self.components for a in f.values()))
+
+    def mean_square(self) -> float:
+        return float(self.grid.group.sum(self.squares().sum()))
+
+    def shell_spectrum(self) -> np.ndarray:
+        """Half the mean square, in the shells of |k| rounded, counted in whole waves."""
+        grid = self.grid
+        square = grid.kx[:, None] ** 2 + grid.ky[:, None, None] ** 2 + grid.kz**2
+        shell, count = np.rint(np.sqrt(square)).astype(int), round(grid.top * 3**0.5) + 1
+        return np.asarray(grid.group.sum(np.bincount(shell.flat, self.squares().flat, count)) / 2)
+
+    def face_shares(self) -> np.ndarray:
+        """The share of the mean square on the faces of each cube max k_i = 0, 1, ..., top."""
+        grid = self.grid
+        faces = grid.group.sum(np.bincount(grid.shells().flat, self.squares().flat, grid.top + 1))
+        return np.asarray(faces / (faces.sum() or 1.0))
+
+    def layers(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The values (z, y, x, component) at these coordinates along each axis, a few z at a time.
+
+        In each round, every rank gets a block of its own, with the index of its first z.
+        """
+        grid, group, count = self.grid, self.grid.group, len(self.components)
+        thickness = max(1, min(_POINTS_AT_A_TIME // len(x) ** 2, -(-len(x) // group.size)))
+        across = np.concatenate(standing_waves(grid.k[0], x), axis=1)
+        for start in range(0, len(x), thickness * group.size):
+            firsts = range(start, start + thickness * group.size, thickness)
+            parts = group.deal([(grid.ky, self._at_heights(x[z:][:thickness])) for z in firsts])
+            layers = parts[0][1].shape[1]
+            modes = np.zeros((count, layers, 2, grid.top + 1, 2, grid.top + 1))
+            for ky, part in parts:
+                modes[:, :, :, ky] += part
+            square = modes.reshape(count, layers, *[across.shape[1]] * 2)
+            yield firsts[group.rank], np.moveaxis(across @ square @ across.T, 0, -1)
+
+    def _at_heights(self, z: np.ndarray) -> np.ndarray:
+        """(component, z, sine in y, own k_y, sine in x, k_x), summed over this rank's k_z."""
+        grid, waves = self.grid, standing_waves(self.grid.k[2], z)
+        part = np.zeros((len(self.components), len(z), 2, len(grid.ky), 2, grid.top + 1))
+        for component, f in zip(part, self.components, strict=True):
+            for p, a in f.items():
+                component[:, p >> 1 & 1, :, p & 1] += np.moveaxis(a @ waves[p >> 2].T, -1, 0)
+        return part
+
+    def fourier_cube(self) -> np.ndarray | None:
+        """On the first rank, the coefficients (component, k_x, k_y, k_z >= 0) of exp(i k.x)."""
+        grid, size = self.grid, 2 * self.grid.top + 1
+        shape = len(self.components), size, size, grid.top + 1
+        cube = np.zeros(shape if grid.group.is_root else 0, complex)
+        for ky, kz, components in grid.group.stream_to_root((grid.ky, grid.kz, self.components)):
+            k = grid.kx[:, None], ky[:, None, None], kz
+            scale = math.prod(np.where(part, 0.5**0.5, 1.0) for part in k)
+            for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (-1, -1, 1)):
+                phases = [
+                    math.prod(-1j * s for s, bit in zip(signs, AXIS_BITS, strict=True) if p & bit)
+                    for p in ALL_SECTORS
+                ]
+                for target, f in zip(cube, components, strict=True):
+                    value = sum(phases[p] * a for p, a in f.items())
+                    target[signs[0] * k[0], signs[1] * k[1], kz] = scale * value
+        return cube if grid.group.is_root else None
