@@ -13,6 +13,10 @@ class InputError(HpcinstError, ValueError):
     exit_status = 2
 
 
+class OutOfRoom(InputError):
+    """A problem does not fit in memory."""
+
+
 class StorageError(HpcinstError):
     """A file could not be written. What was saved before is intact."""
 

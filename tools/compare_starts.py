@@ -10,7 +10,7 @@ from pathlib import Path
 import threadpoolctl
 
 import hpcinst
-from hpcinst.branches.continuation import Tracker, tracking_rungs
+from hpcinst.branches.trackers import tracker_for
 from hpcinst.flow.groups import IDENTITY
 from hpcinst.parallel.world import world
 from hpcinst.runs.identity import settings_from
@@ -26,7 +26,7 @@ def compare(sweep: hpcinst.Result) -> None:
     )
     settings = settings_from(sweep.settings, sweep.folder, request)
     model = FlowModel.of(Workplace(settings, world(), Report()))
-    tracker = Tracker(model, model.mesh(tracking_rungs(model)[0]))
+    tracker = tracker_for(model)
     noise = model.random_control(tracker.mesh, 1.0, 0)
     table = sweep.branch_table
     print("branch, target, gradients in the sweep, gradients from cold")

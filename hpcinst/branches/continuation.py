@@ -1,6 +1,6 @@
 """One step along a branch: predict, correct, judge the stability, refine and save."""
 
-import contextlib
+import abc
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,19 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.errors import BlowUpError, NumericalError
+from hpcinst.errors import NumericalError
 from hpcinst.flow.groups import Subgroup, group_name
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Standing
 from hpcinst.parallel.device import Array
 from hpcinst.runs.identity import record_of
 from hpcinst.solver import modes, results
-from hpcinst.solver.descent import Attempt, Descent, Guess
-from hpcinst.solver.ladder import Climb, Climbed, climb
+from hpcinst.solver.descent import Descent, Guess
 from hpcinst.solver.model import FlowModel
-from hpcinst.solver.rungs import Rung
-from hpcinst.solver.steps import COMFORTABLE, TRUSTWORTHY, doubling_change
 from hpcinst.storage.files import make_folder, write_summary
+from hpcinst.storage.result import Result
 
 SAME_SOLUTION = 0.05  # Relative distance between controls.
 _CRITICAL_ACCURACY = 0.002  # Of the eigenvalue, and of the target.
@@ -38,17 +36,14 @@ class Tracked(NamedTuple):
         return cls(descent.state, descent.guess(), modes.Point.of(model, descent))
 
 
-class Tracker:
+class Tracker(abc.ABC):
     """Solutions are compared on its `mesh`. `origin` is the target that needs no forcing."""
 
-    def __init__(self, model: FlowModel, mesh: Mesh) -> None:
+    def __init__(self, model: FlowModel, mesh: Mesh, origin: float) -> None:
         self.model, self.place, self.mesh = model, model.place, mesh
         self.symmetries = model.symmetries(mesh)
         self.layout, self.space = self.symmetries.layout, self.symmetries.space
-        self.origin = 0.0
-        if model.physics.initial is not None:
-            problem = model.problem(self._unforced_mesh())[0]
-            self.origin = float(problem.evaluate(problem.space.zeros())[0])
+        self.origin = origin
 
     def control(self, guess: Guess) -> Array:
         return guess.onto(self.layout, self.space)
@@ -74,22 +69,9 @@ class Tracker:
             terms.append(float(weight) * guess.onto(layout, space))
         return Guess.at(layout, sum(terms[1:], terms[0]))
 
+    @abc.abstractmethod
     def correct(self, guess: Guess | None, target: float, symmetry: Subgroup) -> Tracked | None:
         """Keeping these symmetries lets a branch be followed where it is a saddle."""
-        model, rungs = self.model, tracking_rungs(self.model)
-        for rung in rungs:
-            last = rung == rungs[-1]
-            if not last and guess and doubling_change(model, rung, guess, symmetry) > COMFORTABLE:
-                continue
-            with contextlib.suppress(BlowUpError):
-                descent = Descent(model, model.mesh(rung), Attempt(guess), symmetry)
-                descent.reach(self.goal(target)).release()
-                if descent.state.converged and (
-                    last
-                    or doubling_change(model, rung, descent.guess(False), symmetry) < TRUSTWORTHY
-                ):
-                    return Tracked.of(model, descent)
-        return None
 
     def critical_target(
         self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked
@@ -142,21 +124,9 @@ class Tracker:
         place.group.on_root(lambda: write_summary(folder, saved, summary))
         return summary
 
-    def _unforced_mesh(self) -> Mesh:
-        return self.model.mesh(tracking_rungs(self.model)[-1])
+    @abc.abstractmethod
+    def tighten(self, result: Result) -> tuple[Descent, results.Summary]:
+        """A saved point, to a tighter request."""
 
-    def _refined(self, tracked: Tracked, target: float) -> tuple[Descent, results.Summary]:
-        model, mesh, state = self.model, tracked.point.mesh, tracked.state
-        start = Rung(mesh.n, mesh.nt)
-        above = sorted({rung for rung in (*tracking_rungs(model), *model.rungs()) if rung > start})
-        below = [Climbed(*start, state.action, state.gradient_evaluations)] * bool(above)
-        record = Climb(tracked.guess, rungs=above or [start], climbed=below)
-        descent = climb(model, record, self.goal(target), tracked.point.kept)
-        return descent, results.summarise_ladder(model, descent, record.climbed)
-
-
-def tracking_rungs(model: FlowModel) -> list[Rung]:
-    """Eigenvalues are wanted to a percent, which the coarsest grid of the ladder does not give."""
-    rungs = model.rungs()
-    first = next((rung for rung in rungs if rung.n >= 32), rungs[-1])
-    return sorted({Rung(first.n, rung.nt) for rung in rungs})
+    @abc.abstractmethod
+    def _refined(self, tracked: Tracked, target: float) -> tuple[Descent, results.Summary]: ...

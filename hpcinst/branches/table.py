@@ -87,7 +87,9 @@ def summarise(
         return ", ".join(f"{a:g}" for a in sorted({row.target for row in chosen}))
 
     warnings = []
-    if coarse := [row for row in rows if (row.spectral_tail or 0) > UNRESOLVED_TAIL]:
+    if coarse := [
+        row for row in rows if (row.spectral_tail or 0) > UNRESOLVED_TAIL and run.settings.n
+    ]:
         warnings.append(f"the grid is too coarse at the targets {targets(coarse)}; raise --n")
     if doubtful := [row for row in rows if any("error" in text for text in row.warnings)]:
         example = ", and ".join(text for text in doubtful[-1].warnings if "error" in text)

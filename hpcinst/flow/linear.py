@@ -1,9 +1,13 @@
 """The limit of weak forcing, in which each mode is a Gaussian process of its own."""
 
+import math
+
 import numpy as np
 
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.physics import Physics
+
+WIDEST_FORCING = 100  # In whole waves: how far a spectrum is looked at if no grid is given.
 
 
 def linear_variances(physics: Physics, top: int) -> np.ndarray:
@@ -30,6 +34,32 @@ def gradient_variance(physics: Physics, top: int) -> float:
     """In the units of `gradient_sources`."""
     k2, sources = gradient_sources(physics, top)
     return float(sources @ _memory(physics, k2))
+
+
+def memory_time(physics: Physics) -> float:
+    """For how long the velocity gradient remembers its forcing."""
+    top = forced_reach(physics)
+    return gradient_variance(physics, top) / float(gradient_sources(physics, top)[1].sum())
+
+
+def forced_reach(physics: Physics) -> int:
+    """The wavenumber, in whole waves, beyond which the forcing hardly feeds the gradient."""
+    k2, sources = gradient_sources(physics, WIDEST_FORCING)
+    variances = np.cumsum(sources * _memory(physics, k2))
+    return math.ceil(
+        k2[np.searchsorted(variances, 0.998 * variances[-1])] ** 0.5 / physics.forcing.unit
+    )
+
+
+def slowest_decay(physics: Physics) -> float:
+    return min(field.diffusivity for field in physics.equation.fields) * physics.forcing.unit**2
+
+
+def nonlinearity(physics: Physics, size: float) -> float:
+    """The strain that a control of this norm can make, times the time for which it acts."""
+    return (
+        size * math.sqrt(linear_variances(physics, forced_reach(physics))[1]) * memory_time(physics)
+    )
 
 
 def quadrature_error(physics: Physics, top: int, times: np.ndarray, weights: np.ndarray) -> float:

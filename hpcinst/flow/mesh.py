@@ -1,6 +1,7 @@
 """Where a problem is discrete: its steps in time, and the grid and the symmetry of each."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +42,16 @@ class Mesh:
     def times(self) -> np.ndarray:
         """Of the control's rows."""
         return self.scheme.times(np.array(self.nodes))
+
+    def halved(self) -> "Mesh":
+        """With two steps for each."""
+        return self.with_nodes(np.convolve(self.nodes, [0.5, 0.5], "valid"))
+
+    def with_nodes(self, times: Sequence[float] | np.ndarray) -> "Mesh":
+        """Steps are cut at these times, or added before the first."""
+        nodes = np.union1d(self.nodes, times)
+        old = np.maximum(np.searchsorted(self.nodes, nodes[1:]) - 1, 0)
+        return replace(self, nodes=tuple(nodes.tolist()), sizes=tuple(self.sizes[i] for i in old))
 
     def __str__(self) -> str:
         first = f"{self.sizes[0]}^3 to " * (self.sizes[0] != self.n)

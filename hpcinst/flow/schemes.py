@@ -69,4 +69,11 @@ class Scheme:
 
 
 HEUN = Scheme("heun", 2, a=((), (1,)), b=(1 / 2, 1 / 2), c=(0, 1))
-SCHEMES = {scheme.name: scheme for scheme in (HEUN,)}
+RK4 = Scheme(
+    "rk4",
+    4,
+    a=((), (1 / 2,), (0, 1 / 2), (0, 0, 1)),
+    b=(1 / 6, 1 / 3, 1 / 3, 1 / 6),
+    c=(0, 1 / 2, 1 / 2, 1),
+)
+SCHEMES = {scheme.name: scheme for scheme in (HEUN, RK4)}

@@ -155,7 +155,10 @@ def spectrum(result: Result) -> Figure:
     shown = (k > 0) & (energy > 0)
     axes.semilogy(k[shown], energy[shown], "o-", markersize=3, color=style.COLOURS[1])
     axes.axvline(
-        (result.settings["n"] - 1) // 3, color="0.5", linestyle=":", label="last complete shell"
+        ((result.settings["n"] or result.mesh["n"][-1]) - 1) // 3,
+        color="0.5",
+        linestyle=":",
+        label="last complete shell",
     )
     axes.set(xlabel="$k$", ylabel="$E(k)$")
     axes.legend()

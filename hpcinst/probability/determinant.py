@@ -16,7 +16,7 @@ from hpcinst.probability.valley import SECTIONS, Valley, trace_valley
 from hpcinst.solver import modes
 from hpcinst.solver.descent import Attempt
 from hpcinst.solver.model import FlowModel
-from hpcinst.solver.rungs import Rung, can_decompose
+from hpcinst.solver.rungs import can_decompose
 from hpcinst.solver.saved import goal_for, mesh_of, reconverge
 from hpcinst.storage.records import gathered
 from hpcinst.storage.result import Result
@@ -162,10 +162,13 @@ def _coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
     """With the action's relative changes from there on, added by size since they may cancel."""
     changes = np.abs(np.diff([row["action"] for row in result.ladder])) / result.action
     for index, row in enumerate(result.ladder[:-1]):
-        fits = can_decompose(row["n"], model.place.group.size, model.place.settings)
+        fits = "mesh" in row or can_decompose(
+            row["n"], model.place.group.size, model.place.settings
+        )
         if fits and changes[index:].sum() < _GOOD_ENOUGH:
-            return model.mesh(Rung(row["n"], row["nt"])), float(changes[index:].sum())
-    return mesh_of(model, result), 0.0
+            return mesh_of(model, result, index), float(changes[index:].sum())
+    chosen = bool(result.settings["max_error"])
+    return mesh_of(model, result), result.action_error / result.action if chosen else 0.0
 
 
 def _fits_one_rank(model: FlowModel, point: modes.Point) -> bool:

@@ -1,6 +1,7 @@
 """What makes two runs the same: the record of their settings, and the way back from it."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,10 @@ def record_of(settings: Settings) -> dict[str, Any]:
         record["observable"] = [
             _observable_record(entry, settings) for entry in settings.observable
         ]
+    if settings.max_error:
+        record |= dict.fromkeys(("n", "nt", "scheme"))  # They are chosen, and in the summary.
+    if math.isinf(settings.duration):
+        record["duration"] = "inf"  # JSON has no such number.
     if "spectrum" in record:
         record["spectrum"] = spectrum_table(settings)
     if has_own_field(settings):
@@ -43,8 +48,11 @@ def settings_from(record: Mapping[str, Any], folder: Path, request: Settings) ->
         name: tuple(value) if isinstance(value, list) else value
         for name, value in record.items()
         if name in DECLARED and name not in ("observable", "noise", "seed")
-        if DECLARED[name].metadata["fixed"] or name == "tol"
+        if DECLARED[name].metadata["fixed"] or name in ("tol", "max_error")
     }
+    saved["duration"] = float(saved["duration"])
+    if saved.get("max_error"):
+        saved |= {"n": 0, "nt": 0, "scheme": "rk4"}
     if saved.get("initial", "").startswith("field "):
         saved |= {"initial": f"{folder / RESULT_FILE}:initial_velocity", "initial_time": None}
     settings = replace(request, **saved, out=str(folder))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpcinst.errors import InputError
+from hpcinst.errors import OutOfRoom
 from hpcinst.flow.bilinear import adjoint_form
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.physics import Physics
@@ -99,7 +99,7 @@ def plan_memory(
     for limit, name in ((free, "is free"), (budget, "is allowed")):
         if limit is not None and least > limit:
             remedy = "raise --memory, " * (name == "is allowed" and settings.memory is not None)
-            raise InputError(
+            raise OutOfRoom(
                 f"memory: this size needs at least {format_bytes(least + PROCESS_BYTES)} per rank, "
                 f"but {format_bytes(limit)} {name}; {remedy}use more ranks and nodes, "
                 "or lower the resolution"

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcinst.errors import InputError
 from hpcinst.flow import forcing, observables
+from hpcinst.flow.linear import WIDEST_FORCING
 from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.physics import Physics, taylor_green
@@ -30,6 +31,10 @@ def physics_of(settings: Settings) -> Physics:
         duration=settings.duration,
         initial=_initial_field(settings),
     )
+
+
+def finest_top(settings: Settings) -> int:
+    return highest_wavenumber(settings.n) if settings.n else WIDEST_FORCING
 
 
 def has_own_field(settings: Settings) -> bool:
@@ -68,7 +73,7 @@ def spectrum_table(settings: Settings) -> tuple[float, ...] | None:
     """A user's spectrum as its values at k^2 = 0, 1, 2, ..., which a file can hold."""
     if not callable(settings.spectrum):
         return None if settings.spectrum is None else tuple(settings.spectrum)
-    k = np.sqrt(np.arange(1, 3 * highest_wavenumber(settings.n) ** 2 + 1))
+    k = np.sqrt(np.arange(1, 3 * finest_top(settings) ** 2 + 1))
     values = np.array([settings.spectrum(one) for one in k], float)
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("spectrum: c(k) must be finite and not negative; check the function")

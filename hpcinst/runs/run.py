@@ -5,6 +5,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -77,6 +78,12 @@ class Workplace:
             self.group.size > 1
         )
         self._skipped, self._last_poll = 0, now
+
+    def take_overtime(self) -> bool:
+        """After a stop: if only the wall time caused it, let the work go on to save an answer."""
+        signalled = any(self.group.gather_all(reason_to_stop(None)))
+        self.settings = replace(self.settings, max_walltime=None)
+        return not signalled
 
     def save_if_due(self) -> None:
         """Nothing to do for work that is not saved."""

@@ -13,6 +13,7 @@ from hpcinst.flow.groups import IDENTITY, Subgroup
 from hpcinst.flow.schemes import HEUN
 from hpcinst.flow.symmetry import Restricted
 from hpcinst.optimize import paper
+from hpcinst.optimize.iterate import begin
 from hpcinst.optimize.lbfgs import Lbfgs
 from hpcinst.optimize.space import Problem, Space
 from hpcinst.optimize.sqp import sqp
@@ -134,6 +135,11 @@ class Descent:
         self._attempt.start = self.snapshot()
         if self.state.stop_reason is Outcome.OUT_OF_ITERATIONS:
             self.place.reach_limit()
+        return self
+
+    def look(self, goal: Goal) -> "Descent":
+        """Take the gradient at the start, and no step."""
+        begin(self._restricted, self.state, goal)
         return self
 
     def release(self) -> None:

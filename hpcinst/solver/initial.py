@@ -13,7 +13,7 @@ def check_initial_field(model: FlowModel) -> float:
     place, source = model.place, model.physics.initial
     if source is None:
         return 0.0
-    grid = model.grid(place.settings.n)
+    grid = model.initial_grid()
     given = sum(float(np.sum(source.plane(x) ** 2)) for x in range(source.size)) / source.size**3
     on_grid = Waves.from_points(grid, source)
     kept = on_grid.mean_square()
@@ -21,7 +21,8 @@ def check_initial_field(model: FlowModel) -> float:
     if given - kept > _NOTICEABLE * given:
         place.warn(
             f"initial: {1 - kept / given:.2g} of the field's energy lies beyond |k_i| = {grid.top} "
-            "and was cut; raise --n to keep it"
+            "and was cut; "
+            + ("raise --n to keep it" if place.settings.n else "save it on a finer grid")
         )
     if removed > _NOTICEABLE * given:
         place.warn(

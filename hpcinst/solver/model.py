@@ -17,14 +17,15 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.problem import FlowProblem, Ranks
+from hpcinst.flow.schemes import SCHEMES
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.group import Group
 from hpcinst.runs.memory import PROCESS_BYTES, Plan, flow_sizes, plan_memory
-from hpcinst.runs.physics import physics_of
+from hpcinst.runs.physics import finest_top, physics_of
 from hpcinst.runs.run import Workplace
 from hpcinst.solver.descent import Built, Descent, Guess
-from hpcinst.solver.rungs import Rung, flow_rungs
+from hpcinst.solver.rungs import Rung, can_decompose, flow_rungs
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
 from hpcinst.storage.values import format_bytes
@@ -43,7 +44,7 @@ class FlowModel:
         settings, physics = place.settings, physics_of(place.settings)
         if settings.branch == "symmetric" and physics.initial is not None:
             raise InputError("branch: an initial field breaks the symmetry; use --branch lowest")
-        top = highest_wavenumber(settings.n)
+        top = finest_top(settings)
         for observable in physics.observables if physics.initial is None else ():
             if is_unforced(physics, top, observable):
                 raise InputError(
@@ -62,8 +63,7 @@ class FlowModel:
     @functools.cached_property
     def elements(self) -> list[Element]:
         """All that keep the problem as it is."""
-        n = self.place.settings.n
-        return symmetries_of(self.physics, self.grid(n) if self.physics.initial else None)
+        return symmetries_of(self.physics, self.initial_grid() if self.physics.initial else None)
 
     @property
     def axial(self) -> list[Element]:
@@ -80,19 +80,28 @@ class FlowModel:
         return flow_rungs(self.place.settings, self.physics, self.place.group.size)
 
     def mesh(self, rung: Rung) -> Mesh:
-        return Mesh.stretched(*rung, self.physics.duration, self.place.settings.stretch)
+        settings = self.place.settings
+        return Mesh.stretched(
+            *rung, self.physics.duration, settings.stretch, SCHEMES[settings.scheme]
+        )
 
     def ranks(self, n: int, group: Group | None = None) -> Ranks:
         place, group = self.place, group or self.place.group
         request = place.settings.decomposition if group is place.group else "auto"
+        if place.settings.max_error and not can_decompose(n, group.size, place.settings):
+            n = 3 * group.size + 1  # On the small grids of a mesh, spare ranks only wait.
         return Ranks(group, place.device, choose_process_grid(n, group.size, request), place.poll)
 
-    def grid(self, n: int) -> Grid:
+    def initial_grid(self) -> Grid:
+        """The finest that the initial field will be seen on."""
+        assert self.physics.initial
+        n = self.place.settings.n or 3 * max(1, (self.physics.initial.size - 1) // 2) + 1
         return Grid(highest_wavenumber(n), *self.ranks(n)[:3], box=self.physics.forcing.box)
 
     def reduced(self, mesh: Mesh, symmetry: Subgroup) -> Mesh:
         """The mesh that computes only what these symmetries leave free."""
-        return replace(mesh, sectors=ALL_SECTORS)
+        saves = self.place.settings.symmetry
+        return replace(mesh, sectors=groups.sectors_of(symmetry) if saves else ALL_SECTORS)
 
     def plan(
         self, mesh: Mesh, varied: bool = False, pairs: int | None = None, group: Group | None = None

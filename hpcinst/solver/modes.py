@@ -129,7 +129,8 @@ class Spectrum:
 
 
 def leading_modes(model: FlowModel, point: Point, accuracy: float = 0.02) -> list[Mode]:
-    """The largest eigenvalue and all unstable ones, resolved well enough to tell them from 1."""
+    """The largest eigenvalue, all unstable ones, and the largest that breaks a symmetry, resolved
+    well enough to tell them from 1."""
     model.place.report.stage(f"{point.mesh}: stability")
     spectrum = Spectrum(model, point, USUAL_VECTORS)
 
@@ -142,7 +143,11 @@ def leading_modes(model: FlowModel, point: Point, accuracy: float = 0.02) -> lis
     if not spectrum.grow_until(judge):
         model.place.warn("the stability check ran out of room before it converged; raise --memory")
     largest, *others = spectrum.krylov.eigenvalues()
-    return [spectrum.mode(e) for e in (largest, *(e for e in others if e.value > UNSTABLE_ABOVE))]
+    breaking = next((e for e in (largest, *others) if e.sector), None)
+    return [
+        spectrum.mode(e)
+        for e in (largest, *(e for e in others if e.value > UNSTABLE_ABOVE or e is breaking))
+    ]
 
 
 def verdict_is_settled(eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
@@ -157,10 +162,10 @@ def verdict_is_settled(eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
     return True
 
 
-def distinct_unstable(point: Point, modes: list[Mode]) -> list[Mode]:
+def distinct_unstable(point: Point, modes: list[Mode], slack: float = 0.0) -> list[Mode]:
     """The unstable modes, without those that are a symmetric image of an earlier one."""
     chosen: list[Mode] = []
-    for mode in (mode for mode in modes if mode.value > UNSTABLE_ABOVE):
+    for mode in (mode for mode in modes if mode.value > max(UNSTABLE_ABOVE, 1 + slack)):
         images = (
             point.symmetries.apply(e, other.direction) for other in chosen for e in point.kept
         )

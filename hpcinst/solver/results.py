@@ -8,13 +8,14 @@ import numpy as np
 
 from hpcinst.flow.controls import Layout
 from hpcinst.flow.problem import FlowProblem
-from hpcinst.optimize.state import State
+from hpcinst.optimize.state import Standing, State
 from hpcinst.runs.run import Run, Workplace
 from hpcinst.solver import estimates
-from hpcinst.solver.descent import Descent, Guess
+from hpcinst.solver.descent import Attempt, Descent, Guess
 from hpcinst.solver.estimates import Estimate
 from hpcinst.solver.ladder import Climbed
 from hpcinst.solver.model import FlowModel
+from hpcinst.solver.refinement import Refining, describe
 from hpcinst.solver.rungs import Rung
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.waves import Waves
@@ -27,13 +28,14 @@ Summary = dict[str, Any]
 
 def is_finished(run: Run) -> bool:
     """Whether the folder already holds the instanton that is asked for."""
-    summary, record = run.summary, run.record
+    summary, record, error = run.summary, run.record, run.settings.max_error
     if summary and record.get("start") not in (None, summary["settings"].get("start")):
         run.report.warn(f"start: {run.folder} holds a run already, so --start is not used")
     return run.holds_result(
         lambda summary: (
             summary["converged"]
             and max(summary["residual"], summary["constraint_error"]) <= run.settings.tol
+            and (not error or summary["action_error"] <= error * abs(summary["action"]))
             and record.get("save_times", []) in ([], summary["settings"].get("save_times"))
             and run.group.on_root(lambda: hdf5.is_intact(run.folder / RESULT_FILE))
         )
@@ -41,15 +43,15 @@ def is_finished(run: Run) -> bool:
 
 
 def summarise(
-    state: State, climbed: Sequence[Climbed], space: Estimate, time: Estimate, grid_flag: str
+    state: Standing,
+    levels: list[Summary],
+    space: float | None,
+    time: float | None,
+    total: float | None,
 ) -> Summary:
-    """Its `warnings` are those of the estimates."""
-
     def plain(values: np.ndarray) -> Any:
         return float(values[0]) if len(values) == 1 else values.tolist()
 
-    unfinished = abs(state.action) * max(state.history[-1][1:]) ** 2
-    known = [estimate.error for estimate in (space, time) if estimate.error is not None]
     return {
         "action": state.action,
         "slope": plain(state.slope),
@@ -59,15 +61,53 @@ def summarise(
         "gradient_evaluations": state.gradient_evaluations,
         "constraint_error": state.history[-1][1],
         "residual": state.residual,
-        "action_error": sum(known) + unfinished if len(known) == 2 else None,
-        "space_error": space.error,
-        "time_error": time.error,
-        "ladder": [row._asdict() for row in climbed],
-        "warnings": [
-            *space.warnings("space", state.action, f"raise {grid_flag}"),
-            *time.warnings("time", state.action, "raise --nt or --stretch"),
-        ],
+        "action_error": total,
+        "space_error": space,
+        "time_error": time,
+        "ladder": levels,
     }
+
+
+def summarise_rungs(
+    state: State, climbed: Sequence[Climbed], space: Estimate, time: Estimate, grid_flag: str
+) -> Summary:
+    unfinished = abs(state.action) * max(state.history[-1][1:]) ** 2
+    total = (
+        None if space.error is None or time.error is None else space.error + time.error + unfinished
+    )
+    warnings = space.warnings("space", state.action, f"raise {grid_flag}")
+    warnings += time.warnings("time", state.action, "raise --nt or --stretch")
+    rungs = [row._asdict() for row in climbed]
+    return summarise(state, rungs, space.error, time.error, total) | {"warnings": warnings}
+
+
+def take_best(model: FlowModel, record: Refining, error: float) -> tuple[Descent, Summary]:
+    """The last surveyed solution of a refinement."""
+    level = record.levels[-1]
+    descent = Descent(model, level.mesh, Attempt(record.best), record.symmetry)
+    levels = [
+        {"n": each.mesh.n, "nt": each.mesh.nt} | vars(each) | {"mesh": describe(each.mesh)}
+        for each in record.levels
+    ]
+    summary = summarise(
+        descent.state, levels, level.space_error, level.time_error, level.action_error
+    )
+    summary |= {"mesh": describe(level.mesh), "warnings": []} | _of_grid(descent, _faces(descent))
+    if record.shortfall:
+        reached = level.action_error / (abs(level.action) or 1.0)
+        text = f"the error reached is {reached:.1e}, for a request of {error:g}: {record.shortfall}"
+        summary |= {"converged": False, "stop_reason": record.shortfall, "warnings": [text]}
+    return descent, summary
+
+
+def _faces(descent: Descent) -> np.ndarray:
+    return np.asarray(
+        descent.problem.final_fields(descent.state.x)["velocity"].curl().face_shares()
+    )
+
+
+def _of_grid(descent: Descent, faces: np.ndarray) -> Summary:
+    return {"spectral_tail": faces[-1], "process_grid": descent.problem.grid.process_grid}
 
 
 def with_last(climbed: Sequence[Climbed], rung: Rung, state: State) -> list[Climbed]:
@@ -77,7 +117,7 @@ def with_last(climbed: Sequence[Climbed], rung: Rung, state: State) -> list[Clim
 def summarise_ladder(model: FlowModel, descent: Descent, below: Sequence[Climbed]) -> Summary:
     mesh, physics = descent.mesh, model.physics
     climbed = with_last(below, Rung(mesh.n, mesh.nt), descent.state)
-    faces = descent.problem.final_fields(descent.state.x)["velocity"].curl().face_shares()
+    faces = _faces(descent)
 
     def decay(coarse: int, fine: int) -> float:
         """The observable misses the modes beyond the grid, so the error goes as their amplitude."""
@@ -85,14 +125,14 @@ def summarise_ladder(model: FlowModel, descent: Descent, below: Sequence[Climbed
 
     space = estimates.space_error(climbed, decay, estimates.unseen_share(physics, mesh.tops[-1]))
     time = estimates.time_error(climbed, physics, lambda nt: model.mesh(Rung(mesh.n, nt)))
-    summary = summarise(descent.state, climbed, space, time, "--n")
+    summary = summarise_rungs(descent.state, climbed, space, time, "--n")
     if faces[-1] > UNRESOLVED_TAIL:
         summary["warnings"].insert(
             0,
             f"the grid is too coarse: its outermost modes hold {faces[-1]:.2%} of "
             f"the enstrophy; raise --n to {3 * mesh.n // 2} or more",
         )
-    return summary | {"spectral_tail": faces[-1], "process_grid": descent.problem.grid.process_grid}
+    return summary | _of_grid(descent, faces)
 
 
 def put_descent(writer: hdf5.Writer, place: Workplace, control: Guess, state: State) -> None:
@@ -136,16 +176,22 @@ def save_instanton(
             xdmf.put_field(writer, "initial_velocity", first, n)
     place.group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, n, grid, [(0.0, names)]))
     if place.settings.save_times:
-        _save_history(place, folder / HISTORY_FILE, record, descent)
+        _save_history(model, folder / HISTORY_FILE, record, descent)
 
 
 def _save_history(
-    place: Workplace, path: Path, record: Mapping[str, Any], descent: Descent
+    model: FlowModel, path: Path, record: Mapping[str, Any], descent: Descent
 ) -> None:
-    problem, n, times = descent.problem, descent.mesh.n, np.array(descent.mesh.nodes)
+    place, problem, x = model.place, descent.problem, descent.state.x
+    if (
+        place.settings.max_error
+    ):  # Its steps are long, so they are cut at the times that are wanted.
+        problem = model.problem(problem.mesh.with_nodes(place.settings.save_times), pairs=0)[0]
+        x = descent.guess(False).onto(problem.layout, problem.space)
+    n, times = problem.mesh.n, np.array(problem.mesh.nodes)
     nodes = sorted({int(np.argmin(np.abs(times - time))) for time in place.settings.save_times})
     with hdf5.create(path, place.group, record) as writer:
-        history = enumerate(problem.trajectory(descent.state.x, nodes))
+        history = enumerate(problem.trajectory(x, nodes))
         frames = [
             (times[nodes[i]], put_flow(writer, fields, n, f"frames/{i}/")) for i, fields in history
         ]

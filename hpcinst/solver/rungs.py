@@ -10,7 +10,7 @@ from hpcinst.flow.physics import Physics
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.storage.settings import Settings
 
-COARSEST_STEPS = 32
+COARSEST_STEPS = {"heun": 32, "rk4": 12}
 _GRIDS = (24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its error estimate.
 _FORCING_SEEN = 0.999
@@ -55,5 +55,6 @@ def flow_rungs(settings: Settings, physics: Physics, ranks: int) -> list[Rung]:
     if not grids:
         grids = [n for n in _SMALL_GRIDS if 1.15 * n <= settings.n and usable(n, 0.5)][-1:]
     grids.append(settings.n)
-    steps = halvings(settings.nt, round(COARSEST_STEPS * max(1.0, settings.duration)))
+    coarsest = COARSEST_STEPS[settings.scheme] * max(1.0, settings.duration)
+    steps = halvings(settings.nt, round(coarsest))
     return [Rung(grids[0], nt) for nt in steps] + [Rung(n, settings.nt) for n in grids[1:]]

@@ -6,7 +6,9 @@ import numpy as np
 
 from hpcinst.errors import InputError, NumericalError
 from hpcinst.flow.groups import mirrors_of
+from hpcinst.flow.linear import forced_reach
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.schemes import SCHEMES
 from hpcinst.optimize.state import Goal
 from hpcinst.runs.identity import settings_from
 from hpcinst.solver.descent import Attempt, Descent, Guess
@@ -14,7 +16,7 @@ from hpcinst.solver.model import FlowModel
 from hpcinst.solver.modes import Point
 from hpcinst.solver.rungs import Rung
 from hpcinst.storage.result import Result
-from hpcinst.storage.settings import Settings
+from hpcinst.storage.settings import SINGLE_PRECISION_TOL, Settings
 
 
 def settings_for(result: Result, request: Settings) -> Settings:
@@ -43,8 +45,16 @@ def goal_for(result: Result, tol: float) -> Goal:
     return Goal(np.atleast_1d(result.settings["target"] or result.observable_value), tol=tol)
 
 
-def mesh_of(model: FlowModel, result: Result) -> Mesh:
-    return model.mesh(Rung(result.settings["n"], result.settings["nt"]))
+def mesh_of(model: FlowModel, result: Result, level: int = -1) -> Mesh:
+    """That of a row of the result's ladder, for its fluctuations."""
+    row = result.ladder[level]
+    if "mesh" not in row:
+        return model.mesh(Rung(row["n"], row["nt"]))
+    # The noise forces these modes at all times, also where the instanton has no use for them.
+    least, mesh = 3 * forced_reach(model.physics) + 1, row["mesh"]
+    return Mesh(
+        tuple(mesh["times"]), tuple(max(n, least) for n in mesh["n"]), SCHEMES[mesh["scheme"]]
+    )
 
 
 def reconverge(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -> Point:
@@ -53,6 +63,8 @@ def reconverge(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -
     attempt.start = attempt.start or saved
     symmetry = max(model.imposed, mirrors_of(model.kept_by(mesh, saved, 1e-9)), key=len)
     tol = 1.001 * max(result.settings["tol"], result.residual, result.constraint_error)
+    if result.settings["max_error"]:  # An eigenvalue is only as good as the control.
+        tol = min(tol, SINGLE_PRECISION_TOL if model.place.device.precision == "single" else 1e-4)
     model.place.report.stage(f"{mesh}: taking up the solution")
     descent = Descent(model, mesh, attempt, symmetry).reach(goal_for(result, tol))
     if not descent.state.converged:

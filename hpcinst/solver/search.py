@@ -36,6 +36,8 @@ class Searching:
     escapes: int = 0
     restarted: bool = False
     cut_short: bool = False
+    softest: float = 0.0
+    moved: bool = False
 
 
 @dataclass
@@ -46,6 +48,8 @@ class Searched(Attempt):
     searched: bool = False
     symmetry: list[Element] = field(default_factory=list)
     cut_short: bool = False  # By the iteration limit, so that it may have ended on a saddle.
+    softest: float = 0.0  # The largest eigenvalue of a mode that breaks a symmetry.
+    moved: bool = False  # Whether the best is another solution than the first.
 
     def restart(self) -> None:
         """For another mesh."""
@@ -63,6 +67,7 @@ class Search:
     goal: Goal
     restarts: int
     needs_steps: Callable[[Descent, bool], bool]
+    slack: float = 0.0  # By which an eigenvalue may exceed 1, as the goal's tolerance is loose.
 
     def __call__(self, mesh: Mesh, record: Searched) -> Outcome:
         search = record.search
@@ -86,6 +91,7 @@ class Search:
                 search.queue, search.restarted = self._random_starts(point), True
         assert search.best and search.best.start
         record.start, record.symmetry = search.best.start.fresh(), search.best.mirrors
+        record.softest, record.moved = search.softest, search.moved
         record.cut_short |= search.cut_short
         record.searched, record.search = True, Searching()
         return Outcome.OUT_OF_ITERATIONS if search.cut_short else Outcome.CONVERGED
@@ -113,7 +119,8 @@ class Search:
             if best is None or (descent.state.converged and merit < best.merit - 3e-5 * abs(merit)):
                 if candidate.symmetric or len(candidate.mirrors) == 1 > search.escapes:
                     candidate.mirrors = mirrors_of(self.model.kept_by(mesh, descent.guess(False)))
-                search.best = candidate
+                    candidate.start = candidate.start if candidate.symmetric else descent.guess()
+                search.best, search.moved = candidate, best is not None
         search.queue.pop(0)
         return True
 
@@ -150,7 +157,8 @@ class Search:
         """Queue a start along each unstable mode, in the mirrors that it leaves."""
         place, layout = self.model.place, point.symmetries.layout
         found = modes.leading_modes(self.model, point, 0.05)
-        unstable = modes.distinct_unstable(point, found)[:_MOST_MODES]
+        search.softest = max((mode.value for mode in found if "-" in mode.sector), default=0.0)
+        unstable = modes.distinct_unstable(point, found, self.slack)[:_MOST_MODES]
         if unstable and search.escapes == _MOST_ESCAPES:
             place.warn(
                 "the search found only saddles; raise --restarts, and check with hpcinst stability"

@@ -18,7 +18,7 @@ WITHOUT: dict[str, Any] = {
     "device": "auto", "precision": "double", "memory": None, "checkpoints": "auto",
     "decomposition": "auto", "exchange": "auto", "threads": None, "group_size": None,
     "max_walltime": None, "save_interval": 60.0, "seconds": 6.0, "dry_run": False, "ranks": None,
-    "picture": True, "quiet": False,
+    "picture": True, "quiet": False, "scheme": "heun", "max_error": None, "symmetry": True,
 }  # fmt: skip
 _WITHOUT_IN: dict[str, dict[str, Any]] = {
     "sweep": {"n": 48, "nt": 64, "restarts": 0},

@@ -46,7 +46,8 @@ class Settings:
     radius: float | None = _setting(
         None, v.between(0, 10), _INSTANTON,
         "width of the Gaussian that smooths the observable (default: 0; axisym: one cell)", True)
-    duration: float = _setting(1.0, v.between(1e-6, 1e6), _RUNS, "the time span T", True)
+    duration: float = _setting(
+        1.0, v.duration, _RUNS, "the time span T; with --max-error, inf is the stationary event", True)
     viscosity: float = _setting(1.0, v.between(0, 1e6), _RUNS, "the viscosity nu", True)
     correlation_length: float = _setting(
         1.0, v.between(1e-3, 100), _RUNS, "the forcing's correlation length lambda", True)
@@ -65,9 +66,14 @@ class Settings:
         None, v.choice("keep", "drop"), _FLOW,
         "drop if each axis repeats its first point at the end, and has no coordinates")
 
+    max_error: float | None = _setting(
+        None, v.between(1e-9, 0.2), "solve sweep",
+        "the action's relative error, for which steps and grids are chosen in place of n and nt")
     n: int = _setting(64, v.whole(4, 8192), _FLOW + " bench", "grid points along each axis", True)
     nt: int = _setting(
         128, v.whole(1, 10**6), _RUNS + " bench", "time steps (dns: automatic)", True)
+    scheme: str = _setting(
+        "heun", v.choice("heun", "rk4"), "solve sweep", "the time steps: heun or rk4", True)
     stretch: float = _setting(
         3.0, v.between(0, 20), _INSTANTON, "crowds the steps towards t = 0; 0 is uniform", True)
     nr: int = _setting(256, v.whole(8, 8192), "axisym", "cells along r", True)
@@ -116,6 +122,9 @@ class Settings:
     memory: int | None = _setting(
         None, v.byte_size, _ALL + " bench",
         "the most for each rank, like 2GB (default: most of what is free)")
+    symmetry: bool = _setting(
+        True, v.switch, "solve sweep stability prefactor",
+        "compute only the part of the box that the flow's mirrors leave free")
     checkpoints: str = _setting(
         "auto", v.choice("auto", "logarithmic"), _INSTANTON + " bench",
         "auto recomputes as little as memory allows; logarithmic is the paper's")
@@ -155,6 +164,11 @@ SINGLE_PRECISION_TOL = 1e-3
 _TIGHTEST_SINGLE_TOL = 1e-4
 
 
+def tolerance_for(error: float) -> float:
+    """The optimiser leaves the square of it, times the flatness of the minimum."""
+    return min(3e-3, 0.05 * math.sqrt(error))
+
+
 def names_for(command: str) -> list[str]:
     return [name for name, entry in DECLARED.items() if command in entry.metadata["commands"]]
 
@@ -184,6 +198,9 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
         defaults |= (
             {"method": "cs-damped", "tol": 5e-3} if command == "axisym" else {"method": "cs-lbfgs"}
         )
+    if given.get("max_error"):
+        _check_beside_max_error(given)
+        defaults |= {"n": 0, "nt": 0, "scheme": "rk4", "tol": tolerance_for(given["max_error"])}
     settings = replace(Settings(command), **(defaults | given))
     _check_together(settings)
     return settings
@@ -210,6 +227,20 @@ def _parse(command: str, name: str, value: Any) -> Any:
         return DECLARED[name].metadata["parse"](value)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"{flag(name)}: {error}") from None
+
+
+def _check_beside_max_error(given: Mapping[str, Any]) -> None:
+    usual = {"stretch": 3.0, "ladder": True, "method": "sqp"}
+    for name in ("n", "nt", "scheme", "preset", "multiplier", *usual):
+        if name in given and given[name] != usual.get(name):
+            raise InputError(
+                f"{flag(name)}: --max-error chooses the steps, grids and method for a target; "
+                "leave one of the two out"
+            )
+    if given.get("precision") == "single" and given["max_error"] < _TIGHTEST_SINGLE_TOL:
+        raise InputError(
+            f"max-error: single precision needs {_TIGHTEST_SINGLE_TOL:g} or more; use double"
+        )
 
 
 def _check_together(s: Settings) -> None:
@@ -257,6 +288,13 @@ def _check_together(s: Settings) -> None:
         require(
             s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250"
         )
+    if math.isinf(s.duration):
+        require(s.max_error, "duration: inf needs --max-error, in solve or sweep; or give a number")
+        at_rest = isinstance(s.initial, str) and s.initial == "rest"
+        require(at_rest, "initial: a stationary event has forgotten it; give a finite --duration")
+        require(
+            s.viscosity, "viscosity: without it nothing is stationary; give a finite --duration"
+        )
     require(
         all(-s.duration <= time <= 0 for time in s.save_times),
         f"save-times: times run from {-s.duration:g} to 0; give some in between",
@@ -265,5 +303,8 @@ def _check_together(s: Settings) -> None:
         s.precision == "double" or s.tol >= _TIGHTEST_SINGLE_TOL,
         f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, "
         "or double",
+    )
+    require(
+        not (s.dry_run and s.max_error), "dry-run: only a run can choose a mesh; give --n and --nt"
     )
     require(s.ranks is None or s.dry_run, "ranks: only for --dry-run; start ranks with mpiexec -n")

@@ -48,6 +48,11 @@ def between(low: float, high: float = math.inf, open_low: bool = False) -> Parse
 positive = between(0, open_low=True)
 
 
+def duration(value: Any) -> float:
+    endless = str(value).strip().lower().lstrip("+") in ("inf", "infinity", "\N{INFINITY}")
+    return math.inf if endless else between(1e-6, 1e6)(value)
+
+
 def whole(low: int, high: int) -> Parser:
     def parse(value: Any) -> int:
         number = between(low, high)(value)

@@ -74,7 +74,7 @@ def _solve(
     time = estimates.time_error(
         climbed, physics, lambda nt: Mesh.stretched(_BOX_POINTS, nt, s.duration, s.stretch)
     )
-    return results.summarise(descent.state, climbed, space, time, "--nr and --nz")
+    return results.summarise_rungs(descent.state, climbed, space, time, "--nr and --nz")
 
 
 def _curve(run: Run) -> None:

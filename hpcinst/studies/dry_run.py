@@ -3,6 +3,7 @@
 from typing import Any
 
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.schemes import SCHEMES
 from hpcinst.parallel import machine
 from hpcinst.runs.memory import DEFAULT_SHARE, flow_sizes, plan_memory
 from hpcinst.runs.physics import physics_of
@@ -16,7 +17,9 @@ def dry_run(settings: Settings, ranks: int) -> dict[str, Any]:
     physics = physics_of(settings)
     budget = settings.memory or int(DEFAULT_SHARE * machine.free_memory())
     rows, columns = choose_process_grid(settings.n, ranks, settings.decomposition)
-    mesh = Mesh.stretched(settings.n, settings.nt, settings.duration, settings.stretch)
+    mesh = Mesh.stretched(
+        settings.n, settings.nt, settings.duration, settings.stretch, SCHEMES[settings.scheme]
+    )
     sizes = flow_sizes(physics, mesh, settings, (rows, columns), settings.device == "gpu", False)
     plan = plan_memory(sizes, settings, budget, None, settings.history)
     return {

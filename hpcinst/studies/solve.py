@@ -1,16 +1,20 @@
 """One instanton."""
 
+from dataclasses import replace
 from functools import partial
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Stopped
+from hpcinst.flow.groups import mirrors_of
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Outcome
 from hpcinst.runs.run import Run
 from hpcinst.solver import results
-from hpcinst.solver.descent import Guess, goal_of
+from hpcinst.solver.descent import Descent, Guess, goal_of
 from hpcinst.solver.initial import check_initial_field
 from hpcinst.solver.ladder import Climb, climb
+from hpcinst.solver.meshing import first_mesh
 from hpcinst.solver.model import FlowModel
+from hpcinst.solver.refinement import Refining, approach, refine, starting_from
 from hpcinst.solver.search import Search, first_guess
 from hpcinst.solver.steps import needs_steps
 from hpcinst.storage.result import Result
@@ -19,8 +23,16 @@ from hpcinst.storage.result import Result
 def solve(run: Run) -> None:
     if results.is_finished(run):
         return
-    settings, model, goal = run.settings, FlowModel.of(run), goal_of(run.settings)
-    rungs = model.rungs()
+    model = FlowModel.of(run)
+    descent, summary = (_to_the_error if run.settings.max_error else _up_the_ladder)(run, model)
+    if run.state.cut_short:
+        summary |= {"converged": False, "stop_reason": Outcome.OUT_OF_ITERATIONS.value}
+    results.save_instanton(model, run.folder, run.record, descent)
+    run.finish(summary)
+
+
+def _up_the_ladder(run: Run, model: FlowModel) -> tuple[Descent, results.Summary]:
+    settings, goal, rungs = run.settings, goal_of(run.settings), model.rungs()
     # Refuse what cannot fit before any work is done.
     model.plan(model.reduced(model.mesh(rungs[-1]), model.elements))
     run.announce()
@@ -34,12 +46,31 @@ def solve(run: Run) -> None:
     )
     record.start = descent.snapshot(pairs=False)
     run.save()
+    return descent, results.summarise_ladder(model, descent, record.climbed)
 
-    summary = results.summarise_ladder(model, descent, record.climbed)
-    if record.cut_short:
-        summary |= {"converged": False, "stop_reason": Outcome.OUT_OF_ITERATIONS.value}
-    results.save_instanton(model, run.folder, run.record, descent)
-    run.finish(summary)
+
+def _to_the_error(run: Run, model: FlowModel) -> tuple[Descent, results.Summary]:
+    settings, goal, error = run.settings, goal_of(run.settings), run.settings.max_error or 0.0
+    run.announce()
+    check_initial_field(model)
+    record, searching = run.resume(Refining), settings.branch == "lowest"
+    if not record.shares:
+        mesh = first_mesh(model.physics, 0.0)
+        guess = _starting_guess(model, mesh)
+        symmetry = mirrors_of(model.kept_by(mesh, guess)) if guess and searching else model.axial
+        given = guess and settings.start and starting_from(model, guess, symmetry)
+        run.state = record = given or approach(model, goal, guess, symmetry)
+    try:
+        refine(model, record, goal, error, searching)
+    except Stopped:
+        ready = len(record.shares) == 1 and record.levels and (record.searched or not searching)
+        if not ready or not run.take_overtime():
+            raise
+        record.shortfall = f"the wall time ran out on {record.mesh}; run the same command to go on"
+    if not record.shortfall and record.start:
+        record.start = replace(record.start, pairs=[])
+    run.save()
+    return results.take_best(model, record, error)
 
 
 def _starting_guess(model: FlowModel, mesh: Mesh) -> Guess | None:

@@ -1,13 +1,13 @@
 """All branches of instantons over a range of targets. Teams of ranks take a task each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from hpcinst.branches import table
-from hpcinst.branches.continuation import Tracker, tracking_rungs
 from hpcinst.branches.table import Critical, Row
+from hpcinst.branches.trackers import tracker_for
 from hpcinst.branches.walker import Task, Walker
 from hpcinst.errors import InputError
 from hpcinst.probability.determinant import Determining, determinant, stored_determinant
@@ -15,9 +15,7 @@ from hpcinst.probability.formulas import probabilities
 from hpcinst.runs.identity import settings_from
 from hpcinst.runs.run import Run
 from hpcinst.solver import results
-from hpcinst.solver.descent import Guess, goal_of
 from hpcinst.solver.initial import check_initial_field
-from hpcinst.solver.ladder import Climb, Climbed, climb
 from hpcinst.solver.model import FlowModel
 from hpcinst.solver.saved import settings_for
 from hpcinst.storage.files import as_json, write_summary
@@ -31,18 +29,15 @@ class Sweep:
     critical: list[Critical] = field(default_factory=list)
     serial: int = 0
     whole: bool = True  # Unless the iteration limit cost a point.
-    # Further work on a point, by its folder.
-    tightening: dict[str, Climb] = field(default_factory=dict)
-    prefactor: dict[str, Determining] = field(default_factory=dict)
+    prefactor: dict[str, Determining] = field(default_factory=dict)  # Under way, by folder.
 
 
 def sweep(run: Run) -> None:
     model = FlowModel.of(run.within(run.team(run.group.size)))
-    model.plan(model.reduced(model.mesh(model.rungs()[-1]), model.elements))
+    tracker = tracker_for(model)
     run.announce()
     check_initial_field(model)
-    state = run.resume(Sweep)
-    walker = Walker(Tracker(model, model.mesh(tracking_rungs(model)[0])), run.folder, run.record)
+    state, walker = run.resume(Sweep), Walker(tracker, run.folder, run.record)
     if not state.serial and not state.tasks:
         state.tasks = walker.first_tasks()
     while state.tasks:
@@ -79,27 +74,25 @@ def _take_batch(run: Run, walker: Walker, state: Sweep, team_size: int) -> None:
 
 
 def _tighten(run: Run, state: Sweep) -> None:
-    """Converge again those points that had a looser tolerance, or did not converge."""
+    """Converge again those points that had a looser request, or did not converge."""
+    tol, error = run.settings.tol, run.settings.max_error
     for index, row in enumerate(state.rows):
-        if row.converged and row.tol <= run.settings.tol:
+        if (
+            row.converged
+            and row.tol <= tol
+            and (not error or (row.action_error or 0) <= error * row.action)
+        ):
             continue
         result = Result(run.folder / row.folder)
-        saved = result.settings | {"tol": run.settings.tol}
-        place = run.within(run.group, settings_from(saved, result.folder, run.settings))
-        model, guess = FlowModel.of(place), Guess.load(result, place)
-        finest, below = model.rungs()[-1], [Climbed(**rung) for rung in result.ladder[:-1]]
-        record = state.tightening.setdefault(row.folder, Climb(guess))
-        record.rungs = [finest]
-        descent = climb(
-            model, record, goal_of(place.settings), model.kept_by(model.mesh(finest), guess)
+        saved = result.settings | {"tol": tol, "max_error": error}
+        model = FlowModel.of(
+            run.within(run.group, settings_from(saved, result.folder, run.settings))
         )
-        summary = (
-            result.summary | results.summarise_ladder(model, descent, below) | {"settings": saved}
-        )
+        descent, summary = tracker_for(model).tighten(result)
+        summary = result.summary | summary | {"settings": saved}
         results.save_instanton(model, result.folder, saved, descent)
         run.group.on_root(partial(write_summary, result.folder, saved, summary))
-        row.tol = run.settings.tol
-        state.rows[index], state.tightening = row.solved(summary), {}
+        state.rows[index] = replace(row, tol=tol).solved(summary)
         del descent
         run.save()
 

@@ -7,7 +7,7 @@ import scipy.stats
 from helpers import coarse_on_purpose, command, make_problem, minimise
 
 import hpcinst
-from hpcinst.branches.continuation import Tracker
+from hpcinst.branches.trackers import LadderTracker
 
 pytestmark = coarse_on_purpose
 SWEEP = {"observable": "strain", "n": 10, "nt": 8}
@@ -193,9 +193,9 @@ def test_an_observable_with_no_axis_is_summed_over_all_orientations():
 
 
 def test_a_critical_target_is_not_passed_off_as_computed(monkeypatch):
-    correct = Tracker.correct
+    correct = LadderTracker.correct
     monkeypatch.setattr(
-        Tracker,
+        LadderTracker,
         "correct",
         lambda self, guess, a, kept: correct(self, guess, a, kept) if a in (8, 16) else None,
     )

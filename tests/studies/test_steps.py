@@ -9,7 +9,7 @@ from hpcinst.runs.run import Workplace
 from hpcinst.solver.descent import Guess
 from hpcinst.solver.model import FlowModel
 from hpcinst.solver.rungs import Rung
-from hpcinst.solver.steps import doubling_change
+from hpcinst.solver.steps import doubled, doubling_change
 from hpcinst.storage.settings import make_settings
 
 pytestmark = coarse_on_purpose
@@ -20,10 +20,10 @@ def test_the_change_with_doubled_steps_is_of_second_order(small_solve):
     settings = make_settings("solve", {"observable": "strain", "target": -10, "n": 12})
     place = Workplace(settings, world(), Report())
     model, guess = FlowModel.of(place), Guess.load(small_solve, place)
-    coarse, fine = (doubling_change(model, Rung(12, nt), guess) for nt in (32, 64))
+    coarse, fine = (doubling_change(model, doubled(model, Rung(12, nt)), guess) for nt in (32, 64))
     assert coarse / fine == pytest.approx(4, rel=0.1)
     violent = Guess.at(guess.layout, 1e4 * guess.x.block)
-    assert doubling_change(model, Rung(12, 32), violent) == np.inf
+    assert doubling_change(model, doubled(model, Rung(12, 32)), violent) == np.inf
 
 
 @pytest.mark.parametrize(("limit", "steps"), [(1.0, 32), (0.0, 64)])
@@ -37,7 +37,7 @@ def test_a_search_doubles_its_steps_but_leaves_two_counts(limit, steps, monkeypa
 @pytest.mark.parametrize(("limit", "steps"), [("COMFORTABLE", [32, 64]), ("TRUSTWORTHY", [64, 64])])
 def test_a_sweep_judges_its_steps_before_and_after_a_descent(limit, steps, monkeypatch):
     """The first point starts from zero, so there is nothing to judge before it."""
-    monkeypatch.setattr(f"hpcinst.branches.continuation.{limit}", 0.0)
+    monkeypatch.setattr(f"hpcinst.branches.trackers.{limit}", 0.0)
     sweep = hpcinst.sweep(targets=[-2, -3], branch="symmetric", **CASE | {"nt": 64})
     points = [hpcinst.load(sweep.folder / row["folder"]) for row in sweep.branch_table[::-1]]
     assert [point.ladder[0]["nt"] for point in points] == steps
