@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy  # It loads each of its parts on first use.
 
 WINDOW = 0.01
 RADII = np.linspace(0.0, 2.0, 17)

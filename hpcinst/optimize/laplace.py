@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
 _REFINEMENT = 256
@@ -45,6 +44,6 @@ def valley_weight(
 
 
 def _interpolate(periodic: ArrayLike, count: int) -> np.ndarray:
-    waves = scipy.fft.rfft(periodic, norm="forward")
+    waves = np.fft.rfft(periodic, norm="forward")
     waves[..., -1] /= 2 - np.shape(periodic)[-1] % 2  # The highest of an even count stands for two.
-    return np.asarray(scipy.fft.irfft(waves, count, norm="forward"))
+    return np.asarray(np.fft.irfft(waves, count, norm="forward"))

@@ -13,7 +13,16 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from hpcinst.parallel import cache
-from hpcinst.parallel.tracing import Code, Index, Kernel, Kind, Memory, Value, signature_of
+from hpcinst.parallel.tracing import (
+    Code,
+    Flattened,
+    Index,
+    Kernel,
+    Kind,
+    Memory,
+    Value,
+    signature_of,
+)
 
 _INSTRUCTIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _FLAGS = "contract nsz arcp"  # None of these hides an overflow.
@@ -159,10 +168,19 @@ def bind(routine: Kernel, real: type, width: int, arguments: tuple[Any, ...]) ->
     signature = signature_of(arguments, leaves, real)
     function = _compiled(routine, signature[1:], real, width, True)[1]
     layout = "".join(["d" if type(leaf) is float else "q" for leaf in leaves])
-    numbers = [leaf.ctypes.data if type(leaf) is np.ndarray else leaf for leaf in leaves]
-    call = functools.partial(function, struct.pack(layout, *numbers))
-    vars(call)["arrays"] = leaves  # The table holds only their addresses.
+    call = functools.partial(function, struct.pack(layout, *_addressed(leaves)))
+    vars(call)["arguments"] = arguments  # The table holds only the addresses of their arrays.
     return call
+
+
+def flattened(argument: Any, real: type) -> Flattened:
+    leaves: list[Any] = []
+    signature = signature_of(argument, leaves, real)
+    return Flattened(signature, _addressed(leaves), argument)
+
+
+def _addressed(leaves: list[Any]) -> list[Any]:
+    return [leaf.ctypes.data if type(leaf) is np.ndarray else leaf for leaf in leaves]
 
 
 @functools.cache

@@ -170,6 +170,14 @@ class Code(abc.ABC):
     def store(self, memory: Memory, offset: Value, value: Value) -> str: ...
 
 
+class Flattened:
+    """An argument that many launches share, taken apart once."""
+
+    def __init__(self, signature: Any, leaves: list[Any], argument: Any) -> None:
+        self.signature, self.leaves = signature, leaves
+        self._argument = argument  # The leaves may hold only the addresses of its arrays.
+
+
 def signature_of(argument: Any, leaves: list[Any], real: type) -> Any:
     """What a kernel is compiled for. Its numbers, arrays and strides are added to `leaves`."""
     kind = type(argument)
@@ -178,6 +186,9 @@ def signature_of(argument: Any, leaves: list[Any], real: type) -> Any:
         return kind
     if isinstance(argument, tuple):
         return kind, *[signature_of(part, leaves, real) for part in argument]
+    if kind is Flattened:
+        leaves += argument.leaves
+        return argument.signature
     if not hasattr(argument, "strides"):
         return argument
     dtype, (*strides, last) = argument.dtype, argument.strides

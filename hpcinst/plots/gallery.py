@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hpcinst.plots import branches, ensembles, instanton, style
+from hpcinst.plots import instanton, style
 from hpcinst.storage.files import make_folder
 from hpcinst.storage.result import HISTORY_FILE, MODES_FILE, Result
 
@@ -41,6 +41,8 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
         yield from (
             (_prefix(result, results) + name, figure) for name, figure in _of_solution(result)
         )
+    from hpcinst.plots import branches, ensembles  # A solve's own picture needs neither.
+
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)

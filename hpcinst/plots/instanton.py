@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from matplotlib.colors import LightSource, to_rgb
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -35,8 +34,8 @@ def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.nd
     factor = _POINTS // n
     if factor > 1:
         for dimension in (1, 2, 3):  # Zero padding is exact, since the highest modes are empty.
-            modes = scipy.fft.rfft(field, axis=dimension, norm="forward")
-            field = scipy.fft.irfft(modes, factor * n, axis=dimension, norm="forward")
+            modes = np.fft.rfft(field, axis=dimension, norm="forward")
+            field = np.fft.irfft(modes, factor * n, axis=dimension, norm="forward")
         axis = axis[0] + np.arange(factor * n) * 2 * np.pi / (factor * n)
     return axis, np.linalg.norm(field, axis=0)
 

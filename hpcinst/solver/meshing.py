@@ -71,6 +71,14 @@ def next_mesh(physics: Physics, survey: Survey, aim: float) -> Mesh:
     return _mesh(new, tops)
 
 
+def sharpened(mesh: Mesh, factor: float) -> Mesh:
+    """For an event that is stronger by this factor, and so faster and thinner."""
+    growth = factor**0.6
+    places = np.linspace(0, mesh.nt, math.ceil(growth * mesh.nt) + 1)
+    tops = np.array(mesh.tops)[np.ceil(places[1:] - 1e-9).astype(int) - 1]
+    return _mesh(np.interp(places, range(mesh.nt + 1), mesh.nodes), np.ceil(growth * tops))
+
+
 def _tops(survey: Survey, allowed: float) -> np.ndarray:
     """The least work at a given sum of the steps' errors."""
     old = np.array(survey.mesh.tops)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from hpcinst.errors import BlowUpError, NumericalError, OutOfRoom
-from hpcinst.flow.groups import Subgroup
+from hpcinst.flow.groups import IDENTITY, INVERSION, Element, Subgroup
 from hpcinst.flow.linear import nonlinearity
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.solver.descent import Attempt, Descent, Guess
-from hpcinst.solver.meshing import first_mesh, next_mesh
+from hpcinst.solver.meshing import first_mesh, next_mesh, sharpened
 from hpcinst.solver.model import FlowModel
 from hpcinst.solver.search import Search, Searched
 from hpcinst.solver.steps import TRUSTWORTHY, doubling_change
@@ -25,7 +25,8 @@ from hpcinst.storage.settings import tolerance_for
 
 COARSE = 5e-3  # The error at which far targets are approached, and branches are sought.
 _NEAR = 3.5  # The nonlinearity up to which a target is taken at once.
-_STRIDE = 1.6  # From one stage's target to the next.
+_STRIDE, _SHORTEST_STRIDE = 1.45, 1.02  # From one stage's target to the next.
+_SCOUTED_STAGES = 3  # Further out, a random start only loses the event.
 _AIM = 0.6  # Of the request, since a new mesh's error is only expected.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last.
 _MOST_ROUNDS, _MOST_HALVINGS = 14, 7
@@ -47,6 +48,16 @@ class Level:
 
 
 @dataclass
+class Stage:
+    """A solution on the way, from which the next is sought."""
+
+    share: float
+    guess: Guess
+    mesh: Mesh  # The leanest that suits it.
+    symmetry: list[Element]
+
+
+@dataclass
 class Refining(Searched):
     mesh: Mesh | None = None
     fitted: bool = True  # Whether the mesh is known to suit the start.
@@ -54,12 +65,15 @@ class Refining(Searched):
     origin: np.ndarray = field(default_factory=lambda: np.zeros(1))  # The observables at rest.
     levels: list[Level] = field(default_factory=list)  # Of the present stage and branch.
     best: Guess | None = None  # The descent of the last level.
+    leanest: Mesh | None = None  # That would do for it.
+    stage: Stage | None = None  # The last that was reached.
+    stages: int = 0
     halvings: int = 0
     verified: float = 1.0  # The error of the mesh on which the solution was seen to be a minimum.
     shortfall: str = ""  # Why the request is not met.
 
-    def begin(self, start: Guess | None, fitted: bool = True) -> None:
-        self.start, self.fitted, self.levels, self.best = start, fitted, [], None
+    def begin(self, start: Guess | None) -> None:
+        self.start, self.levels, self.best = start, [], None
 
 
 def starting_from(model: FlowModel, guess: Guess, symmetry: Subgroup) -> Refining:
@@ -109,39 +123,65 @@ def refine(
 ) -> None:
     """Leaves the answer as `record.best`, with a `shortfall` if it is not good enough."""
     assert goal.target is not None
-    record.shortfall, restarts = "", model.place.settings.restarts
+    record.shortfall = ""
     while True:
-        last = len(record.shares) == 1
-        stage = replace(
-            goal,
-            target=goal.target
-            if last
-            else record.origin + record.shares[0] * (goal.target - record.origin),
+        share = record.shares[0]
+        target = (
+            goal.target if share == 1 else record.origin + share * (goal.target - record.origin)
         )
-        if not last:
-            model.place.report.note(f"on the way, at {np.array2string(stage.target, precision=4)}")
-        if searching and not record.searched:
-            resolve(model, record, stage, max(COARSE, error))
-            if record.best is not None and not record.shortfall:
-                _search(
-                    model,
-                    record,
-                    stage,
-                    error if last else COARSE,
-                    restarts * (last and record.verified == 1),
-                )
-        if not record.shortfall:
-            resolve(model, record, stage, error if last else max(COARSE, error))
-        if not last and record.shortfall:
-            raise NumericalError(
-                f"the way to the target ends at {stage.target}: {record.shortfall}"
-            )
-        if not last:
-            _next_stage(model, record, stage)
-        elif searching and not record.shortfall and _verdict_is_doubtful(record, error):
-            record.searched = False
-        else:
+        if share < 1:
+            model.place.report.note(f"on the way, at {np.array2string(target, precision=4)}")
+        try:
+            _solve_stage(model, record, replace(goal, target=target), error, searching)
+        except _Lost:
+            assert record.stage
+            record.shares.insert(0, math.sqrt(share * record.stage.share))
+            _set_out(model, record)
+            continue
+        if share == 1:
             return
+        if record.shortfall:
+            raise NumericalError(f"the way to the target ends at {target}: {record.shortfall}")
+        assert record.start and record.leanest
+        record.stage = Stage(
+            record.shares.pop(0), record.start.fresh(), record.leanest, record.symmetry
+        )
+        record.stages += 1
+        _set_out(model, record)
+
+
+class _Lost(Exception):
+    """A descent has lost the event on its way from the last stage."""
+
+
+def _set_out(model: FlowModel, record: Refining) -> None:
+    """From the last stage. The optimiser's first step follows the branch's tangent."""
+    assert record.stage
+    stride = record.shares[0] / record.stage.share
+    record.mesh, record.symmetry = sharpened(record.stage.mesh, stride), record.stage.symmetry
+    record.begin(record.stage.guess)
+    record.restart()
+    record.searched, record.verified = False, 1.0
+
+
+def _solve_stage(
+    model: FlowModel, record: Refining, goal: Goal, error: float, searching: bool
+) -> None:
+    last, coarse = record.shares[0] == 1, max(COARSE, error)
+    scouting = record.stages < _SCOUTED_STAGES and (last or record.stages == _SCOUTED_STAGES - 1)
+    # Within the inversion alone, a descent leaves a saddle by itself. The end is checked in any case.
+    searching &= last or scouting or len(record.symmetry) > 2
+    while True:
+        if searching and not record.searched:
+            resolve(model, record, goal, coarse)
+            if not record.shortfall:
+                restarts = model.place.settings.restarts * (scouting and record.verified == 1)
+                _search(model, record, goal, error if last else coarse, restarts)
+        if not record.shortfall:
+            resolve(model, record, goal, error if last else coarse)
+        if record.shortfall or not (searching and last and _verdict_is_doubtful(record, error)):
+            return
+        record.searched = False
 
 
 def resolve(model: FlowModel, record: Refining, goal: Goal, error: float) -> None:
@@ -176,7 +216,9 @@ def _take_round(model: FlowModel, record: Refining, goal: Goal, error: float) ->
     descent = Descent(model, record.mesh, record, record.symmetry)
     report.stage(f"{record.mesh} ({descent.plan.schedule.describe()})")
     state = (descent.reach(goal) if record.fitted else descent.look(goal)).state
-    if record.fitted and state.stop_reason is Outcome.STALLED and max(state.history[-1][1:]) > 0.01:
+    if state.stop_reason is Outcome.STALLED and max(state.history[-1][1:]) > 0.01:
+        if record.stage and not level and record.shares[0] / record.stage.share > _SHORTEST_STRIDE:
+            raise _Lost
         raise BlowUpError(0.0, record.mesh.nt)
     found, size = survey(model, descent, goal), descent.space.dot(state.x, state.x) / 2
     if not record.fitted:
@@ -194,7 +236,11 @@ def _take_round(model: FlowModel, record: Refining, goal: Goal, error: float) ->
     report.note(f"action {state.action:.9g}, with an error of {found.error / (size or 1):.1e}")
     if not state.converged:
         record.shortfall = state.stop_reason.value
-    elif not record.levels[-1].meets(error):
+    elif record.levels[-1].meets(error):
+        record.leanest = (
+            next_mesh(model.physics, found, _AIM * error * size) if record.shares[1:] else None
+        )
+    else:
         # Each mesh that falls short, although it aimed at the request, lowers the aim.
         misses = sum(a.meets(_LONGEST_LEAP * error) for a in record.levels[:-1]) if level else 0
         aim = max(_AIM * error * size / 1.5**misses, found.error / _LONGEST_LEAP)
@@ -227,7 +273,9 @@ def _search(model: FlowModel, record: Refining, goal: Goal, error: float, restar
         )
 
     level, tol = record.levels[-1], tolerance_for(error) / 2
-    search = Search(model, replace(goal, tol=tol), restarts, needs_steps, slack=5 * tol)
+    # Every minimiser found so far keeps the inversion. The check of stability sees if one does not.
+    scouted = [e for e in (IDENTITY, INVERSION) if e in model.elements]
+    search = Search(model, replace(goal, tol=tol), restarts, needs_steps, 5 * tol, scouted)
     while record.mesh and search(record.mesh, record) is Outcome.NEEDS_STEPS:
         _halve(model, record)
     record.verified = level.action_error / (abs(level.action) or 1.0)
@@ -247,16 +295,6 @@ def _verdict_is_doubtful(record: Refining, error: float) -> bool:
         return False
     record.levels, record.verified = record.levels[-1:], 0.0
     return True
-
-
-def _next_stage(model: FlowModel, record: Refining, reached: Goal) -> None:
-    assert record.start and record.best and record.best.rest and reached.target is not None
-    rest, ratio, start = record.best.rest, record.shares[1] / record.shares.pop(0), record.start
-    exponent = float(rest.slope @ (reached.target - record.origin)) / rest.action
-    # Short of the power law, since too strong a control costs more to resolve than too weak a one.
-    x = start.onto(start.layout, model.space(start.layout)) * ratio ** (0.45 * min(exponent, 2.5))
-    record.begin(replace(Guess.at(start.layout, x), pairs=start.pairs), fitted=False)
-    record.searched, record.verified = False, 1.0
 
 
 def describe(mesh: Mesh) -> dict[str, Any]:

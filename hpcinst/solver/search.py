@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpcinst.errors import BlowUpError
-from hpcinst.flow.groups import IDENTITY, Element, mirrors_of
+from hpcinst.flow.groups import IDENTITY, Element, Subgroup, mirrors_of
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.solver import modes
@@ -68,6 +68,7 @@ class Search:
     restarts: int
     needs_steps: Callable[[Descent, bool], bool]
     slack: float = 0.0  # By which an eigenvalue may exceed 1, as the goal's tolerance is loose.
+    scouted: Subgroup = (IDENTITY,)  # What random starts keep.
 
     def __call__(self, mesh: Mesh, record: Searched) -> Outcome:
         search = record.search
@@ -117,9 +118,13 @@ class Search:
                 return False
             merit = candidate.merit = self._merit(descent.state)
             if best is None or (descent.state.converged and merit < best.merit - 3e-5 * abs(merit)):
-                if candidate.symmetric or len(candidate.mirrors) == 1 > search.escapes:
-                    candidate.mirrors = mirrors_of(self.model.kept_by(mesh, descent.guess(False)))
-                    candidate.start = candidate.start if candidate.symmetric else descent.guess()
+                if candidate.symmetric or (
+                    len(candidate.mirrors) <= len(self.scouted) and not search.escapes
+                ):
+                    mirrors = mirrors_of(self.model.kept_by(mesh, descent.guess(False)))
+                    if not candidate.symmetric and mirrors != candidate.mirrors:
+                        candidate.start = descent.guess()  # It will be projected.
+                    candidate.mirrors = mirrors
                 search.best, search.moved = candidate, best is not None
         search.queue.pop(0)
         return True
@@ -149,7 +154,11 @@ class Search:
         size, seed = _RANDOM_KICK * space.norm(point.x), self.model.place.settings.seed
         kicks = (self.model.random_control(point.mesh, size, seed, i) for i in range(self.restarts))
         return [
-            Candidate(Guess.at(layout, point.x + kick.onto(layout, space)), f"random start {i + 1}")
+            Candidate(
+                Guess.at(layout, point.x + kick.onto(layout, space)),
+                f"random start {i + 1}",
+                mirrors=list(self.scouted),
+            )
             for i, kick in enumerate(kicks)
         ]
 

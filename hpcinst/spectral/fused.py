@@ -13,8 +13,8 @@ import numpy as np
 
 from hpcinst.parallel.device import Array, Cpu, Operation
 from hpcinst.parallel.group import even_blocks
-from hpcinst.parallel.llvm import Llvm
-from hpcinst.parallel.tracing import Memory, Value
+from hpcinst.parallel.llvm import Llvm, flattened
+from hpcinst.parallel.tracing import Flattened, Memory, Value
 from hpcinst.spectral import lines
 from hpcinst.spectral.grid import AXIS_BITS, Grid
 from hpcinst.spectral.product import Call, Product, Program, mirrored
@@ -94,7 +94,7 @@ class Fused:
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
             [
-                self._x_side(side, lane, ky)
+                flattened(self._x_side(side, lane, ky), grid.device.real)
                 for lane, ky in enumerate(even_blocks(len(grid.ky), threads))
             ]
             for side in (0, 1)
@@ -105,7 +105,7 @@ class Fused:
         self._middle = [*before, *middle, *after]
 
     def program(self, load: Call, finish: Call) -> Program:
-        def side(routine: Any, call: Call, lanes: list[_AlongX]) -> tuple[str, Operation]:
+        def side(routine: Any, call: Call, lanes: list[Flattened]) -> tuple[str, Operation]:
             bound = [self._device.bind_routine(routine, self._product, call, x) for x in lanes]
             return "transforms", self._device.side_by_side(bound)
 
