@@ -9,13 +9,21 @@ from hpcinst.errors import HpcinstError, InputError, NumericalError, Stopped, St
 
 if TYPE_CHECKING:
     from hpcinst.api import (
+        Equation,
+        Field,
         Observable,
+        Probe,
         Result,
         axisymmetric,
         check_gradient,
+        cross,
+        curl,
+        div,
         dns,
+        grad,
         load,
         merge,
+        outer,
         plot,
         prefactor,
         solve,
@@ -25,9 +33,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "HpcinstError", "InputError", "NumericalError", "Observable", "Result", "Stopped",
-    "StorageError", "axisymmetric", "check_gradient", "dns", "load", "merge", "plot", "prefactor",
-    "solve", "stability", "sweep",
+    "Equation", "Field", "HpcinstError", "InputError", "NumericalError", "Observable", "Probe",
+    "Result", "Stopped", "StorageError", "axisymmetric", "check_gradient", "cross", "curl", "div",
+    "dns", "grad", "load", "merge", "outer", "plot", "prefactor", "solve", "stability", "sweep",
 ]  # fmt: skip
 
 

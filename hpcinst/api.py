@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hpcinst.errors import InputError
+from hpcinst.flow.algebra import cross, curl, div, grad, outer
+from hpcinst.flow.equation import Equation, Field
 from hpcinst.flow.observables import Observable
+from hpcinst.flow.probes import Probe
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.world import world
 from hpcinst.runs.report import Report, Silent
@@ -26,7 +29,18 @@ from hpcinst.studies.solve import solve as run_solve
 from hpcinst.studies.stability import stability as run_stability
 from hpcinst.studies.sweep import sweep as run_sweep
 
-__all__ = ["Observable", "Result"]
+__all__ = [
+    "Equation",
+    "Field",
+    "Observable",
+    "Probe",
+    "Result",
+    "cross",
+    "curl",
+    "div",
+    "grad",
+    "outer",
+]
 Folder = str | os.PathLike[str] | Result
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hpcinst.flow.equations import navier_stokes
 from hpcinst.flow.mesh import Mesh
-from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import named
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.problem import FlowProblem, Ranks

@@ -61,9 +61,14 @@ def main(folder: str = "runs/errors") -> int:
     for index, case in enumerate(CASES):
         home = Path(folder, str(index))
         results = [solve(case, error, home / f"{error:g}") for error in case.requests]
-        truth = solve(case, min(case.requests) / 100, home / "truth", start=results[-1], restarts=0).action
+        truth = solve(
+            case, min(case.requests) / 100, home / "truth", start=results[-1], restarts=0
+        ).action
         if case.known:
-            assert abs(truth / case.known - 1) < case.known_error + min(case.requests) / 100, (case, truth)
+            assert abs(truth / case.known - 1) < case.known_error + min(case.requests) / 100, (
+                case,
+                truth,
+            )
         for request, result in zip(case.requests, results, strict=True):
             exact = case.known if case.known and 20 * case.known_error < request else truth
             error = abs(result.action - exact)

@@ -20,7 +20,10 @@ _INSTANTON = (
     "action slope observable_value action_error space_error time_error gradient_evaluations "
     "stop_reason"
 )
-_ENSEMBLE = "samples energy enstrophy dissipation taylor_reynolds turnover_time kmax_eta"
+_ENSEMBLE = (
+    "samples energy magnetic_energy scalar_energy enstrophy dissipation taylor_reynolds "
+    "turnover_time kmax_eta"
+)
 _SHOWN = {
     "solve": _INSTANTON,
     "axisym": f"{_INSTANTON} points",

@@ -14,6 +14,7 @@ from hpcinst.spectral.grid import AXIS_BITS
 
 Rates = Callable[..., Any]
 Terms = tuple[tuple[int, Monomial, float], ...]  # Each adds to the rate of one component.
+_RESERVED = ("vorticity", "current", "control", "times", "coordinates", "history")  # In results.
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,17 @@ class Structure:
         for field in (list(field) for field in self.fields if len(field) == 3):
             result[:, field] -= unit * np.sum(unit * result[:, field], axis=1, keepdims=True)
         return result
+
+    def frequency(self, k: float) -> float:
+        """The fastest rate of the linear term, for waves of this wavenumber along the axes."""
+        linear, rates = tuple(term for term in self.terms if len(term[1][1]) == 1), [0.0]
+        for wave in k * np.eye(3) if linear else ():
+            units = self.projected(np.eye(self.components), np.tile(wave, (self.components, 1)))
+            matrix = [
+                self.symbol(linear, np.array([wave, wave]), np.array([a, a]))[0] for a in units
+            ]
+            rates.append(np.abs(np.linalg.eigvals(matrix)).max())
+        return float(max(rates))
 
     def random_waves(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Wavevectors, and divergence-free amplitudes."""
@@ -113,13 +125,26 @@ class Equation:
         linear: Rates | None = None,
         name: str = "custom",
     ) -> None:
-        self.fields, self.name = tuple(fields), name
+        self.fields, self.quadratic, self.linear, self.name = tuple(fields), quadratic, linear, name
         if not self.fields or (self.fields[0].name, self.fields[0].vector) != ("velocity", True):
             raise InputError('equation: the first field must be the vector Field("velocity", nu)')
+        names = [field.name for field in self.fields]
+        if len({*names, *_RESERVED}) < len(names) + len(_RESERVED) or not all(
+            map(str.isidentifier, names)
+        ):
+            raise InputError(
+                f"equation: give each field a plain name of its own, and none of {_RESERVED}"
+            )
+        if not all(0 <= field.diffusivity < np.inf for field in self.fields):
+            raise InputError("equation: a diffusivity is negative or not finite; give 0 or more")
         edges = list(itertools.accumulate((1 + 2 * f.vector for f in self.fields), initial=0))
         ranges = tuple(range(*pair) for pair in itertools.pairwise(edges))
         self.components = {field.name: own for field, own in zip(self.fields, ranges, strict=True)}
         terms = (*self._terms(quadratic, 2), *(self._terms(linear, 1) if linear else ()))
+        if not any(len(monomial[1]) == 2 for _, monomial, _ in terms):
+            raise InputError(
+                "equation: the quadratic term is 0; give one, such as -div(outer(u, u))"
+            )
         self.structure = _shared(Structure(ranges, terms))
 
     @property
@@ -145,7 +170,7 @@ class Equation:
                 terms += [(component, *term) for term in Expression.of(entry).terms.items()]
         if any(len(monomial[1]) != degree for _, monomial, _ in terms):
             raise InputError(f"equation: a part of the {kind} term is not {kind}; move it")
-        return tuple(terms)
+        return tuple((c, monomial, float(weight)) for c, monomial, weight in terms)
 
 
 @functools.cache

@@ -19,12 +19,21 @@ class Events(NamedTuple):
     total: np.ndarray  # The sum over all points of the vorticity (r, theta, z components).
 
 
-def gradient_field(cube: np.ndarray, size: int) -> np.ndarray:
+def gradient_field(cube: np.ndarray, size: int, box: float) -> np.ndarray:
     """G[i, j, x, y, z] on a grid of any size, from the kept modes (3, k_x, k_y, k_z >= 0)."""
+    return at_points(np.stack([1j * k * cube for k in wavenumbers(cube, box)], axis=1), size)
+
+
+def wavenumbers(cube: np.ndarray, box: float) -> list[np.ndarray]:
     top = cube.shape[-1] - 1
+    axis = np.r_[0 : top + 1, -top:0] * (2 * np.pi / box)
+    return [axis[:, None, None], axis[None, :, None], axis[None, None, : top + 1]]
+
+
+def at_points(modes: np.ndarray, size: int) -> np.ndarray:
+    """Of an array of fields with two leading axes, in single precision."""
+    top, values = modes.shape[-1] - 1, modes.astype(np.complex64)
     axis = np.r_[0 : top + 1, -top:0]
-    k = axis[:, None, None], axis[None, :, None], axis[None, None, : top + 1]
-    values = np.stack([1j * part * cube for part in k], axis=1).astype(np.complex64)
     for dimension in (2, 3):
         shape = list(values.shape)
         shape[dimension] = size
@@ -55,11 +64,11 @@ def event_frame(g: np.ndarray, observable: str, value: float) -> np.ndarray:
     return frame * flips[np.argmax(flips @ frame @ vorticity)][:, None]
 
 
-def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray) -> np.ndarray:
+def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray, box: float) -> np.ndarray:
     """Cylindrical components around a grid point, by linear interpolation on the refined grid."""
     r, theta, z = np.meshgrid(RADII, ANGLES, HEIGHTS, indexing="ij")
     local = np.stack([r * np.cos(theta), r * np.sin(theta), z]).reshape(3, -1)
-    points = centre[:, None] + frame.T @ local * (vorticity.shape[-1] / (2 * np.pi))
+    points = centre[:, None] + frame.T @ local * (vorticity.shape[-1] / box)
     sampled = [
         scipy.ndimage.map_coordinates(part, points, order=1, mode="grid-wrap") for part in vorticity
     ]
@@ -69,7 +78,7 @@ def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray) -> np.nda
     )
 
 
-def find_events(g: np.ndarray, observable: str, value: float) -> Events:
+def find_events(g: np.ndarray, observable: str, value: float, box: float) -> Events:
     """Points where |omega|, or the extreme eigenvalue of the strain, is within 1% of a value."""
     vorticity = vorticity_of(g)
     if observable == "vorticity":
@@ -87,7 +96,7 @@ def find_events(g: np.ndarray, observable: str, value: float) -> Events:
     total = np.zeros(VIEW_SHAPE)
     for point in found[((np.arange(views) + 0.5) * len(found) / max(views, 1)).astype(int)]:
         frame = event_frame(g[(..., *point)].astype(float), observable, value)
-        total += view(vorticity, point, frame) * (len(found) / views)
+        total += view(vorticity, point, frame, box) * (len(found) / views)
     return Events(len(found), views, total)
 
 
@@ -95,15 +104,15 @@ def refined_size(n: int) -> int:
     return max(n, min(2 * n, 128))
 
 
-def view_of_origin(velocity: np.ndarray, observable: str, value: float) -> np.ndarray:
+def view_of_origin(velocity: np.ndarray, observable: str, value: float, box: float) -> np.ndarray:
     """An instanton (3, n, n, n), seen as its events are."""
     n = velocity.shape[-1]
     top = (n - 1) // 3
     axis = np.r_[0 : top + 1, -top:0]
     cube = scipy.fft.rfftn(velocity, axes=(1, 2, 3), norm="forward")[:, axis][:, :, axis, : top + 1]
-    g = gradient_field(cube, refined_size(n))
+    g = gradient_field(cube, refined_size(n), box)
     frame = event_frame(g[..., 0, 0, 0].astype(float), observable, value)
-    return view(vorticity_of(g), np.zeros(3), frame)
+    return view(vorticity_of(g), np.zeros(3), frame, box)
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:

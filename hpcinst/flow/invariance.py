@@ -4,8 +4,7 @@ import numpy as np
 
 from hpcinst.flow.groups import ELEMENTS, IDENTITY, Element, matrix, mirrors_of, sectors_of
 from hpcinst.flow.physics import Physics
-from hpcinst.spectral.grid import AXIS_BITS, Grid
-from hpcinst.spectral.waves import Waves
+from hpcinst.spectral.grid import Grid
 
 _SIZES = (0.3, 1.0, 1.0, 5.0)  # Of the trial fields.
 _WAVES = 6
@@ -23,11 +22,11 @@ def symmetries_of(physics: Physics, grid: Grid | None = None) -> list[Element]:
     group, values = ELEMENTS, _values(physics, np.eye(3))
     if physics.initial is not None:
         assert grid is not None
-        field = Waves.from_points(grid, physics.initial).solenoidal().components
-        parts = [
-            [np.sum(f[bit ^ s] ** 2) for s in range(8)]
-            for f, bit in zip(field, AXIS_BITS, strict=True)
+        components = [
+            c for waves in physics.initial_fields(grid).values() for c in waves.components
         ]
+        pairs = zip(components, physics.equation.structure.parities, strict=False)
+        parts = [[np.sum(f[parity ^ s] ** 2) for s in range(8)] for f, parity in pairs]
         squares = grid.group.sum(np.sum(parts, axis=0))
         present = set(np.flatnonzero(squares > 1e-26 * squares.sum()))
         group = [e for e in mirrors_of(group) if present <= set(sectors_of([e]))]

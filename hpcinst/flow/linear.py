@@ -51,6 +51,11 @@ def forced_reach(physics: Physics) -> int:
     )
 
 
+def forced_frequency(physics: Physics) -> float:
+    """That of the equation's waves, on the scales that are forced most."""
+    return physics.equation.structure.frequency(physics.forcing.unit * forced_reach(physics) / 2)
+
+
 def slowest_decay(physics: Physics) -> float:
     return min(field.diffusivity for field in physics.equation.fields) * physics.forcing.unit**2
 

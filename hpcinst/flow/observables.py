@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # It loads each of its parts on first use.
 
-from hpcinst.flow.probes import VELOCITY_GRADIENT
+from hpcinst.flow.probes import VELOCITY_GRADIENT, Probe, Wavenumbers, Weights
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,33 @@ def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
     )
 
 
-def named(name: str, radius: float = 0.0, viscosity: float = 1.0) -> Observable:
-    """strain, vorticity, dissipation, or gradient-xy for du_x/dy and so on."""
+def reading(probe: Probe, name: str, radius: float = 0.0) -> Observable:
+    return Observable(lambda values: float(values[0]), np.ones_like, name, radius, [probe])
+
+
+def circulation(size: float) -> Probe:
+    """The flux of omega_z through the disc of this radius."""
+
+    def weights(k: Wavenumbers) -> Weights:
+        across = size * np.maximum(np.hypot(k[0], k[1]), 1e-30)
+        area = 2 * np.pi * size**2 * scipy.special.j1(across) / across
+        return {("velocity", 1, 1): k[0] * area, ("velocity", 0, 2): -k[1] * area}
+
+    return Probe(weights)
+
+
+def named(name: str, radius: float = 0.0, viscosity: float = 1.0, size: float = 1.0) -> Observable:
+    """Also gradient-xy for du_x/dy, and so on."""
+    above, below = (Probe.point("velocity", "z", (0, 0, z)) for z in (size / 2, -size / 2))
+    probes = {
+        "increment": above - below,
+        "circulation": circulation(size),
+        "scalar-gradient": Probe.point("scalar", derivative="z"),
+        "current": Probe.point("magnetic", "y", derivative="x")
+        - Probe.point("magnetic", "x", derivative="y"),
+    }
+    if name in probes:
+        return reading(probes[name], name, radius)
     if name == "dissipation":
         return dissipation(viscosity, radius)
     weights = np.zeros((3, 3))

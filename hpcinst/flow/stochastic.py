@@ -8,7 +8,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import standing_from_travelling
 from hpcinst.flow.injection import Injection
 from hpcinst.flow.kernels import slots_for
-from hpcinst.flow.linear import gradient_sources, linear_variances
+from hpcinst.flow.linear import forced_frequency, gradient_sources, linear_variances
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.probes import VELOCITY_GRADIENT, Reader
 from hpcinst.flow.problem import Ranks
@@ -32,8 +32,13 @@ def default_steps(physics: Physics, top: int, noise: float, initial_square: floa
     speed = math.sqrt(noise * linear_variances(physics, top)[0] + initial_square)
     k2 = forcing.unit**2 * squares
     forced_k2 = np.average(k2, weights=counts * forcing.spectrum(np.sqrt(k2))) * (noise > 0)
-    diffusion = physics.equation.viscosity * forced_k2 / _DIFFUSIVE_STEP
-    rate = max(forcing.unit * top * speed / _COURANT, diffusion)
+    diffusion = max(field.diffusivity for field in physics.equation.fields) * forced_k2
+    advection = forcing.unit * top * speed + physics.equation.structure.frequency(
+        forcing.unit * top
+    )
+    rate = max(
+        advection / _COURANT, max(diffusion, 2 * forced_frequency(physics)) / _DIFFUSIVE_STEP
+    )
     return max(_FEWEST_STEPS, math.ceil(physics.duration * rate))
 
 
@@ -100,8 +105,9 @@ class Simulation:
         play(self._unforced, self.grid.device)
         later = self._physics.fields(self.grid, self.slots, self.state)
         with np.errstate(over="ignore", invalid="ignore"):
-            before, after = (fields["velocity"].mean_square() for fields in (final, later))
-        if not after <= _UNSTABLE_GAIN * before < math.inf:
+            before, after = (sum(f.mean_square() for f in each.values()) for each in (final, later))
+        # A field that another one feeds may still be growing, as a power of the time.
+        if not after <= (_UNSTABLE_GAIN + 4 * (len(final) > 1) / self._steps) * before < math.inf:
             raise BlowUpError(self._steps * self._h, self._steps)
         return final
 

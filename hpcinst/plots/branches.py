@@ -30,8 +30,8 @@ def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
     kinds: list[str] = []  # A symmetry and its diagonal twin share a colour.
     for sweep in sweeps:
         table = sweep.branch_table
-        for name, side in dict.fromkeys((row["branch"], np.sign(row["target"])) for row in table):
-            rows = [row for row in table if row["branch"] == name and row["target"] * side > 0]
+        for name, side in dict.fromkeys((row["branch"], row["slope"] > 0) for row in table):
+            rows = [row for row in table if (row["branch"], row["slope"] > 0) == (name, side)]
             known = [(row["target"], row["action"], row["slope"]) for row in rows]
             label, colour = name, "black" if name == "axisymmetric" else style.COLOURS[0]
             if name.startswith("broken"):

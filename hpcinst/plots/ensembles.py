@@ -25,7 +25,8 @@ def densities(
     ):
         tables, noise = ensemble.array(observable), ensemble.settings["noise"][0]
         centres = (tables["edges"][1:] + tables["edges"][:-1]) / 2
-        dense, sparse = tables["axes"]["density"], tables["subsampled"]["density"]
+        everywhere = tables.get("axes") or tables["points"]
+        dense, sparse = everywhere["density"], tables["subsampled"]["density"]
         seen, counted = dense[0] > 0, sparse[0] > 0
         axes.fill_between(
             centres, sparse[1], sparse[2], where=seen, color="0.85", linewidth=0, label="Wilson 95%"
@@ -45,7 +46,7 @@ def densities(
         )
         axes.set_title(rf"$\varepsilon = {noise:g}$" + reynolds)
         if noise and sweeps:
-            reliable = tables["axes"]["counts"] >= _FEWEST_COUNTS
+            reliable = everywhere["counts"] >= _FEWEST_COUNTS
             _draw_predictions(axes, sweeps, noise, centres[reliable], dense[0, reliable])
         handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         axes.legend(handles.values(), handles, loc="lower center", fontsize=8)
@@ -102,12 +103,12 @@ def compare_events(ensemble: Result, instanton: Result) -> dict[str, Any] | None
         not wanted
         or np.size(value) > 1
         or abs(value / wanted - 1) > 0.02
-        or not ensemble.events[name]["points"]
+        or not ensemble.events.get(name, {}).get("points")
     ):
         return None
     average, view = (
         ensemble.array(f"{name}/conditional_average"),
-        events.view_of_origin(instanton.velocity, name, value),
+        events.view_of_origin(instanton.velocity, name, value, instanton.settings["box"]),
     )
     return {
         "observable": name, "value": wanted, "average": average, "instanton": view,

@@ -48,8 +48,10 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)
     for name, group in by_observable.items():
         yield f"branches-{name}", branches.branch_diagram(group)
-    for name in ("strain", "vorticity") if samples else ():
-        yield f"density-{name}", ensembles.densities(samples, name, by_observable.get(name, []))
+    gathered = [each.summary.get("observables", ["strain", "vorticity"]) for each in samples]
+    for name in dict.fromkeys(name for names in gathered for name in names):
+        having = [each for each, names in zip(samples, gathered, strict=True) if name in names]
+        yield f"density-{name}", ensembles.densities(having, name, by_observable.get(name, []))
     for ensemble in samples:
         prefix = _prefix(ensemble, results) * (len(samples) > 1)
         yield f"{_prefix(ensemble, results)}spectrum", instanton.spectrum(ensemble)
@@ -71,7 +73,8 @@ def _of_solution(result: Result) -> Iterator[tuple[str, Figure]]:
     if result.settings["command"] == "axisym":
         yield "vorticity", instanton.axisymmetric_vorticity(result)
     else:
-        yield "vorticity", instanton.final_vorticity(result)
+        for name in instanton.fields_to_draw(result):
+            yield name, instanton.final_field(result, name)
         yield "spectrum", instanton.spectrum(result)
     yield "convergence", instanton.convergence(result)
     for index, value in enumerate(result.summary.get("unstable_eigenvalues", [])):

@@ -20,6 +20,7 @@ _POINTS = 96  # Fields are resampled to about this many points for drawing.
 # The share of the enstrophy inside each surface, its colour and its opacity. Fixed shares of the
 # peak would not do: they show only a tube's core, while it is the halo that breaks the symmetry.
 _SURFACES = ((0.8, "#56B4E9", 0.22), (0.35, "#D55E00", 1.0))
+_FIELD_SYMBOLS = {"vorticity": r"\omega", "current": "j", "scalar": r"\theta"}
 _COMPONENTS = (r"$\omega_r$", r"$\omega_\theta$", r"$\omega_z$")
 
 
@@ -30,13 +31,14 @@ def magnitude(path: Path, dataset: str = "vorticity") -> tuple[np.ndarray, np.nd
         stride = max(1, n // _POINTS)  # A large field is never read whole.
         part = slice(n // 2 % stride, None, stride)
         field = file[dataset][part, part, part].astype(np.float32).T
-    axis = ((np.arange(n) - n // 2) * 2 * np.pi / n)[part]
+        field, box = field.reshape(-1, *field.shape[-3:]), file[dataset].attrs.get("box", 2 * np.pi)
+    axis = ((np.arange(n) - n // 2) * box / n)[part]
     factor = _POINTS // n
     if factor > 1:
         for dimension in (1, 2, 3):  # Zero padding is exact, since the highest modes are empty.
             modes = np.fft.rfft(field, axis=dimension, norm="forward")
             field = np.fft.irfft(modes, factor * n, axis=dimension, norm="forward")
-        axis = axis[0] + np.arange(factor * n) * 2 * np.pi / (factor * n)
+        axis = axis[0] + np.arange(factor * n) * box / (factor * n)
     return axis, np.linalg.norm(field, axis=0)
 
 
@@ -73,7 +75,8 @@ def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, levels: np
             antialiased=True,
         )
         axes.add_collection3d(surface)
-    limits, ticks = (-np.pi, np.pi), [-3, 0, 3]
+    half = len(axis) * (axis[1] - axis[0]) / 2
+    limits, ticks = (-half, half), np.array([-1, 0, 1]) * (int(half) or round(half, 2))
     axes.set(xlim=limits, ylim=limits, zlim=limits, xticks=ticks, yticks=ticks, zticks=ticks)
     for name in "xyz":
         getattr(axes, f"set_{name}label")(f"${name}$", labelpad=-9)
@@ -85,7 +88,11 @@ def draw_isosurfaces(axes: Any, axis: np.ndarray, length: np.ndarray, levels: np
 
 @style.styled
 def vorticity_figure(
-    axis: np.ndarray, length: np.ndarray, title: str, strongest: np.ndarray | None = None
+    axis: np.ndarray,
+    length: np.ndarray,
+    title: str,
+    strongest: np.ndarray | None = None,
+    symbol: str = r"\omega",
 ) -> Figure:
     """The scales are those of `strongest`, so that the frames of an animation can share them."""
     strongest = length if strongest is None else strongest
@@ -94,7 +101,7 @@ def vorticity_figure(
     figure = Figure((11, 3.1))
     surfaces = figure.add_axes((0.0, 0.06, 0.215, 0.77), projection="3d")
     draw_isosurfaces(surfaces, axis, length, levels)
-    surfaces.set_title(rf"$|\omega| = {levels[0]:.3g}$ and ${levels[1]:.3g}$", pad=1)
+    surfaces.set_title(rf"$|{symbol}| = {levels[0]:.3g}$ and ${levels[1]:.3g}$", pad=1)
     # Rings leave the plane z = 0 empty, so the horizontal cut goes through the strongest layer.
     middle = int(np.argmin(np.abs(axis)))
     cuts = {
@@ -117,13 +124,25 @@ def vorticity_figure(
         )
         place = f"${normal} = {round(axis[cuts[normal]], 2) + 0:g}$"
         axes.set(aspect="equal", xlabel=f"${across}$", ylabel=f"${up}$", title=place)
-    figure.colorbar(image, figure.add_axes((0.93, 0.15, 0.01, 0.66)), label=r"$|\omega|$")
+    figure.colorbar(image, figure.add_axes((0.93, 0.15, 0.01, 0.66)), label=f"$|{symbol}|$")
     figure.suptitle(title)
     return figure
 
 
-def final_vorticity(result: Result) -> Figure:
-    return vorticity_figure(*magnitude(result.folder / RESULT_FILE), title_of(result))
+def fields_to_draw(result: Result) -> list[str]:
+    """Of a vector with a curl of its own name, that is drawn. The observable's field is first."""
+    with hdf5.open_own(result.folder / RESULT_FILE) as file:
+        names = [name for name, item in file.items() if "axes" in item.attrs]
+    shown = [n for n in names if n not in ("velocity", "magnetic") and not n.startswith("initial_")]
+    own = result.settings["observable"][0].partition("-")[0]
+    return sorted(shown, key=lambda name: (name != own, name != "vorticity"))
+
+
+def final_field(result: Result, name: str) -> Figure:
+    symbol = _FIELD_SYMBOLS.get(name, rf"\mathrm{{{name.replace('_', ' ')}}}")
+    return vorticity_figure(
+        *magnitude(result.folder / RESULT_FILE, name), title_of(result), None, symbol
+    )
 
 
 @style.styled
@@ -159,7 +178,7 @@ def spectrum(result: Result) -> Figure:
         linestyle=":",
         label="last complete shell",
     )
-    axes.set(xlabel="$k$", ylabel="$E(k)$")
+    axes.set(xlabel=r"$k L / 2 \pi$", ylabel="$E(k)$")
     axes.legend()
     return figure
 

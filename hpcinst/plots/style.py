@@ -17,7 +17,14 @@ from hpcinst.storage.files import write_bytes
 P = ParamSpec("P")
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
-SYMBOLS = {"strain": r"\partial_z u_z", "vorticity": r"\omega_z"}
+SYMBOLS = {
+    "strain": r"\partial_z u_z",
+    "vorticity": r"\omega_z",
+    "increment": r"\delta u_z",
+    "circulation": r"\Gamma",
+    "scalar-gradient": r"\partial_z \theta",
+    "current": "j_z",
+}
 _STYLE: Any = {
     "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "legend.fontsize": 9,
     "legend.frameon": False, "axes.titlesize": 11, "xtick.direction": "in", "ytick.direction": "in",

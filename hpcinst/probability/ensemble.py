@@ -1,5 +1,6 @@
 """An ensemble's record: which samples it holds, their sums, and the result that they give."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -65,7 +66,11 @@ def publish(run: Run, state: Ensemble) -> None:
             f"in the first, {first}"
         )
     summary: dict[str, Any] = statistics.bulk_statistics(
-        sums, samples, settings.viscosity, highest_wavenumber(settings.n)
+        sums,
+        samples,
+        settings.viscosity,
+        highest_wavenumber(settings.n),
+        2 * math.pi / settings.box,
     )
     summary |= {
         "samples": samples,
@@ -77,6 +82,7 @@ def publish(run: Run, state: Ensemble) -> None:
         "sample_ranges": state.done,
         "resolved": summary["spectral_tail"] <= _UNRESOLVED_TAIL,
         "events": {},
+        "observables": list(state.widths),
     }
     if not summary["resolved"]:
         run.warn(
@@ -87,7 +93,7 @@ def publish(run: Run, state: Ensemble) -> None:
         writer.put("energy_spectrum", sums["spectrum"] / samples)
         for name, table in statistics.distributions(sums, samples, state.widths).items():
             writer.put(name, table)
-        for name in statistics.OBSERVABLES:
+        for name in (name for name in state.widths if f"{name}/axes/counts" in sums):
             points, views, holders = sums.get(f"{name}/events/counts", (0, 0, 0))
             summary["events"][name] = {"points": points, "views": views, "samples": holders}
             if points:

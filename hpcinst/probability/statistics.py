@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcinst.flow import events
-from hpcinst.spectral.waves import Waves
+from hpcinst.spectral.waves import Waves, least_resolved
 
 Sums = dict[str, np.ndarray]
-OBSERVABLES = ("strain", "vorticity")
-ESTIMATORS = ("subsampled", "axes", "directions")
+_ESTIMATORS = ("subsampled", "points", "axes", "directions")
 BINS = 400  # The first and the last also hold all that lies beyond.
-SUBSAMPLING_LENGTH = 0.8  # The paper's correlation length of the strain, at lambda = 1.
-_DIRECTIONS = 12
 _Z95 = 1.959964
 
 
@@ -29,59 +25,26 @@ def add_sums(total: Sums, part: Mapping[str, np.ndarray]) -> None:
         total[name] = total[name] + value if name in total else np.asarray(value)
 
 
-def measure(
-    velocity: Waves,
-    n: int,
-    key: list[int],
-    widths: Mapping[str, float],
-    spacing: float,
-    wanted: Mapping[str, float],
-) -> Sums:
-    """The sums of one sample, on the first rank of its group, which gathers its modes."""
-    vorticity = velocity.curl()
-    means = np.array([field.mean_square() / 2 for field in (velocity, vorticity)])
+def bulk_sums(fields: Mapping[str, Waves]) -> Sums:
+    velocity = fields["velocity"]
+    means = np.array([field.mean_square() / 2 for field in (velocity, velocity.curl())])
     sums = {"means": means, "means_squared": means**2, "spectrum": velocity.shell_spectrum()}
-    sums["tail"] = np.array(vorticity.face_shares()[-1])
-    if (cube := velocity.fourier_cube()) is None:
-        return {}
+    others = {
+        f"{name}_energy": np.array(f.mean_square() / 2) for name, f in list(fields.items())[1:]
+    }
+    return sums | others | {"tail": np.array(least_resolved(fields.values())[-1])}
 
-    g = events.gradient_field(cube, n)
-    for name, values in _values(g, np.random.default_rng([*key, 4]), spacing).items():
-        bins = np.floor(values.ravel() / np.float32(widths[name.partition("/")[0]])) + BINS // 2
+
+def histogram_sums(values: Mapping[str, np.ndarray], widths: Mapping[str, float]) -> Sums:
+    """The values are named OBSERVABLE/ESTIMATOR."""
+    sums = {}
+    for name, found in values.items():
+        bins = np.floor(found.ravel() / np.float32(widths[name.partition("/")[0]])) + BINS // 2
         counts = np.bincount(np.clip(bins, 0, BINS - 1).astype(np.intp), minlength=BINS)
         sums[f"{name}/counts"] = counts
         for kind, numbers in (("counts", counts), ("tails", _tails(counts))):
             sums[f"{name}/{kind}_squared"] = numbers.astype(float) ** 2
-
-    peaks = {"vorticity": np.linalg.norm(events.vorticity_of(g), axis=0).max()}
-    peaks["strain"] = np.sqrt(np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)).max() / 6)
-    # Between grid points a field rises only a little above its values on them.
-    likely = {
-        name: value for name, value in wanted.items() if value and peaks[name] > 0.85 * abs(value)
-    }
-    refined = events.gradient_field(cube, events.refined_size(n)) if likely else g
-    for name, value in likely.items():
-        found = events.find_events(refined, name, value)
-        sums[f"{name}/events/counts"] = np.array([found.points, found.views, found.points > 0])
-        sums[f"{name}/events/total"] = found.total
     return sums
-
-
-def _values(g: np.ndarray, generator: np.random.Generator, spacing: float) -> dict[str, np.ndarray]:
-    n, vorticity = g.shape[-1], events.vorticity_of(g)
-    count = max(1, min(n, round(2 * math.pi / spacing)))
-    sparse = np.ix_(*[np.arange(count) * n // count] * 3)
-    directions = generator.standard_normal((_DIRECTIONS, 3)).astype(np.float32)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    dyads = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)
-    return {
-        "strain/subsampled": g[2, 2][sparse],
-        "strain/axes": np.stack([g[0, 0], g[1, 1], g[2, 2]]),
-        "strain/directions": dyads @ g.reshape(9, -1),
-        "vorticity/subsampled": vorticity[2][sparse],
-        "vorticity/axes": np.stack([vorticity, -vorticity]),  # Mirrors flip its sign.
-        "vorticity/directions": directions @ vorticity.reshape(3, -1),
-    }
 
 
 def _tails(counts: np.ndarray) -> np.ndarray:
@@ -106,9 +69,9 @@ def half_interval(total: Any, squares: Any, samples: int) -> Any:
 def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict[str, np.ndarray]:
     """Densities for the bins and tail probabilities for the edges, as rows: value, low, high."""
     tables = {}
-    for observable in OBSERVABLES:
+    for observable in widths:
         tables[f"{observable}/edges"] = (np.arange(BINS + 1) - BINS // 2) * widths[observable]
-        for estimator in ESTIMATORS:
+        for estimator in (e for e in _ESTIMATORS if f"{observable}/{e}/counts" in sums):
             name = f"{observable}/{estimator}"
             counts = tables[f"{name}/counts"] = sums[f"{name}/counts"]
             trials = float(counts.sum())
@@ -130,13 +93,15 @@ def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict
     return tables
 
 
-def bulk_statistics(sums: Sums, samples: int, viscosity: float, top: int) -> dict[str, Any]:
+def bulk_statistics(
+    sums: Sums, samples: int, viscosity: float, top: int, unit: float
+) -> dict[str, Any]:
     energy, enstrophy = sums["means"] / samples
     errors = half_interval(sums["means"], sums["means_squared"], samples)
     dissipation, square = 2 * viscosity * enstrophy, 2 * energy / 3
     spectrum = sums["spectrum"] / samples
     # The integral scale is (pi / 2 u'^2) times the integral of E(k) / k.
-    moment = np.sum(spectrum[1:] / np.arange(1, len(spectrum)))
+    moment = np.sum(spectrum[1:] / np.arange(1, len(spectrum))) / unit
     return {
         "energy": energy,
         "energy_error": errors[0],
@@ -147,6 +112,6 @@ def bulk_statistics(sums: Sums, samples: int, viscosity: float, top: int) -> dic
         if dissipation
         else None,
         "turnover_time": math.pi / 2 * moment / square**1.5 if square else None,
-        "kmax_eta": top * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
+        "kmax_eta": unit * top * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
         "spectral_tail": sums["tail"] / samples,
-    }
+    } | {name: sums[name] / samples for name in sums if name.endswith("_energy")}

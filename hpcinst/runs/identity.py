@@ -7,10 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcinst.errors import InputError
-from hpcinst.runs.physics import has_own_field, observable_of, sample_reading, spectrum_table
+from hpcinst.flow.probes import VELOCITY_GRADIENT
+from hpcinst.runs.physics import (
+    equation_of,
+    has_own_field,
+    initial_source,
+    observable_of,
+    sample_reading,
+    spectrum_table,
+)
 from hpcinst.storage.files import as_json
-from hpcinst.storage.initial import InitialField
 from hpcinst.storage.result import RESULT_FILE
 from hpcinst.storage.settings import DECLARED, Settings, flag, names_for
 
@@ -20,8 +29,19 @@ def _observable_record(entry: Any, settings: Settings) -> str:
         return entry
     own = observable_of(entry, settings)
     values = [f"{own.value(scale * sample_reading(own)):.9g}" for scale in (1, -30)]
+    if own.probes is not VELOCITY_GRADIENT:
+        equation = equation_of(settings)
+        waves = equation.structure.random_waves(2)
+        values += [f"{p.on_plane_waves(equation, *waves).sum():.9g}" for p in np.ravel(own.probes)]
     digest = hashlib.sha256(f"{values} {own.radius}".encode()).hexdigest()
     return f"{own.name} (your own, {digest[:8]})"
+
+
+def _equation_record(equation: Any) -> str:
+    if isinstance(equation, str):
+        return equation
+    digest = hashlib.sha256(f"{equation.fields} {sorted(equation.structure.terms)}".encode())
+    return f"{equation.name} (your own, {digest.hexdigest()[:8]})"
 
 
 def record_of(settings: Settings) -> dict[str, Any]:
@@ -31,6 +51,8 @@ def record_of(settings: Settings) -> dict[str, Any]:
         record["observable"] = [
             _observable_record(entry, settings) for entry in settings.observable
         ]
+    if "equation" in record:
+        record["equation"] = _equation_record(settings.equation)
     if settings.max_error:
         record |= dict.fromkeys(("n", "nt", "scheme"))  # They are chosen, and in the summary.
     if math.isinf(settings.duration):
@@ -38,7 +60,7 @@ def record_of(settings: Settings) -> dict[str, Any]:
     if "spectrum" in record:
         record["spectrum"] = spectrum_table(settings)
     if has_own_field(settings):
-        record["initial"] = InitialField(settings).record()
+        record["initial"] = initial_source(settings).record()
     return dict(as_json(record))
 
 
@@ -55,6 +77,13 @@ def settings_from(record: Mapping[str, Any], folder: Path, request: Settings) ->
         saved |= {"n": 0, "nt": 0, "scheme": "rk4"}
     if saved.get("initial", "").startswith("field "):
         saved |= {"initial": f"{folder / RESULT_FILE}:initial_velocity", "initial_time": None}
+    if "(" in saved["equation"] or request.equation != "navier-stokes":
+        if _equation_record(request.equation) != saved["equation"]:
+            raise InputError(
+                f"equation: {folder} was computed for {saved['equation']}; "
+                "pass that one, as equation= if it is your own"
+            )
+        saved["equation"] = request.equation
     settings = replace(request, **saved, out=str(folder))
     if request.observable:
         if [_observable_record(entry, settings) for entry in request.observable] != record[

@@ -1,5 +1,6 @@
 """From settings to the physical problem."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,30 +8,46 @@ import numpy as np
 
 from hpcinst.errors import InputError
 from hpcinst.flow import forcing, observables
+from hpcinst.flow.equation import Equation
+from hpcinst.flow.equations import EQUATIONS, rotating
 from hpcinst.flow.linear import WIDEST_FORCING
-from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.physics import Physics, taylor_green
+from hpcinst.flow.probes import Probe
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.waves import Sampled
 from hpcinst.storage.initial import InitialField
-from hpcinst.storage.settings import Settings
+from hpcinst.storage.settings import EQUATION_DEFAULTS, Settings
 
 _SAMPLE_READINGS = (0.3, -1.1, 0.7, 0.9, 0.5, -0.2, -0.4, 1.3, -0.8)
 
 
 def physics_of(settings: Settings) -> Physics:
-    table = spectrum_table(settings)
+    table, unit = spectrum_table(settings), 2 * math.pi / settings.box
     spectrum = (
-        forcing.tabulated(table) if table else forcing.mexican_hat(settings.correlation_length)
+        forcing.tabulated(table, unit)
+        if table
+        else forcing.mexican_hat(settings.correlation_length)
     )
     return Physics(
         observables=[observable_of(entry, settings) for entry in settings.observable],
-        forcing=forcing.Forcing(spectrum),
-        equation=navier_stokes(settings.viscosity),
+        forcing=forcing.Forcing(spectrum, settings.box),
+        equation=equation_of(settings),
         duration=settings.duration,
         initial=_initial_field(settings),
     )
+
+
+def equation_of(settings: Settings) -> Equation:
+    equation = settings.equation
+    if isinstance(equation, str):
+        own = {name: getattr(settings, name) for name in EQUATION_DEFAULTS.get(equation, ())}
+        equation = EQUATIONS[equation](settings.viscosity, **own)
+    return rotating(equation, settings.rotation)
+
+
+def initial_source(settings: Settings) -> InitialField:
+    return InitialField(settings, {f.name: f.vector for f in equation_of(settings).fields[1:]})
 
 
 def finest_top(settings: Settings) -> int:
@@ -43,8 +60,15 @@ def has_own_field(settings: Settings) -> bool:
 
 def _initial_field(settings: Settings) -> Sampled | None:
     if not has_own_field(settings):
-        return None if settings.initial == "rest" else taylor_green()
-    source = InitialField(settings)
+        periods = round(settings.box / (2 * math.pi))
+        if settings.initial != "rest" and not math.isclose(
+            settings.box, 2 * math.pi * periods, rel_tol=1e-6
+        ):
+            raise InputError(
+                "initial: taylor-green has a period of 2 pi; give a --box like 4pi, or a file"
+            )
+        return None if settings.initial == "rest" else taylor_green(periods)
+    source = initial_source(settings)
     source.check_reading()
     return Sampled(source.size, source.plane, source.origins)
 
@@ -55,11 +79,15 @@ def sample_reading(observable: Observable) -> np.ndarray:
 
 def observable_of(entry: Any, settings: Settings) -> Observable:
     if isinstance(entry, str):
-        return observables.named(entry, settings.radius or 0.0, settings.viscosity)
+        return observables.named(
+            entry, settings.radius or 0.0, settings.viscosity, settings.size or 1.0
+        )
     given = {
         name: getattr(entry, name) for name in ("name", "radius", "probes") if hasattr(entry, name)
     }
     own = Observable(entry.value, entry.derivative, **given)
+    if not np.ndim(own.probes) or not all(isinstance(p, Probe) for p in np.ravel(own.probes)):
+        raise InputError("observable: its probes must be a list of hpcinst.Probe")
     reading = sample_reading(own)
     if np.shape(own.value(reading)) != () or np.shape(own.derivative(reading)) != reading.shape:
         raise InputError(
@@ -73,7 +101,7 @@ def spectrum_table(settings: Settings) -> tuple[float, ...] | None:
     """A user's spectrum as its values at k^2 = 0, 1, 2, ..., which a file can hold."""
     if not callable(settings.spectrum):
         return None if settings.spectrum is None else tuple(settings.spectrum)
-    k = np.sqrt(np.arange(1, 3 * finest_top(settings) ** 2 + 1))
+    k = 2 * math.pi / settings.box * np.sqrt(np.arange(1, 3 * finest_top(settings) ** 2 + 1))
     values = np.array([settings.spectrum(one) for one in k], float)
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("spectrum: c(k) must be finite and not negative; check the function")

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
-from hpcinst.flow.linear import gradient_variance, quadrature_error
+from hpcinst.flow.linear import forced_frequency, gradient_variance, quadrature_error
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.physics import Physics
 from hpcinst.solver.ladder import Climbed
@@ -63,7 +64,9 @@ def time_error(
     if shortfall > _MARGIN:
         least = max(error, abs(exact * last.action))
         return Estimate(_MARGIN * least, "the steps are long against the viscous time")
-    return Estimate(_MARGIN * error * max(1.0, shortfall))
+    phase = forced_frequency(physics) * median(b - a for a, b in pairwise(steps(coarse.nt).nodes))
+    doubt = "the steps are long against the waves' period" * (phase > order / 4)
+    return Estimate(_MARGIN * error * max(1.0, shortfall), doubt)
 
 
 def space_error(climbed: Sequence[Climbed], decay: Decay, unseen: float = 0.0) -> Estimate:

@@ -17,7 +17,11 @@ def check_initial_field(model: FlowModel) -> float:
     given = sum(float(np.sum(source.plane(x) ** 2)) for x in range(source.size)) / source.size**3
     on_grid = Waves.from_points(grid, source)
     kept = on_grid.mean_square()
-    removed = kept - on_grid.solenoidal().mean_square()
+    removed = kept - sum(
+        waves.mean_square() for waves in model.physics.initial_fields(grid).values()
+    )
+    for name in list(model.physics.equation.components)[len(model.physics.initial_fields(grid)) :]:
+        place.report.note(f"initial: it has no field named {name}, so that starts from zero")
     if given - kept > _NOTICEABLE * given:
         place.warn(
             f"initial: {1 - kept / given:.2g} of the field's energy lies beyond |k_i| = {grid.top} "

@@ -1,10 +1,11 @@
 """Choosing steps and grids: at first from the linear limit, and then from a survey."""
 
+import functools
 import math
 
 import numpy as np
 
-from hpcinst.flow.linear import forced_reach, memory_time, slowest_decay
+from hpcinst.flow.linear import forced_frequency, forced_reach, memory_time, slowest_decay
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.schemes import RK4
@@ -23,9 +24,10 @@ def first_mesh(physics: Physics, nonlinearity: float) -> Mesh:
     memory, start, rate = memory_time(physics), physics.duration, slowest_decay(physics)
     if physics.initial is None:
         start = min(start, _LINEAR_HORIZON * memory)
+    waves = forced_frequency(physics)
     sharp, before = max(1.0, nonlinearity / 2), [0.0]
     while before[-1] < start:
-        step = min(0.3 * memory / sharp + 0.45 * before[-1], start / 4)
+        step = min(0.3 * memory / sharp + 0.45 * before[-1], start / 4, 2 / (waves + 1e-30))
         before.append(
             before[-1]
             + (min(step, 1 / rate) if before[-1] < _LINEAR_HORIZON * memory and rate else step)
@@ -53,6 +55,9 @@ def next_mesh(physics: Physics, survey: Survey, aim: float) -> Mesh:
     counts *= (np.sum(errors / counts**order) / (_SHARES["time"] * aim)) ** (1 / order)
     counts = np.clip(counts, _LEAST_STEP_GROWTH, _MOST_STEP_GROWTH)
     speeds = _SPEED_MARGIN * np.maximum(survey.speeds, np.r_[survey.speeds[1:], 0.0])
+    frequency, unit = functools.cache(physics.equation.structure.frequency), physics.forcing.unit
+    speeds += [frequency(unit * top) / (unit * top) for top in tops]
+    counts = np.maximum(counts, spans * frequency(unit) / 2)
     counts = np.maximum(counts, spans / _stable_steps(physics, tops, speeds))
     edges = np.r_[0.0, np.cumsum(counts)]
     new = np.interp(np.linspace(0, edges[-1], math.ceil(edges[-1]) + 1), edges, nodes)
@@ -102,7 +107,7 @@ def _uncancelled(net: float, gross: float) -> float:
 
 
 def _stable_steps(physics: Physics, tops: np.ndarray, speeds: np.ndarray) -> np.ndarray:
-    """The longest in which diffusion makes up for what RK4 gains on any wave that the flow carries."""
+    """The longest in which diffusion makes up for what RK4 gains on any carried wave."""
     k = physics.forcing.unit * tops[:, None, None] * np.linspace(0.4, 1.3, 10)[:, None]
     phases = np.geomspace(2.8, 30, 60)
     lengths = phases / (k[:, -1:] * np.maximum(speeds, 1e-30)[:, None, None])

@@ -28,6 +28,7 @@ from hpcinst.solver.descent import Built, Descent, Guess
 from hpcinst.solver.rungs import Rung, can_decompose, flow_rungs
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
+from hpcinst.spectral.waves import least_resolved
 from hpcinst.storage.values import format_bytes
 
 SYMMETRY_TOLERANCE = 0.02
@@ -164,5 +165,6 @@ class FlowModel:
 
     def truncation(self, descent: Descent) -> float:
         """About the relative change that a finer grid would make to this solution."""
-        velocity = descent.problem.final_fields(descent.state.x)["velocity"]
-        return float(np.sqrt(velocity.curl().face_shares()[-1]))
+        return float(
+            np.sqrt(least_resolved(descent.problem.final_fields(descent.state.x).values())[-1])
+        )

@@ -169,7 +169,7 @@ def _solve_stage(
 ) -> None:
     last, coarse = record.shares[0] == 1, max(COARSE, error)
     scouting = record.stages < _SCOUTED_STAGES and (last or record.stages == _SCOUTED_STAGES - 1)
-    # Within the inversion alone, a descent leaves a saddle by itself. The end is checked in any case.
+    # Within the inversion alone, a descent leaves a saddle by itself. The end is always checked.
     searching &= last or scouting or len(record.symmetry) > 2
     while True:
         if searching and not record.searched:
@@ -191,7 +191,7 @@ def resolve(model: FlowModel, record: Refining, goal: Goal, error: float) -> Non
     while not _is_met(record, goal, error):
         assert record.mesh
         try:
-            model.plan(model.reduced(finer(record.mesh), record.symmetry), pairs=0)
+            model.plan(model.reduced(finer(record.mesh), record.symmetry))
             _take_round(model, record, goal, error)
         except BlowUpError:
             _halve(model, record)
@@ -243,7 +243,12 @@ def _take_round(model: FlowModel, record: Refining, goal: Goal, error: float) ->
     else:
         # Each mesh that falls short, although it aimed at the request, lowers the aim.
         misses = sum(a.meets(_LONGEST_LEAP * error) for a in record.levels[:-1]) if level else 0
-        aim = max(_AIM * error * size / 1.5**misses, found.error / _LONGEST_LEAP)
+        # The survey places only the first order of the error.
+        error *= np.clip(2 * found.mesh_error / found.error, 0.05, 1) ** 0.5
+        aim = min(
+            0.8 * found.mesh_error,
+            max(_AIM * error * size / 1.5**misses, found.error / _LONGEST_LEAP),
+        )
         record.mesh, record.start = next_mesh(model.physics, found, aim), descent.guess()
 
 

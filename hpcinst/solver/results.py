@@ -18,7 +18,7 @@ from hpcinst.solver.model import FlowModel
 from hpcinst.solver.refinement import Refining, describe
 from hpcinst.solver.rungs import Rung
 from hpcinst.spectral.decomposition import highest_wavenumber
-from hpcinst.spectral.waves import Waves
+from hpcinst.spectral.waves import Waves, least_resolved
 from hpcinst.storage import hdf5, xdmf
 from hpcinst.storage.result import HISTORY_FILE, RESULT_FILE
 
@@ -101,9 +101,7 @@ def take_best(model: FlowModel, record: Refining, error: float) -> tuple[Descent
 
 
 def _faces(descent: Descent) -> np.ndarray:
-    return np.asarray(
-        descent.problem.final_fields(descent.state.x)["velocity"].curl().face_shares()
-    )
+    return least_resolved(descent.problem.final_fields(descent.state.x).values())
 
 
 def _of_grid(descent: Descent, faces: np.ndarray) -> Summary:
@@ -151,12 +149,12 @@ def as_travelling(model: FlowModel, problem: FlowProblem, guess: Guess) -> Guess
 
 def put_flow(
     writer: hdf5.Writer, fields: Mapping[str, Waves], n: int, prefix: str = ""
-) -> dict[str, str]:
+) -> dict[str, xdmf.Dataset]:
     """Returns the dataset of each field."""
-    saved = {**fields, "vorticity": fields["velocity"].curl()}
-    for name, field in saved.items():
-        xdmf.put_field(writer, prefix + name, field, n)
-    return {name: prefix + name for name in saved}
+    curls = {"vorticity": "velocity", "current": "magnetic"}
+    vectors = {name: f for name, f in fields.items() if len(f.components) == 3}
+    saved = {**fields, **{name: vectors[of].curl() for name, of in curls.items() if of in vectors}}
+    return {name: xdmf.put_field(writer, prefix + name, field, n) for name, field in saved.items()}
 
 
 def save_instanton(
@@ -171,9 +169,8 @@ def save_instanton(
         names = put_flow(writer, fields, n)
         writer.put("coordinates", xdmf.coordinates(n, grid.box))
         writer.put("energy_spectrum", fields["velocity"].shell_spectrum())
-        if model.physics.initial is not None:
-            first = Waves.from_points(grid, model.physics.initial).solenoidal()
-            xdmf.put_field(writer, "initial_velocity", first, n)
+        for name, first in model.physics.initial_fields(grid).items():
+            xdmf.put_field(writer, f"initial_{name}", first, n)
     place.group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, n, grid, [(0.0, names)]))
     if place.settings.save_times:
         _save_history(model, folder / HISTORY_FILE, record, descent)

@@ -13,7 +13,8 @@ from hpcinst.flow.linear import slowest_decay
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.stepping import Force
-from hpcinst.optimize.state import Goal
+from hpcinst.optimize.lbfgs import Lbfgs
+from hpcinst.optimize.state import Goal, State
 from hpcinst.parallel.device import Array
 from hpcinst.solver.descent import Descent
 from hpcinst.solver.model import FlowModel
@@ -96,18 +97,23 @@ def survey(model: FlowModel, descent: Descent, goal: Goal) -> Survey:
     residual = state.x - space.combine(state.slope, state.gradients)
     unfinished = space.dot(residual, state.memory.apply(residual[None])[0])
     descent.release()
-    problem = model.problem(finer(mesh), pairs=0)[0]
+    problem, plan = model.problem(finer(mesh))
     x, space = descent.guess(False).onto(problem.layout, problem.space), problem.space
-    values = problem.evaluate(x)
+    gap = float(state.slope @ (goal.target - problem.evaluate(x)))
     ledger = _Ledger(problem)
     pull = problem.pull_back(state.slope, ledger.watch)
-    overlap, strength = space.dot(x, pull), space.dot(pull, pull)
-    scale = overlap / strength if strength else 1.0
-    least = scale * overlap / 2 + scale * float(state.slope @ (goal.target - values))
+    curvature = State(x, Lbfgs(space, 0))
+    first_order, least = space.dot(x, x) / 2 + gap, _least_action(curvature, pull, gap)
+    if first_order - least > 2 * np.abs(first_order - state.action):
+        # Far out, the gradient changes much along stiff directions in which little is to be gained.
+        curvature = State(x, Lbfgs(space, plan.pairs))
+        descent.guess().restore(curvature, problem.layout, None)
+        least = _least_action(curvature, pull, gap)
 
-    rows = np.zeros(space.rows)
-    rows[space.own] = space.device.to_host((x * x).sum(axis=1))
-    density, spans = space.group.sum(rows) / problem.layout.weights / 2, np.diff(mesh.nodes)
+    density, spans = (
+        _squares(problem, x).sum(axis=1) / problem.layout.weights / 2,
+        np.diff(mesh.nodes),
+    )
     scheme, stride = mesh.scheme, mesh.scheme.rows_per_step
 
     def quadrature(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
@@ -118,12 +124,38 @@ def survey(model: FlowModel, descent: Descent, goal: Goal) -> Survey:
         )
 
     halves = quadrature(density, np.repeat(spans / 2, 2)).reshape(-1, 2).sum(axis=1)
+    # Forcing the modes that a step lacks would gain in the second order, which no ledger shows.
+    unused = _squares(problem, pull - x)[1:].reshape(mesh.nt, 2 * stride, -1).sum(axis=1) / 2
+    for shares, gains, top in zip(ledger.shells, unused, mesh.tops, strict=True):
+        shares[top + 1 :] -= gains[top + 1 : len(shares)]
     steps = halves - quadrature(density[::2], spans) + ledger.surplus
     rate, before = 2 * slowest_decay(model.physics), model.physics.duration + mesh.nodes[0]
     earlier = 1.5 * density[0] * (-math.expm1(-rate * before) / rate if rate else 0.0)
     change = least - state.action
     return Survey(
         mesh, state.action, change, steps, ledger.shells, ledger.speeds, earlier, unfinished
+    )
+
+
+def _squares(problem: FlowProblem, x: Array) -> np.ndarray:
+    """Of a control, summed for each row and shell."""
+    space, shells = problem.space, problem.layout.labels[:, :3].max(axis=1)
+    sums = np.zeros((space.rows, problem.grid.top + 1))
+    for row, values in zip(space.own, space.device.to_host(x * x), strict=True):
+        sums[row] = np.bincount(shells, values, sums.shape[1])
+    return np.asarray(space.group.sum(sums))
+
+
+def _least_action(state: State, pull: Array, gap: float) -> float:
+    """After the optimiser's next step, which changes slope.O, of gradient `pull`, by `gap`."""
+    space, x = state.memory.space, state.x
+    both = space.device.xp.stack([x - pull, pull])
+    (residual, mixed), (_, strength) = space.dots(both, state.memory.apply(both))
+    return float(
+        space.dot(x, x) / 2
+        + gap
+        - residual / 2
+        + ((gap + mixed) ** 2 / strength / 2 if strength else 0)
     )
 
 
@@ -158,8 +190,9 @@ class _Ledger:
             self.shells[step] = (self._by_shell(half, state, h) if step else 0) - shares
         self._later = stepper.scratch("earlier")
         self._later[...] = state
-        velocity = problem.physics.fields(grid, problem.slots, state)["velocity"]
-        self.speeds[step] = _top_speed(velocity, _STABLE_PHASE / (3 * h * grid.k[0][-1]))
+        fields = problem.physics.fields(grid, problem.slots, state).values()
+        harmless = _STABLE_PHASE / (3 * h * grid.k[0][-1])
+        self.speeds[step] = sum(_top_speed(f, harmless) for f in fields if len(f.components) == 3)
 
     def _by_shell(self, half: int, state: Array, decayed_for: float = 0.0) -> np.ndarray:
         problem = self._problem

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,11 +16,16 @@ _POINTS_AT_A_TIME = 2**19
 
 @dataclass(frozen=True)
 class Sampled:
-    """A vector field on size^3 points, which start at `origins[component, axis]`."""
+    """Components on size^3 points, which start at `origins[component, axis]`."""
 
     size: int
-    plane: Callable[[int], np.ndarray]  # (3, size, size) at one x.
+    plane: Callable[[int], np.ndarray]  # (component, size, size) at one x.
     origins: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
+
+
+def least_resolved(fields: Iterable[Waves]) -> np.ndarray:
+    """The face shares of the field whose last face has the most."""
+    return max((waves.face_shares() for waves in fields), key=lambda shares: shares[-1])
 
 
 def standing_waves(k: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -94,9 +99,9 @@ class Waves:
         return np.asarray(grid.group.sum(np.bincount(shell.flat, self.squares().flat, count)) / 2)
 
     def face_shares(self) -> np.ndarray:
-        """The share of the mean square on the faces of each cube max k_i = 0, 1, ..., top."""
-        grid = self.grid
-        faces = grid.group.sum(np.bincount(grid.shells().flat, self.squares().flat, grid.top + 1))
+        """The share of the squared gradient on the faces of each cube max k_i = 0, 1, ..., top."""
+        grid, squares = self.grid, self.squares() * sum(k**2 for k in self.grid.wavenumbers())
+        faces = grid.group.sum(np.bincount(grid.shells().flat, squares.flat, grid.top + 1))
         return np.asarray(faces / (faces.sum() or 1.0))
 
     def layers(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

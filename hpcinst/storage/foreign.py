@@ -16,6 +16,10 @@ _COMPONENT_NAMES = (
     "u v w", "ux uy uz", "vx vy vz", "u_x u_y u_z", "v_x v_y v_z", "u0 u1 u2", "u1 u2 u3",
     "velx vely velz", "velocity_x velocity_y velocity_z",
 )  # fmt: skip
+_OTHER_NAMES = {
+    "magnetic": ("bx by bz", "b_x b_y b_z", "b1 b2 b3", "b"),
+    "scalar": ("theta", "temperature"),
+}
 _NOT_VELOCITIES = re.compile("vort|omega|curl", re.IGNORECASE)
 _FLUIDSIM_BOX = "info_simul/params/oper"
 
@@ -42,6 +46,18 @@ class Contents:
             if variable.data.shape == (length,) and role_of(name) == role:
                 return np.asarray(variable.data[...])
         return None
+
+    def take(self, name: str, wanted: str) -> list[Variable]:
+        """Remove and return the arrays of another field, if it lies beside the wanted velocity."""
+        lower = {known.lower(): known for known, v in self.variables.items() if v.data.ndim > 2}
+        wanted = wanted.strip("/").lower()
+        beside = wanted.replace("velocity", name) if "velocity" in wanted else name
+        groups = {""} if self.default else {"", *(known[: known.rfind("/") + 1] for known in lower)}
+        for names in (beside, *_OTHER_NAMES.get(name, ())):
+            for group in sorted(groups):
+                if all(group + each in lower for each in names.split()):
+                    return [self.variables.pop(lower[group + each]) for each in names.split()]
+        return []
 
     def velocity(self, wanted: str) -> list[Variable]:
         """One array or three. Raises ValueError if there is no single choice."""

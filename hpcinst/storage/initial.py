@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,8 +43,14 @@ class _Component:
 class InitialField:
     """`settings.initial`, on a cubic grid whose first points are at `origins[component, axis]`."""
 
-    def __init__(self, settings: Settings, box: float = 2 * math.pi) -> None:
-        self._settings, self._box, source = settings, box, settings.initial
+    def __init__(self, settings: Settings, others: Mapping[str, bool]) -> None:
+        """`others` are the equation's further fields, and whether each is a vector."""
+        self._settings, self._box, self._others, source = (
+            settings,
+            settings.box,
+            others,
+            settings.initial,
+        )
         mark = _MARK.fullmatch(source) if isinstance(source, str) else None
         if mark and not mark[2]:
             raise InputError(f"initial: {source} stands for a field; give that field or its file")
@@ -122,24 +129,41 @@ class InitialField:
         shares = {}
         for order in ("xyz", "zyx", "yxz", "xzy", "yzx", "zxy"):
             divergence = sum(along[order.index(a)] * modes[i] for i, a in enumerate("xyz"))
-            energy = np.sum(np.abs(modes) ** 2) or 1.0
+            energy = np.sum(np.abs(modes[:3]) ** 2) or 1.0
             shares[order] = float(np.sum(np.abs(divergence) ** 2 / square) / energy)
         return shares
 
     def _read(self, source: Any) -> list[_Component]:
         contents, wanted = self._open(source)
-        variables = contents.velocity(wanted)
         for side in contents.sides:
             self._require_box(side)
-        if len(variables) == 3:
-            return [self._component(contents, variable, False) for variable in variables]
-        whole = self._component(contents, variables[0], True)
-        return [
-            replace(whole, index=tuple(c if place == "c" else place for place in whole.index))
-            for c in range(3)
-        ]
+        others = [(contents.take(name, wanted), vector) for name, vector in self._others.items()]
+        while others and not others[-1][0]:
+            others.pop()
+        components: list[_Component] = []
+        for variables, vector in [(contents.velocity(wanted), True), *others]:
+            if not variables:  # It is zero, and lies before one that is given.
+                zero = Variable(np.broadcast_to(0.0, components[0].variable.data.shape))
+                components += [replace(components[0], variable=zero)] * (3 if vector else 1)
+            elif vector and len(variables) == 1:
+                whole = self._component(contents, variables[0], True)
+                components += [
+                    replace(whole, index=tuple(c if p == "c" else p for p in whole.index))
+                    for c in range(3)
+                ]
+            else:
+                components += [self._component(contents, variable, False) for variable in variables]
+        return components
 
     def _open(self, source: Any) -> tuple[Contents, str]:
+        if isinstance(source, dict):
+            if unknown := set(source) - {"velocity", *self._others}:
+                raise ValueError(
+                    f"has {', '.join(unknown)}, which the equation has not; check the names"
+                )
+            return Contents(
+                {name: Variable(np.asarray(a)) for name, a in source.items()}
+            ), "velocity"
         if not isinstance(source, str):
             names = [str(name) for name in getattr(source, "dims", ()) if isinstance(name, str)]
             known = getattr(source, "coords", {})  # An xarray has these two.
@@ -168,7 +192,9 @@ class InitialField:
         if str(variable.attributes.get("axes")) == AXES:
             centred = np.roll(np.arange(len(data)), -(len(data) // 2))
             self._require_box(float(variable.attributes.get("box", 2 * math.pi)))
-            return _Component(variable, tuple("zyxc"), dict.fromkeys("xyz", centred), (0.0,) * 3)
+            return _Component(
+                variable, tuple("zyxc"[: data.ndim]), dict.fromkeys("xyz", centred), (0.0,) * 3
+            )
         roles = self._roles(variable, vector)
 
         def coordinates(dimension: int) -> np.ndarray | None:
@@ -244,7 +270,7 @@ class InitialField:
         if abs(side / self._box - 1) > _COORDINATE_ROUNDING:
             raise ValueError(
                 f"is in a box of side {side:.6g}, and ours has {self._box:.6g}; "
-                "rescale its coordinates and its velocity"
+                f"add --box {side:.9g}, or rescale it"
             )
 
     def _error(self, problem: str) -> InputError:

@@ -19,6 +19,9 @@ WITHOUT: dict[str, Any] = {
     "decomposition": "auto", "exchange": "auto", "threads": None, "group_size": None,
     "max_walltime": None, "save_interval": 60.0, "seconds": 6.0, "dry_run": False, "ranks": None,
     "picture": True, "quiet": False, "scheme": "heun", "max_error": None, "symmetry": True,
+    "size": None, "box": 2 * math.pi, "rotation": 0.0, "equation": "navier-stokes",
+    "diffusivity": None, "mean_gradient": None, "buoyancy": None, "resistivity": None,
+    "guide_field": None,
 }  # fmt: skip
 _WITHOUT_IN: dict[str, dict[str, Any]] = {
     "sweep": {"n": 48, "nt": 64, "restarts": 0},

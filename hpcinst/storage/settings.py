@@ -31,8 +31,12 @@ class Settings:
     command: str
 
     observable: tuple[Any, ...] = _setting(
-        (), v.several(v.observable), _INSTANTON + " stability prefactor",
-        "strain, vorticity, dissipation, or gradient-xy for du_x/dy and so on", True)
+        (), v.several(v.observable), _ALL,
+        "strain, vorticity, dissipation, increment, circulation, scalar-gradient, current, "
+        "or gradient-xy for du_x/dy and so on", True)
+    size: float | None = _setting(
+        None, v.between(1e-6, 1e3), _FLOW,
+        "the distance of increment, or the radius of circulation (default: 1)", True)
     target: tuple[float, ...] = _setting(
         (), v.several(v.real), "solve axisym", "the value a that the observable must reach", True)
     multiplier: tuple[float, ...] = _setting(
@@ -47,8 +51,24 @@ class Settings:
         None, v.between(0, 10), _INSTANTON,
         "width of the Gaussian that smooths the observable (default: 0; axisym: one cell)", True)
     duration: float = _setting(
-        1.0, v.duration, _RUNS, "the time span T; with --max-error, inf is the stationary event", True)
+        1.0, v.duration, _RUNS, "the time span T; with --max-error, inf is stationary", True)
     viscosity: float = _setting(1.0, v.between(0, 1e6), _RUNS, "the viscosity nu", True)
+    box: float = _setting(
+        2 * math.pi, v.length, _FLOW, "the side of the periodic box, like 9 or 4pi", True)
+    rotation: float = _setting(0.0, v.between(-1e6, 1e6), _FLOW, "the rate Omega, about z", True)
+    equation: Any = _setting(
+        "navier-stokes", v.equation, _FLOW + " stability prefactor",
+        "navier-stokes, boussinesq (also for a passive scalar) or mhd", True)
+    diffusivity: float | None = _setting(
+        None, v.between(0, 1e6), _FLOW, "boussinesq: the scalar's kappa (default: 1)", True)
+    mean_gradient: float | None = _setting(
+        None, v.real, _FLOW, "boussinesq: the scalar's mean gradient G along z (default: 1)", True)
+    buoyancy: float | None = _setting(
+        None, v.real, _FLOW, "boussinesq: beta (default: 0, a passive scalar)", True)
+    resistivity: float | None = _setting(
+        None, v.between(0, 1e6), _FLOW, "mhd: the resistivity eta (default: 1)", True)
+    guide_field: float | None = _setting(
+        None, v.real, _FLOW, "mhd: the mean field B_0 along z (default: 1)", True)
     correlation_length: float = _setting(
         1.0, v.between(1e-3, 100), _RUNS, "the forcing's correlation length lambda", True)
     spectrum: Any = _setting(
@@ -156,6 +176,10 @@ COMMAND_DEFAULTS: dict[str, dict[str, Any]] = {
     "dns": {"n": 32, "nt": 0, "stretch": 0.0},
     "bench": {"nt": 4, "threads": 1},
 }
+EQUATION_DEFAULTS: dict[str, dict[str, float]] = {
+    "boussinesq": {"diffusivity": 1.0, "mean_gradient": 1.0, "buoyancy": 0.0},
+    "mhd": {"resistivity": 1.0, "guide_field": 1.0},
+}
 PAPER_PRESET = {
     "n": 128, "nt": 512, "method": "augmented-lbfgs", "history": 5, "tol": 5e-4,
     "checkpoints": "logarithmic", "ladder": False, "restarts": 0,
@@ -198,6 +222,12 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
         defaults |= (
             {"method": "cs-damped", "tol": 5e-3} if command == "axisym" else {"method": "cs-lbfgs"}
         )
+    equation = given.get("equation", "")
+    defaults |= (
+        EQUATION_DEFAULTS.get(equation, {})
+        if isinstance(equation, str)
+        else {"viscosity": equation.viscosity}
+    )
     if given.get("max_error"):
         _check_beside_max_error(given)
         defaults |= {"n": 0, "nt": 0, "scheme": "rk4", "tol": tolerance_for(given["max_error"])}
@@ -243,6 +273,10 @@ def _check_beside_max_error(given: Mapping[str, Any]) -> None:
         )
 
 
+def _at_rest(s: Settings) -> bool:
+    return isinstance(s.initial, str) and s.initial == "rest"
+
+
 def _check_together(s: Settings) -> None:
     def require(condition: Any, message: str) -> None:
         if not condition:
@@ -275,6 +309,25 @@ def _check_together(s: Settings) -> None:
             >= 0,
             "target: dissipation is never negative; give a positive value",
         )
+    for equation, names in EQUATION_DEFAULTS.items():
+        for name in names:
+            require(
+                getattr(s, name) is None or s.equation == equation,
+                f"{flag(name)}: it belongs to --equation {equation}; add that, or leave it out",
+            )
+    require(
+        getattr(s.equation, "viscosity", s.viscosity) == s.viscosity,
+        "viscosity: your own equation has it, as the diffusivity of its velocity; leave it out",
+    )
+    require(
+        s.size is None or any(name in ("increment", "circulation") for name in s.observable),
+        "size: it belongs to the observables increment and circulation; leave it out",
+    )
+    for name, source in (("scalar-gradient", "mean_gradient"), ("current", "guide_field")):
+        require(
+            name not in s.observable or getattr(s, source) != 0 or not _at_rest(s),
+            f"{flag(source)}: at 0 nothing makes any {name}; raise it, or give an initial field",
+        )
     if s.command == "axisym":
         require(
             s.observable in (("strain",), ("vorticity",)),
@@ -290,10 +343,12 @@ def _check_together(s: Settings) -> None:
         )
     if math.isinf(s.duration):
         require(s.max_error, "duration: inf needs --max-error, in solve or sweep; or give a number")
-        at_rest = isinstance(s.initial, str) and s.initial == "rest"
-        require(at_rest, "initial: a stationary event has forgotten it; give a finite --duration")
         require(
-            s.viscosity, "viscosity: without it nothing is stationary; give a finite --duration"
+            _at_rest(s), "initial: a stationary event has forgotten it; give a finite --duration"
+        )
+        require(
+            0 not in (s.viscosity, s.diffusivity, s.resistivity),
+            "duration: without diffusion nothing is stationary; give a number",
         )
     require(
         all(-s.duration <= time <= 0 for time in s.save_times),

@@ -10,6 +10,7 @@ from typing import Any
 
 Parser = Callable[[Any], Any]
 MOST_VALUES = 1000
+_OBSERVABLES = "strain vorticity dissipation increment circulation scalar-gradient current"
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -160,7 +161,25 @@ def observable(value: Any) -> Any:
     if "(your own" in str(value):
         raise ValueError(f"{value} is a function, which files do not hold; pass it again")
     components = [f"gradient-{i}{j}" for i in "xyz" for j in "xyz"]
-    return choice("strain", "vorticity", "dissipation", *components)(value)
+    return choice(*_OBSERVABLES.split(), *components)(value)
+
+
+def equation(value: Any) -> Any:
+    if "(your own" in str(value):
+        raise ValueError(f"{value} is a function, which files do not hold; pass it again")
+    return (
+        value
+        if hasattr(value, "structure")
+        else choice("navier-stokes", "boussinesq", "mhd")(value)
+    )
+
+
+def length(value: Any) -> float:
+    """A number, or a multiple of pi."""
+    multiple = re.fullmatch(
+        r"(.*?)[ *]*(?:pi|\N{GREEK SMALL LETTER PI})", str(value).strip().lower()
+    )
+    return float(between(0.01, 1e3)(real(multiple[1] or 1) * math.pi if multiple else value))
 
 
 def spectrum(value: Any) -> Any:
@@ -168,7 +187,7 @@ def spectrum(value: Any) -> Any:
 
 
 def initial_field(value: Any) -> Any:
-    if hasattr(value, "shape"):
+    if hasattr(value, "shape") or isinstance(value, dict):
         return value
     word = str(value).strip().lower().replace("_", "-")
     return word if word in ("rest", "taylor-green") else path(value)

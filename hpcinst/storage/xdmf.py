@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree as xml
 
 import numpy as np
@@ -20,21 +21,32 @@ def coordinates(n: int, box: float) -> np.ndarray:
     return (np.arange(n) - n // 2) * (box / n)
 
 
-def put_field(writer: Writer, name: str, field: Waves, n: int) -> None:
-    """On n^3 points, in the order of axes that XDMF needs."""
-    grid, shape = field.grid, (n, n, n, len(field.components))
-    layers = field.layers(coordinates(n, grid.box))
-    blocks = (((z, 0, 0, 0), values.astype(grid.device.real, "C")) for z, values in layers)
-    writer.put_blocks(name, shape, blocks, axes=AXES, box=grid.box)
+class Dataset(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+
+
+def put_field(writer: Writer, name: str, field: Waves, n: int) -> Dataset:
+    """On n^3 points, in the order of axes that XDMF needs. A scalar has no last axis."""
+    grid, last = field.grid, (3,) * (len(field.components) == 3)
+    blocks = (
+        (
+            (z, 0, 0, 0)[: 3 + len(last)],
+            values.astype(grid.device.real, "C").reshape(-1, n, n, *last),
+        )
+        for z, values in field.layers(coordinates(n, grid.box))
+    )
+    writer.put_blocks(name, (n, n, n, *last), blocks, axes=AXES, box=grid.box)
+    return Dataset(name, (n, n, n, *last))
 
 
 def from_saved(field: Array) -> np.ndarray:
-    """(3, n, n, n), indexed by x, y and z, with the origin at index 0."""
-    return np.fft.ifftshift(np.transpose(field), axes=(1, 2, 3))
+    """(3, n, n, n) or (n, n, n), indexed by x, y and z, with the origin at index 0."""
+    return np.fft.ifftshift(np.transpose(field), axes=(-3, -2, -1))
 
 
 def write_xdmf(
-    data: Path, n: int, grid: Grid, frames: Sequence[tuple[float, Mapping[str, str]]]
+    data: Path, n: int, grid: Grid, frames: Sequence[tuple[float, Mapping[str, Dataset]]]
 ) -> None:
     """Beside an HDF5 file. A frame is a time, and the dataset for each field's name."""
 
@@ -66,11 +78,13 @@ def write_xdmf(
                 Format="XML",
                 Precision="8",
             )
-        for name, dataset in fields.items():
-            attribute = add(frame, "Attribute", Name=name, AttributeType="Vector", Center="Node")
+        for name, (dataset, shape) in fields.items():
+            kind = "Vector" if len(shape) > 3 else "Scalar"
+            attribute = add(frame, "Attribute", Name=name, AttributeType=kind, Center="Node")
             width = "8" if precision == "double" else "4"
             # Named without its folder, so that the result can be moved, to any path.
-            add(attribute, "DataItem", f"{data.name}:/{dataset}", Dimensions=f"{n} {n} {n} 3",
+            add(attribute, "DataItem", f"{data.name}:/{dataset}",
+                Dimensions=" ".join(map(str, shape)),
                 Format="HDF", NumberType="Float", Precision=width)  # fmt: skip
     xml.indent(root)
     write_bytes(data.with_suffix(".xdmf"), xml.tostring(root, "utf-8", xml_declaration=True))

@@ -2,14 +2,21 @@
 
 import itertools
 import math
+import re
 from dataclasses import replace
+
+import numpy as np
 
 from hpcinst.errors import BlowUpError, InputError
 from hpcinst.flow import events
+from hpcinst.flow.groups import ELEMENTS
+from hpcinst.flow.invariance import symmetries_of
 from hpcinst.flow.linear import linear_variances
+from hpcinst.flow.physics import Physics
 from hpcinst.flow.stochastic import Simulation, default_steps, variance_bias
 from hpcinst.probability import statistics
 from hpcinst.probability.ensemble import Ensemble, count_of, joined_spans, pending, publish
+from hpcinst.probability.measurement import ISOTROPIC, Measurement
 from hpcinst.runs.memory import flow_sizes, plan_memory
 from hpcinst.runs.physics import physics_of
 from hpcinst.runs.run import Run
@@ -20,6 +27,7 @@ from hpcinst.solver.rungs import Rung
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.storage import hdf5
 from hpcinst.storage.result import RESULT_FILE
+from hpcinst.storage.settings import Settings
 
 _WORK_PER_ROUND = 5e7  # Grid points times steps: a few seconds between two meetings of the teams.
 _ANALYSIS_BYTES_PER_POINT = 150
@@ -34,7 +42,9 @@ def dns(run: Run) -> None:
         )
     ):
         return
-    model = FlowModel(run.within(run.team(1)), physics_of(settings))
+    observed = replace(settings, observable=settings.observable or ISOTROPIC)
+    model = FlowModel(run.within(run.team(1)), physics_of(observed))
+    measurement = _measurement(observed, model.physics)
     physics, ranks, top = model.physics, model.ranks(settings.n), highest_wavenumber(settings.n)
     gpu = run.device.name == "gpu"
     sizes = flow_sizes(
@@ -50,14 +60,15 @@ def dns(run: Run) -> None:
         raise InputError(
             "noise: with no noise and no initial field nothing moves; give --noise or --initial"
         )
-    if not state.steps:
-        state.steps = settings.nt or default_steps(physics, top, noise, square)
-        scales = (
-            math.sqrt(noise * variance + square) for variance in linear_variances(physics, top)[1:]
-        )
-        state.widths = dict(
-            zip(statistics.OBSERVABLES, map(statistics.bin_width, scales), strict=True)
-        )
+    state.steps = state.steps or settings.nt or default_steps(physics, top, noise, square)
+    if not state.widths:
+        variances = dict(zip(ISOTROPIC, linear_variances(physics, top)[1:], strict=True))
+        scales = {name: math.sqrt(noise * variances[name] + square) for name in measurement.wanted}
+        if len(scales) < len(physics.observables):
+            scales |= _pilot_scales(
+                measurement, Simulation(physics, top, ranks, state.steps, noise, 0)
+            )
+        state.widths = {name: statistics.bin_width(scale) for name, scale in scales.items()}
     if noise and (bias := variance_bias(physics, top, state.steps)) > NOTABLE_ERROR:
         run.warn(
             f"the error in time is about {bias:.1%} of the variances; raise --nt, or leave it out"
@@ -69,7 +80,7 @@ def dns(run: Run) -> None:
     share = max(1, min(16, int(_WORK_PER_ROUND / (settings.n**3 * state.steps))))
     waiting = pending(settings, state.done)
     while batch := list(itertools.islice(waiting, teams * share)):
-        _run_round(run, state, simulation, batch[own::teams])
+        _run_round(run, state, simulation, measurement, batch[own::teams])
         count = count_of(state.done)
         run.report.progress(count / settings.samples, f"{count} of {settings.samples} samples")
         run.save_if_due()
@@ -77,10 +88,30 @@ def dns(run: Run) -> None:
     publish(run, state)
 
 
-def _run_round(run: Run, state: Ensemble, simulation: Simulation, indices: list[int]) -> None:
+def _measurement(settings: Settings, physics: Physics) -> Measurement:
+    names = [observable.name for observable in physics.observables]
+    if len(set(names)) < len(names) or not all(re.fullmatch(r"[\w -]+", name) for name in names):
+        raise InputError("observable: each needs a plain name of its own; give them one, as name=")
+    isotropic = len(symmetries_of(Physics(equation=physics.equation))) == len(ELEMENTS)
+    values = {"strain": settings.event_strain, "vorticity": settings.event_vorticity}
+    wanted = {name: values[name] for name in settings.observable if isotropic and name in ISOTROPIC}
+    return Measurement(physics, settings.n, settings.correlation_length, wanted)
+
+
+def _pilot_scales(measurement: Measurement, simulation: Simulation) -> dict[str, float]:
+    """From one sample that is the same for every seed and job, so that their bins agree."""
+    cube = measurement.cube(simulation.stable_sample(0))
+    values = {} if cube is None else measurement.translated(cube)
+    scales = {
+        name.partition("/")[0]: float(np.sqrt(np.mean(v**2))) or 1.0 for name, v in values.items()
+    }
+    return simulation.grid.group.broadcast(scales)
+
+
+def _run_round(
+    run: Run, state: Ensemble, simulation: Simulation, measurement: Measurement, indices: list[int]
+) -> None:
     settings = run.settings
-    wanted = {"strain": settings.event_strain, "vorticity": settings.event_vorticity}
-    spacing = statistics.SUBSAMPLING_LENGTH * settings.correlation_length
     sums: statistics.Sums = {}
     done, blown_up = [], []
 
@@ -91,12 +122,8 @@ def _run_round(run: Run, state: Ensemble, simulation: Simulation, indices: list[
             except BlowUpError as error:
                 blown_up.append({"seed": settings.seed, "sample": index, "time": error.time})
             else:
-                key = [settings.seed, index]
                 statistics.add_sums(
-                    sums,
-                    statistics.measure(
-                        fields["velocity"], settings.n, key, state.widths, spacing, wanted
-                    ),
+                    sums, measurement.sums(fields, [settings.seed, index], state.widths)
                 )
             done.append([settings.seed, index, index + 1])
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcinst.flow.equations import navier_stokes
 from hpcinst.flow.mesh import Mesh
-from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import named
 from hpcinst.flow.physics import Physics, taylor_green
 from hpcinst.flow.problem import FlowProblem, Ranks

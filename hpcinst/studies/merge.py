@@ -31,7 +31,7 @@ def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> 
                 f"({'; '.join(differences)})"
             )
     ranges = joined_spans([span for result in results for span in result.sample_ranges])
-    plain = {name: records[0][name] for name in ("n", "viscosity")}
+    plain = {name: records[0][name] for name in ("n", "viscosity", "box")}
     with open_run(
         replace(Settings("dns"), **plain, device="cpu", out=out), group, report, "merged"
     ) as run:

@@ -77,7 +77,7 @@ def _save_modes(
 ) -> None:
     """Each mode's control, and the change that it makes to the final fields."""
     problem, n = spectrum.operator.problem, point.mesh.n
-    names: dict[str, str] = {}
+    names: dict[str, xdmf.Dataset] = {}
     with run.create(MODES_FILE) as writer:
         for index, mode in enumerate(unstable):
             control = Guess.at(point.symmetries.layout, mode.direction)

@@ -3,9 +3,9 @@ import pytest
 from helpers import at_points, from_points, gradient, make_problem, random_control, relative
 
 from hpcinst.flow.bilinear import adjoint_form, forward_form
+from hpcinst.flow.equations import navier_stokes
 from hpcinst.flow.groups import ELEMENTS, group_name
 from hpcinst.flow.invariance import rotation_axes, symmetries_of
-from hpcinst.flow.navier_stokes import navier_stokes
 from hpcinst.flow.observables import Observable, linear, named
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.probes import VELOCITY_GRADIENT, Reader

@@ -31,7 +31,7 @@ def planted(observable, centre, rotation):
 def gradients(velocity):
     axis = np.r_[0:16, -15:0]
     cube = scipy.fft.rfftn(velocity, axes=(1, 2, 3), norm="forward")[:, axis][:, :, axis, :16]
-    return events.gradient_field(cube, 2 * N)
+    return events.gradient_field(cube, 2 * N, 2 * np.pi)
 
 
 @pytest.mark.parametrize("observable", ["vorticity", "strain"])
@@ -39,13 +39,16 @@ def test_the_filter_recovers_a_field_planted_anywhere_in_any_orientation(observa
     upright = planted(observable, 0.0, np.eye(3))
     at_origin = gradients(upright)[..., 0, 0, 0]
     value = events.vorticity_of(at_origin)[2] if observable == "vorticity" else at_origin[2, 2]
-    expected, rng = events.view_of_origin(upright, observable, value), np.random.default_rng(5)
+    expected, rng = (
+        events.view_of_origin(upright, observable, value, 2 * np.pi),
+        np.random.default_rng(5),
+    )
     total, points = 0, 0
     for _ in range(3):
         field = planted(
             observable, rng.uniform(0, 2 * np.pi, 3), Rotation.random(random_state=rng).as_matrix()
         )
-        found = events.find_events(gradients(field), observable, value * 0.995)
+        found = events.find_events(gradients(field), observable, value * 0.995, 2 * np.pi)
         total, points = total + found.total, points + found.points
     average = total / points
     assert events.correlation(average.mean(axis=2), expected.mean(axis=2)) > 0.99
