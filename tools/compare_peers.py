@@ -22,20 +22,31 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", JAX_ENABLE_X64=
 import numpy as np
 from timing import gradient_tasks
 
+from hpcinst.flow.equations import boussinesq, mhd
+
 STEPS, H, ROUNDS = 3, 1e-3, 8
+RATIOS = [
+    ("fluidsim", "step"),
+    ("fluidsim", "step with three mirrors"),
+    ("fluidsim's strat", "Boussinesq step"),
+    ("MHD step", "step"),
+    ("exponax", "gradient"),
+]
 Task = Callable[[], Any]
 
 
-def fluidsim_steps(n: int) -> Task:
+def fluidsim_steps(n: int, stratified: bool = False) -> Task:
     with contextlib.redirect_stdout(io.StringIO()):
-        from fluidsim.solvers.ns3d.solver import Simul
+        from fluidsim.solvers.ns3d.solver import Simul as Plain
+        from fluidsim.solvers.ns3d.strat.solver import Simul as Stratified
 
-        params = Simul.create_default_params()
+        solver = Stratified if stratified else Plain
+        params = solver.create_default_params()
         params.oper.nx = params.oper.ny = params.oper.nz = n
         params.nu_2, params.init_fields.type, params.output.HAS_TO_SAVE = 1.0, "noise", False
         stepping = params.time_stepping
         stepping.type_time_scheme, stepping.USE_CFL, stepping.deltat0 = "RK2", False, H
-        simulation = Simul(params)
+        simulation = solver(params)
     return lambda: [simulation.time_stepping.one_time_step_computation() for _ in range(STEPS)]
 
 
@@ -59,9 +70,14 @@ def exponax_gradient(n: int) -> Task:
 def main() -> None:
     for n in map(int, sys.argv[1:] or (64, 128)):
         tasks = gradient_tasks(n, STEPS, H) | {
+            "step with three mirrors": gradient_tasks(n, STEPS, H, (0,))["step"],
+            "Boussinesq step": gradient_tasks(n, STEPS, H, equation=boussinesq(1, 1, 1, 1))["step"],
+            "MHD step": gradient_tasks(n, STEPS, H, equation=mhd(1, 1, 1))["step"],
             "fluidsim": fluidsim_steps(n),
-            "exponax": exponax_gradient(n),
+            "fluidsim's strat": fluidsim_steps(n, stratified=True),
         }
+        with contextlib.suppress(ImportError):
+            tasks["exponax"] = exponax_gradient(n)
         best = dict.fromkeys(tasks, np.inf)
         for index in range(ROUNDS):
             for name, task in tasks.items():
@@ -71,10 +87,8 @@ def main() -> None:
                     best[name] = min(best[name], (time.perf_counter() - start) / STEPS)
         times = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in best.items())
         print(f"n = {n}, for each step: {times}")
-        print(f"  fluidsim's step over ours:    {best['fluidsim'] / best['step']:.2f}")
-        print(
-            f"  exponax's gradient over ours: {best['exponax'] / best['gradient']:.2f}", flush=True
-        )
+        for slow, fast in (pair for pair in RATIOS if pair[0] in best):
+            print(f"  {slow} over our {fast}: {best[slow] / best[fast]:.2f}", flush=True)
 
 
 if __name__ == "__main__":

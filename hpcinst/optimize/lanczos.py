@@ -72,6 +72,15 @@ class Lanczos:
         errors = np.linalg.norm(self.matrix[self.done : self.count, inside] @ mix, axis=0)
         return Ritz(values, errors, mix)
 
+    def hidden(self, floor: float) -> float:
+        """The most that the start can hold of eigenvectors beyond a floor above all Ritz values,
+        in units of what a random vector holds of each. It is the residual of (floor - A) y = start."""
+        inside = slice(self.first, self.done)
+        start = np.eye(self.done - self.first)
+        mix = np.linalg.solve(floor * start - self.matrix[inside, inside], start[:, :1])
+        residual = np.linalg.norm(self.matrix[self.done : self.count, inside] @ mix)
+        return float(residual * (self.space.rows * self.space.columns) ** 0.5)
+
     def vector(self, mix: np.ndarray) -> Array:
         return self.space.combine(mix, self.vectors[self.first : self.done])
 

@@ -14,6 +14,7 @@ from hpcinst.optimize.lanczos import Lanczos
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Array
 
+_CHANCE_OF_HIDING, _RESOLUTION = 0.02, 0.05
 _ERROR_BAR_SIGMAS = 2.0
 _UNCERTAIN_PROBES = 16  # So few skewed samples know their own scatter badly, and get a third sigma.
 
@@ -78,6 +79,14 @@ class Krylov:
             if enough(self.eigenvalues()):
                 return True
         return all(basis.exhausted for basis in self.bases)
+
+    def may_hide_more(self, largest: float) -> bool:
+        """Whether an eigenvalue above 1, and above the largest so far, can still be unseen.
+
+        Lanczos finds the large negative ones first, and until then its largest look converged.
+        """
+        floor = max(1.0, largest + _RESOLUTION)
+        return any(basis.hidden(floor) > _CHANCE_OF_HIDING for basis in self.bases)
 
     def remainder_norm(self) -> float:
         """An estimate of |A| outside the bases: Lanczos couplings tend to half of it."""

@@ -108,6 +108,17 @@ class Spectrum:
             self.krylov.products and enough(self.krylov.eigenvalues())
         ) or self.krylov.grow_until(enough)
 
+    def verdict_is_settled(self, eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
+        """In each sector, the values down to the first stable one are accurate or far below 1."""
+        closed: set[int] = set()
+        for index, (value, error, sector, _) in enumerate(eigenvalues):
+            if sector not in closed:
+                if error > accuracy * max(1.0, value) and (index == 0 or value + 3 * error > 1):
+                    return False
+                if value <= UNSTABLE_ABOVE:
+                    closed.add(sector)
+        return not self.krylov.may_hide_more(eigenvalues[0].value)
+
     def report(self, share: float, text: str) -> None:
         self._place.report.progress(min(1.0, share), f"product {self.krylov.products}: {text}")
         if self._record:
@@ -135,7 +146,7 @@ def leading_modes(model: FlowModel, point: Point, accuracy: float = 0.02) -> lis
     spectrum = Spectrum(model, point, USUAL_VECTORS)
 
     def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
-        share = verdict_is_settled(eigenvalues, accuracy) or min(
+        share = spectrum.verdict_is_settled(eigenvalues, accuracy) or min(
             0.95, spectrum.krylov.products / 30
         )
         return share, f"largest eigenvalue {eigenvalues[0].value:.4f}"
@@ -148,18 +159,6 @@ def leading_modes(model: FlowModel, point: Point, accuracy: float = 0.02) -> lis
         spectrum.mode(e)
         for e in (largest, *(e for e in others if e.value > UNSTABLE_ABOVE or e is breaking))
     ]
-
-
-def verdict_is_settled(eigenvalues: list[Eigenvalue], accuracy: float) -> bool:
-    """In each sector, the Ritz values down to the first stable one are accurate or far below 1."""
-    closed: set[int] = set()
-    for index, (value, error, sector, _) in enumerate(eigenvalues):
-        if sector not in closed:
-            if error > accuracy * max(1.0, value) and (index == 0 or value + 3 * error > 1):
-                return False
-            if value <= UNSTABLE_ABOVE:
-                closed.add(sector)
-    return True
 
 
 def distinct_unstable(point: Point, modes: list[Mode], slack: float = 0.0) -> list[Mode]:

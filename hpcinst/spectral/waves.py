@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Sampled:
 
     size: int
     plane: Callable[[int], np.ndarray]  # (component, size, size) at one x.
-    origins: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
+    origins: np.ndarray | float = 0.0
 
 
 def least_resolved(fields: Iterable[Waves]) -> np.ndarray:
@@ -49,10 +49,11 @@ class Waves:
     @classmethod
     def from_points(cls, grid: Grid, source: Sampled) -> Waves:
         size, known = source.size, (source.size - 1) // 2
+        origins = np.broadcast_to(source.origins, (len(source.plane(0)), 3))
 
         def analysis(axis: int) -> np.ndarray:
             """(component, parity and wavenumber, point)"""
-            x = source.origins[:, axis, None] + np.arange(size) * grid.box / size
+            x = origins[:, axis, None] + np.arange(size) * grid.box / size
             resolved = (grid.kx, grid.ky, grid.kz)[axis] <= known
             waves = np.stack([standing_waves(grid.k[axis], row) * resolved / size for row in x])
             return waves.transpose(0, 1, 3, 2).reshape(len(x), 2 * len(resolved), size)

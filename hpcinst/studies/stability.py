@@ -42,7 +42,7 @@ def stability(run: Run) -> None:
 
     def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
         accurate = sum(e.error <= _ACCURACY * abs(e.value) + 1e-9 for e in leading(eigenvalues))
-        settled = modes.verdict_is_settled(eigenvalues, _ACCURACY)
+        settled = spectrum.verdict_is_settled(eigenvalues, _ACCURACY)
         return (accurate + settled) / (count + 1), f"{accurate} of {count} converged"
 
     if not spectrum.grow_until(judge):

@@ -29,6 +29,18 @@ CASES = {
         3000,
         "points branches critical_targets converged",
     ),
+    "max-error": (
+        "solve",
+        {
+            "observable": "strain",
+            "target": -8,
+            "correlation_length": 2,
+            "max_error": 1e-3,
+            "restarts": 1,
+        },
+        1500,
+        "action slope converged action_error",
+    ),
     "axisym": ("axisymmetric", CYLINDER | {"target": -5}, 150, INSTANTON),
     "curve": ("axisymmetric", CYLINDER | {"targets": [-5, 3]}, 300, "points converged"),
     "dns": ("dns", {"noise": 250, "n": 10, "nt": 40, "samples": 6}, 90, "energy samples"),
@@ -122,7 +134,7 @@ def test_a_sweep_that_runs_out_of_iterations_says_so_and_loses_nothing(tmp_path)
     assert (result.points, result.converged) == (2, True)
 
 
-@pytest.mark.parametrize("name", ["ladder", "sweep", "axisym", "curve", "dns"])
+@pytest.mark.parametrize("name", ["ladder", "max-error", "sweep", "axisym", "curve", "dns"])
 def test_saved_settings_are_accepted_back(name, tmp_path):
     function = getattr(hpcinst, CASES[name][0])
     cheap = {"targets": [3]} if name == "sweep" else {"nt": None} if name == "dns" else {}

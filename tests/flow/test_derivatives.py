@@ -9,6 +9,7 @@ from hpcinst.flow.invariance import rotation_axes, symmetries_of
 from hpcinst.flow.observables import Observable, linear, named
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.probes import VELOCITY_GRADIENT, Reader
+from hpcinst.flow.schemes import RK4
 from hpcinst.flow.stepping import Force
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.checkpoints import Schedule
@@ -178,3 +179,28 @@ def test_single_precision_is_close_to_double():
     double, single = make_problem(), make_problem(device=Cpu("single"))
     x = random_control(double, 80.0, 1)
     assert 0 < relative(gradient(single, x), gradient(double, x)) < 1e-5
+
+
+def test_rk4_is_of_fourth_order_in_time():
+    finals = []
+    for nt in (24, 48, 96):
+        problem = make_problem(nt=nt, scheme=RK4)
+        shape = np.random.default_rng(0).standard_normal(problem.space.columns)
+        times, weights = problem.layout.times, problem.layout.weights
+        problem.evaluate(np.outer(10 * np.sqrt(weights) * np.cos(3 * times), shape))
+        finals.append(problem.final)
+    order = np.log2(np.linalg.norm(finals[0] - finals[1]) / np.linalg.norm(finals[1] - finals[2]))
+    assert order == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "schedule", [None, Schedule(6, 6), Schedule(6, 3), Schedule(6, 4, first_kept=2)]
+)
+def test_rk4_on_growing_grids_has_exact_derivatives_with_any_checkpoints(schedule):
+    mesh = {"sizes": (4, 7, 7, 10, 13, 13), "scheme": RK4, "schedule": schedule}
+    problem, pair = make_problem(**mesh), make_problem(varied=True, **mesh)
+    x, v = random_control(problem, 80.0, 0), random_control(problem, 1.0, 1)
+    by_difference = (gradient(problem, x + 1e-4 * v) - gradient(problem, x - 1e-4 * v)) / 2e-4
+    assert relative(pair.hessian_product(x, np.ones(1), v), by_difference) < 1e-8
+    change = pair._readers[0].read(pair.final, variation=True)[2, 2]
+    assert problem.space.dot(gradient(problem, x), v) == pytest.approx(change, rel=1e-12)

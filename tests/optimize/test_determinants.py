@@ -68,3 +68,10 @@ def test_a_valley_with_a_varying_height_and_width_against_its_bessel_function(no
         lengths, bump(3.0, 12), bump(-1.5, 6) + 1e-6 * np.eye(6)[1], noise
     )
     assert shares[1] == pytest.approx(-2e6 * np.log(nudged / weight), abs=1e-6)
+
+
+def test_an_unstable_mode_behind_large_negative_ones_is_not_overlooked():
+    values = np.r_[1.2, -np.geomspace(2, 3000, 25), np.zeros(20000)][:, None]
+    krylov = Krylov(toys.Operator([toys.space(len(values))], [lambda v: values * v]), 120)
+    assert krylov.grow_until(lambda found: not krylov.may_hide_more(found[0].value))
+    assert krylov.eigenvalues()[0].value == pytest.approx(1.2, abs=0.05)

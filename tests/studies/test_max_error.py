@@ -46,8 +46,10 @@ def test_the_files_are_whole_and_the_frames_at_the_times_that_were_asked(rings):
 def test_fluctuations_on_a_chosen_mesh(rings, tmp_path):
     rings.save(tmp_path)
     result = hpcinst.stability(tmp_path, eigenvalues=3)
-    assert result.eigenvalues == pytest.approx([-19.02, -3.241, -3.241], rel=0.02)
-    assert result.sectors[0] == "M(z)+ M(y)+ M(x)+"
+    uniform = hpcinst.stability(hpcinst.solve(n=56, nt=16, scheme="rk4", **RINGS), eigenvalues=3)
+    assert result.eigenvalues == pytest.approx(uniform.eigenvalues, rel=5e-3)
+    assert result.sectors[0] == uniform.sectors[0]
+    assert len(set(result.sectors)) == 3
     result = hpcinst.prefactor(tmp_path, noise=250, accuracy=0.15)
     assert result.prefactor == pytest.approx(5.24e-3, rel=result.prefactor_error)
 
@@ -74,7 +76,7 @@ def test_a_start_and_a_tighter_request_go_on(rings, tmp_path):
 )
 def test_any_ranks_device_and_storage_give_the_same_mesh_and_action(ranks, flags, tmp_path):
     env = {"PYTHONPATH": str(ROOT / "tests" / "doubles")} if "gpu" in flags else {}
-    case = "--observable strain --target -4 --branch symmetric --max-error 1e-3"
+    case = "--observable strain --target -4 --branch symmetric --max-error 1e-4"
     case += " --correlation-length 1.8"
     command(
         "solve",
@@ -86,7 +88,7 @@ def test_any_ranks_device_and_storage_give_the_same_mesh_and_action(ranks, flags
         ranks=ranks,
         env=env,
     )
-    expected = hpcinst.solve(max_error=1e-3, correlation_length=1.8, **RINGS | {"target": -4})
+    expected = hpcinst.solve(max_error=1e-4, correlation_length=1.8, **RINGS | {"target": -4})
     assert len(expected.ladder) > 1
     assert summary(tmp_path)["mesh"]["n"] == expected.mesh["n"]
     assert summary(tmp_path)["action"] == pytest.approx(expected.action, rel=1e-10)

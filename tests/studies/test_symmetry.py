@@ -38,7 +38,7 @@ def test_derivatives_equal_the_full_grids(observable, sectors):
         ({"observable": "strain", "target": -10}, 1),
         ({"observable": "vorticity", "target": 20, "branch": "symmetric"}, 2),
         ({"observable": "strain", "target": 2, "initial": "taylor-green"}, 1),
-        ({"observable": "strain", "target": 25, "nt": 16, "ladder": False}, 4),
+        ({"observable": "strain", "target": 25, "nt": 16, "ladder": False}, 2),
     ],
 )
 def test_the_group_is_found_with_no_flag_and_the_result_is_the_same(case, sectors, monkeypatch):
