@@ -121,7 +121,9 @@ def main() -> None:
         compare("strain -25", run("old", f"{RINGS} --branch symmetric --n 128 --nt 512"), new)
     if "sheet" in wanted:
         new = min(run("new", f"{SHEET} --max-error 1e-4") for _ in range(3))
-        compare("strain 25", run("old", f"{SHEET} --n 50 --nt 256"), new)
+        # On the first mesh each error is below the request. On the second they partly cancel.
+        for mesh in ("--n 48 --nt 352", "--n 40 --nt 216"):
+            compare(f"strain 25, {mesh}", run("old", f"{SHEET} {mesh}"), new)
     if "prefactor" in wanted:
         run("old", f"{RINGS} --branch symmetric --n 48 --nt 128", "old")
         run("new", f"{RINGS} --branch symmetric --max-error 3e-4", "new")

@@ -74,7 +74,7 @@ class Lanczos:
 
     def hidden(self, floor: float) -> float:
         """The most that the start can hold of eigenvectors beyond a floor above all Ritz values,
-        in units of what a random vector holds of each. It is the residual of (floor - A) y = start."""
+        in units of what a random vector holds of each: the residual of (floor - A) y = start."""
         inside = slice(self.first, self.done)
         start = np.eye(self.done - self.first)
         mix = np.linalg.solve(floor * start - self.matrix[inside, inside], start[:, :1])

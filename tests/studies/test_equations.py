@@ -259,7 +259,8 @@ def test_every_command_serves_them(observable, settings, field, tmp_path):
 @pytest.mark.parametrize(("ranks", "flags"), [(4, "--decomposition 2x2"), (2, "--device gpu")])
 def test_they_run_on_ranks_and_on_the_gpu_path(ranks, flags, tmp_path):
     env = {"PYTHONPATH": str(ROOT / "tests" / "doubles")} if "gpu" in flags else {}
-    case = "--observable current --target 1 --equation mhd --rotation 1 --n 8 --nt 4 --branch symmetric --no-picture"
+    case = "--observable current --target 1 --equation mhd --rotation 1 --n 8 --nt 4"
+    flags += " --branch symmetric --no-picture"
     command("solve", *case.split(), *flags.split(), "--out", tmp_path, ranks=ranks, env=env)
     expected = hpcinst.solve(
         **summary(tmp_path)["settings"] | {"out": None, "device": "cpu", "decomposition": None}
