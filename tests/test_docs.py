@@ -16,7 +16,7 @@ def commands(page):
 
 
 @coarse_on_purpose
-@pytest.mark.parametrize("name", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/python.md", "docs/equations.md"])
 def test_the_python_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}
@@ -28,7 +28,7 @@ def test_the_readmes_commands_run_on_a_small_grid(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cube = "--n 8 --nt 16 --no-picture"
     smaller = {
-        "solve": cube,
+        "solve": "--target -3 --max-error 1e-2 --no-picture",
         "sweep": f"{cube} --targets -4:4:4",
         "dns": f"{cube} --nt 64 --samples 2",
         "axisym": "--nr 16 --nz 16 --nt 32 --no-picture",
