@@ -29,7 +29,14 @@ def follow(name: str, out: Path, error: float) -> None:
     (observable, branch, targets), last = CURVES[name], None
     for target in targets:
         case = {"observable": observable, "target": target, "branch": branch, "max_error": error}
-        last = hpcinst.solve(**case, start=last, restarts=0 if last else 2, out=out / name / str(target), picture=False, threads=1)
+        last = hpcinst.solve(
+            **case,
+            start=last,
+            restarts=0 if last else 2,
+            out=out / name / str(target),
+            picture=False,
+            threads=1,
+        )
         print(f"{name} {target}: {last.action:.1f} +- {last.action_error:.1f}", flush=True)
 
 
@@ -39,7 +46,10 @@ def report(out: Path) -> None:
         folders = {a: out / name / str(a) for a in targets}
         done = [(a, hpcinst.load(f)) for a, f in folders.items() if (f / "summary.json").exists()]
         for (before, inner), (target, outer) in itertools.pairwise(done):
-            span, shares = math.log(target / before), [r.action_error / r.action for r in (inner, outer)]
+            span, shares = (
+                math.log(target / before),
+                [r.action_error / r.action for r in (inner, outer)],
+            )
             numbers = {
                 "action": f"{outer.action:.6g}",
                 "action_error": f"{outer.action_error:.2g}",

@@ -54,7 +54,9 @@ def free_space() -> bool:
 
 def pictures() -> bool:
     for name, (observable, target, settings) in PICTURES.items():
-        result = hpcinst.solve(observable=observable, target=target, max_error=3e-3, restarts=0, **settings)
+        result = hpcinst.solve(
+            observable=observable, target=target, max_error=3e-3, restarts=0, **settings
+        )
         print(f"{name}: {result.action:.1f} +- {result.action_error:.1f}", flush=True)
         figure = instanton.final_field(result, instanton.fields_to_draw(result)[0])
         (FIGURES / f"{name}.png").write_bytes(style.render(figure, 100))

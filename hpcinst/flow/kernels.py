@@ -111,11 +111,11 @@ class Rate:
     ) -> None:  # fmt: skip
         k, slots, structure = along_axes(wavenumbers, mode), self._slots, self._slots.structure
         rates, count = [], len(self._form.products)
-        for part, own in enumerate(slots.read(state, mode)):
+        linear = any(number >= count for rate in self._form.rates for number, _ in rate)
+        for part, own in enumerate(slots.read(state, mode) if linear else [[]] * len(slots.parts)):
             # The products are too large by the number of sectors, which the weight makes up for.
-            things = outputs[part * count :][:count] + [
-                calculus.scaled(f, len(slots.sectors)) for f in own
-            ]
+            things = outputs[part * count :][:count]
+            things += [calculus.scaled(f, len(slots.sectors)) for f in own]
             rates.append(slots.projected([_apply(rate, things, k) for rate in self._form.rates], k))
         values, listed = slots.pack(rates), slots.listed
         for update in updates:

@@ -201,22 +201,23 @@ class FlowProblem:
         ]
         return kept or self.steppers[step].stages
 
-    def _forward(self, step: int, source: Array, out: Array | None) -> Program:
+    def _forward(self, step: int, u: Array, out: Array | None) -> Program:
         forces = [drive.during(step, drive.forces) for drive in self.drives]
-        u, stages = self._at(step, source), self._stages_of(step)
-        return self.steppers[step].forward(self._h[step], u, stages, out, forces)
+        return self.steppers[step].forward(self._h[step], u, self._stages_of(step), out, forces)
 
     def _step(self, step: int, source: Array, target: Array) -> Program:
-        stepper, after = self.steppers[step : step + 2]
+        (stepper, after), u = self.steppers[step : step + 2], self._at(step, source)
         if stepper is after:
-            return self._forward(step, source, self._at(step, target))
+            return self._forward(step, u, u if target is source else self._at(step, target))
         small = stepper.scratch("resized")
         pad = functools.partial(stepper.grid.resize, small, after.grid, self._at(step + 1, target))
-        return [*self._forward(step, source, small), ("kernels", pad)]
+        return [*self._forward(step, u, small), ("kernels", pad)]
 
     def _retreat(self, step: int, source: Array) -> Program:
         (stepper, after), drive = self.steppers[step : step + 2], self.drives[-1]
-        program = [] if self.schedule.keep_stages else self._forward(step, source, None)
+        program = (
+            [] if self.schedule.keep_stages else self._forward(step, self._at(step, source), None)
+        )
         z = out = self._at(step, self._adjoint)
         if stepper is not after:
             z, large = stepper.scratch("resized"), self._at(step + 1, self._adjoint)

@@ -62,7 +62,7 @@ class Stepper:
         out: Array | None,
         forces: Sequence[Force],
     ) -> Program:
-        """`out` may be `u`. Without it, only the later stages are computed."""
+        """`out` may be `u` itself, but no other view of it. Without it, only the later stages are computed."""
         rate, program = rate_for(forward_form(self.slots.structure), self.slots), []
         for c, stage, updates in self._updates(self.scheme, h, [u, *stages], out):
             program += self._add_rate(rate, (stage,), updates)
@@ -98,15 +98,18 @@ class Stepper:
         self, scheme: Scheme, h: float, stages: Sequence[Array], out: Array | None
     ) -> Iterator[tuple[float, Array, tuple[Update, ...]]]:
         sums = list(zip(scheme.a, scheme.c, stages, strict=True))
-        sums += [] if out is None else [(scheme.b, 1.0, self.scratch("sum"))]
+        sums += [] if out is None else [(scheme.b, 1.0, out)]
+        # Until the last stage has taken its share of the first, that must not be overwritten.
+        needed = max(np.flatnonzero(row)[0] for row in scheme.a[1:]) if out is stages[0] else 0
+        held: dict[int, Array] = {}
         for i, c in enumerate(scheme.c[: len(sums) - 1]):
             updates = []
-            for row, end, total in sums[i + 1 :]:
+            for j, (row, end, total) in enumerate(sums[i + 1 :], i + 1):
                 if row[i]:
-                    source, span = (total, 0.0) if any(row[:i]) else (stages[0], end * h)
-                    target = out if i == len(scheme.b) - 1 else total
+                    source, span = (held[j], 0.0) if j in held else (stages[0], end * h)
+                    held[j] = self.scratch("sum") if total is out and i < needed else total
                     decays = self.decay(span), self.decay((end - c) * h)
-                    updates.append(Update(target, source, *decays, h * row[i]))
+                    updates.append(Update(held[j], source, *decays, h * row[i]))
             yield c, stages[i], tuple(updates)
 
     def _add_rate(

@@ -37,6 +37,7 @@ class Llvm(Code):
         self._types = "i64", "i64", scalar, f"<{width} x {scalar}>"
         self._entry, self._declared = entry, {"declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"}
         self._parameters: list[str] = []
+        self._foreseen: set[str] = set()
 
     def loop(self, start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
         """The body is written once, and runs for each number of the range."""
@@ -154,7 +155,10 @@ class Llvm(Code):
     def _look_ahead(self, memory: Memory, offset: Value) -> None:
         """A field is read across its slots, in more streams than the processor can foresee."""
         if len(memory.strides) == 4 and offset.kind == Kind.LANES:
-            self.prefetch(Memory(self._address(memory, offset), memory.kind), memory.strides[1])
+            address = self._address(memory, offset)
+            if address.name not in self._foreseen:
+                self._foreseen.add(address.name)
+                self.prefetch(Memory(address, memory.kind), memory.strides[1])
 
     def _address(self, memory: Memory, offset: Value) -> Value:
         entry = self._types[memory.kind]

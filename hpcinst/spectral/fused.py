@@ -18,7 +18,7 @@ from hpcinst.parallel.tracing import Flattened, Memory, Value
 from hpcinst.spectral import lines
 from hpcinst.spectral.grid import AXIS_BITS, Grid
 from hpcinst.spectral.product import Call, Product, Program, mirrored
-from hpcinst.spectral.slabs import Slabs, Workspace, exchange_evenly, make_slabs, odd_lines
+from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines
 
 _POINTS_PER_THREAD = (
     600_000  # Over all slots. With fewer, waking a thread costs more than it saves.
@@ -35,7 +35,7 @@ class _Line(NamedTuple):
 
 class _Pairs(NamedTuple):
     """A row has a line, or a `mirrored` pair of them: for each, the offsets of the two vectors
-    that share its transform, and whether they are sines."""
+    that share its transform, whether they are sines, and their offsets at the points."""
 
     table: Any
     rows: Any
@@ -54,7 +54,9 @@ class _AlongX(NamedTuple):
 
 
 class _AlongY(NamedTuple):
-    slabs: Slabs
+    slabs: Any
+    starts: Any  # Of each plane.
+    rows: Any
     pairs: _Pairs
     planes: Any  # (block of y, plane, slot and k_z, y in the block)
     blocks: Any
@@ -84,13 +86,13 @@ class Fused:
         self._device, self._n = grid.device, lines.points_for(grid.top)
         plan, table = lines.line_tables(grid.top, self._n)
         self._tables = plan, table.astype(grid.device.real)
-        self._parities = product.slots
-        self._room = max(map(len, self._parities))
+        # A plane and its mirror image are taken one after the other, which suits the cache.
+        self._on_plane, counts = product.on_a_plane, list(map(len, product.slots))
+        self._images = len(product.sectors) // len(self._on_plane.sectors)
+        self._room = max(counts) // self._images
         planes = -(-self._n // grid.rows.size)
-        self._slabs, exchanges = zip(
-            *make_slabs(grid, workspace, planes, *map(len, self._parities)), strict=True
-        )
-        work = self._n**3 * self._room // grid.group.size
+        self._slabs, exchanges = zip(*make_slabs(grid, workspace, planes, *counts), strict=True)
+        work = self._n**3 * max(counts) // grid.group.size
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
             [
@@ -99,7 +101,7 @@ class Fused:
             ]
             for side in (0, 1)
         ]
-        own = len(range(self._n)[grid.rows.rank * planes :][:planes])
+        own = self._images * len(range(self._n)[grid.rows.rank * planes :][:planes])
         middle = self._pencils(own) if grid.columns.size > 1 else self._planes(own, threads)
         before, after = ([("exchange", operation) for operation in side] for side in exchanges)
         self._middle = [*before, *middle, *after]
@@ -118,7 +120,7 @@ class Fused:
             planes = self._plane_buffer(lane, 1, self._room)
             sides = [self._y_side(side, lane, planes) for side in (0, 1)]
             points = self._points(lane, planes, planes)
-            arguments = self._product, own.start, own.stop, *sides, points
+            arguments = self._on_plane, own.start, own.stop, *sides, points
             lanes.append(self._device.bind_routine(_through_planes, *arguments))
         return [("transforms", self._device.side_by_side(lanes))]
 
@@ -129,7 +131,7 @@ class Fused:
         near, far = (
             [
                 self._plane_buffer((where, side), together, len(parities))
-                for side, parities in enumerate(self._parities)
+                for side, parities in enumerate(self._on_plane.slots)
             ]
             for where in ("near", "far")
         )
@@ -141,7 +143,7 @@ class Fused:
                 ("exchange", exchange_evenly(grid, near[0], far[0])),
                 (
                     "transforms",
-                    bind(_some_products, self._product, stop - first, self._points(0, *far)),
+                    bind(_some_products, self._on_plane, stop - first, self._points(0, *far)),
                 ),
                 ("exchange", exchange_evenly(grid, far[1], near[1])),
                 ("transforms", bind(_some_to_modes, first, stop, sides[1])),
@@ -164,21 +166,26 @@ class Fused:
         size = 2 * self._blocks * self._device.width**2
         return _Line(self._workspace.take(("line", lane), 2, odd_lines(size)), *self._tables)
 
+    def _image_gap(self, side: int) -> int:
+        """From a plane's slots to those of its mirror image, in the slabs."""
+        return int(self._slabs[side].own.shape[2] // (2 * self._grid.depth) * self._grid.depth)
+
     def _pairs(self, side: int, axis: int) -> _Pairs:
-        depth, sines = self._grid.depth, np.array(self._parities[side]) >> axis & 1
-        paired = self._product.pairs(side, axis)
-        kinds = [np.array(paired)] if paired else [np.argwhere(sines == sine) for sine in (0, 1)]
-        rows = []
-        for slots in kinds:
+        product, images = (self._on_plane, 1) if axis else (self._product, self._images)
+        depth, sines = self._grid.depth, np.array(product.slots[side]) >> axis & 1
+        paired, rows = product.pairs(side, axis), []
+        for slots in [np.array(paired)] if paired else [np.argwhere(sines == s) for s in (0, 1)]:
             vectors = slots[:, None] * depth + np.arange(0, depth, self._device.width)[:, None]
             vectors = vectors.reshape(-1, slots.shape[1])
-            first, second = vectors[::2], np.r_[vectors, vectors[-1:]][1::2]  # An odd one twice.
-            rows.append(np.stack([first, second, sines[first // depth]], axis=-1))
+            both = vectors[::2], np.r_[vectors, vectors[-1:]][1::2]  # An odd one twice.
+            slot, kz = np.divmod(both, depth)
+            at_points = slot % images * self._image_gap(side) + slot // images * depth + kz
+            rows.append(np.stack([*both, sines[slot[0]], *at_points], axis=-1))
         table = np.concatenate(rows).astype(np.int64)
         return _Pairs(table[np.argsort(table[:, 0, 0])], len(table), bool(paired))
 
     def _x_side(self, side: int, lane: int, ky: range) -> _AlongX:
-        grid, slots = self._grid, len(self._parities[side])
+        grid, slots = self._grid, len(self._product.slots[side])
         modes = self._workspace.take(("modes", lane), grid.top + 1, odd_lines(slots * grid.depth))
         rows, slabs = grid.kx * modes.shape[1], self._slabs[side].own
         return _AlongX(
@@ -193,16 +200,21 @@ class Fused:
         )
 
     def _y_side(self, side: int, lane: int, planes: Array) -> _AlongY:
+        slabs, (x, image) = (
+            self._slabs[side],
+            np.divmod(np.arange(self._n * self._images), self._images),
+        )
+        starts, pairs = x * slabs.pitch + image * self._image_gap(side), self._pairs(side, 1)
         return _AlongY(
-            self._slabs[side], self._pairs(side, 1), planes, len(planes), self._line(lane)
+            slabs.memory, starts, slabs.rows, pairs, planes, len(planes), self._line(lane)
         )
 
     def _points(self, lane: int, *planes: Array) -> _Points:
         grid, width, columns = self._grid, self._device.width, self._grid.columns.size
         place, owner = np.divmod(np.arange(columns * grid.depth), columns)
         sides, halves = [], 1 + (AXIS_BITS[2] in self._product.mirrors)
-        for buffer, parities in zip(planes, self._parities, strict=True):
-            images = np.arange(len(parities)).reshape(-1, len(grid.sectors)).T
+        for buffer, parities in zip(planes, self._on_plane.slots, strict=True):
+            images = np.arange(len(parities)).reshape(-1, len(self._on_plane.sectors)).T
             slots = np.concatenate(np.split(images, halves), axis=1)
             table = np.stack([slots * grid.depth * width, np.array(parities)[slots] >> 2], axis=-1)
             sides.append(_AlongZ(buffer, owner * (buffer.size // columns) + place * width, table))
@@ -238,16 +250,16 @@ def _each_line(
     the way back."""
     for row in code.loop(0, pairs.rows):
         buffers = [code.shifted(line.buffer, (half, 0)) for half in range(1 + pairs.mirrored)]
-        entries = [[pairs.table[row, half, i] for i in range(3)] for half in range(len(buffers))]
+        entries = [[pairs.table[row, half, i] for i in range(5)] for half in range(len(buffers))]
         if sign < 0:
-            yield buffers, [entry[:2] for entry in entries]
-        for buffer, (*starts, sine) in zip(buffers, entries, strict=True):
+            yield buffers, [entry[3:] for entry in entries]
+        for buffer, (*starts, sine, _, _) in zip(buffers, entries, strict=True):
             parts = [code.shifted(modes, start) for start in starts]
             for k in code.loop(0, line.plan[1] + 1):
                 code.prefetch(code.shifted(parts[0], _AHEAD), rows[k])
             _transform(code, parts, rows, sine, line._replace(buffer=buffer), sign)
         if sign > 0:
-            yield buffers, [entry[:2] for entry in entries]
+            yield buffers, [entry[3:] for entry in entries]
 
 
 def _transform(
@@ -305,14 +317,12 @@ def _some_to_modes(code: Llvm, first: Value, stop: Value, y: _AlongY) -> None:
 
 
 def _each_y_line(code: Llvm, y: _AlongY, x: Value, plane: Value | int, sign: int) -> None:
-    width, slab = code.width, code.shifted(y.slabs.memory, x * y.slabs.pitch)
+    width, slab = code.width, code.shifted(y.slabs, y.starts[x])
     for point in code.loop(y.line.plan[0], y.blocks * width):  # An overflow must not linger there.
         for half in (0, 1):
-            lines.Packs(code, code.shifted(y.line.buffer, (half, point * (2 * width))))[0] = (
-                0.0,
-                0.0,
-            )
-    for buffers, starts in _each_line(code, slab, y.slabs.rows, y.pairs, y.line, sign):
+            unused = code.shifted(y.line.buffer, (half, point * (2 * width)))
+            lines.Packs(code, unused)[0] = 0.0, 0.0
+    for buffers, starts in _each_line(code, slab, y.rows, y.pairs, y.line, sign):
         for block in code.loop(0, y.blocks):
             for part in (0, 1):
                 near = [code.shifted(b, block * (2 * width**2) + part * width) for b in buffers]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from hpcinst.parallel.device import Device, Operation
@@ -39,6 +39,13 @@ class Product:
             return sorted((own ^ s for s in self.sectors), key=lambda p: p & sum(self.mirrors))
 
         return [[parity for own in side for parity in of(own)] for side in self.fields]
+
+    @functools.cached_property
+    def on_a_plane(self) -> "Product":
+        """What is left for the values at x alone, and for those at its mirror image."""
+        if AXIS_BITS[0] not in self.mirrors:
+            return self
+        return replace(self, sectors=tuple(s for s in self.sectors if not s & AXIS_BITS[0]))
 
     def pairs(self, side: int, axis: int) -> list[tuple[int, int]]:
         """The even and the odd slot. They have the same parity along the later axes."""
