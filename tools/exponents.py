@@ -29,14 +29,8 @@ def follow(name: str, out: Path, error: float) -> None:
     (observable, branch, targets), last = CURVES[name], None
     for target in targets:
         case = {"observable": observable, "target": target, "branch": branch, "max_error": error}
-        last = hpcinst.solve(
-            **case,
-            start=last,
-            restarts=0 if last else 2,
-            out=out / name / str(target),
-            picture=False,
-            threads=1,
-        )
+        case |= {"out": out / name / str(target), "picture": False, "threads": 1}
+        last = hpcinst.solve(**case, start=last, restarts=0 if last else 2)
         print(f"{name} {target}: {last.action:.1f} +- {last.action_error:.1f}", flush=True)
 
 

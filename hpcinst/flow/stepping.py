@@ -62,7 +62,7 @@ class Stepper:
         out: Array | None,
         forces: Sequence[Force],
     ) -> Program:
-        """`out` may be `u` itself, but no other view of it. Without it, only the later stages are computed."""
+        """`out` may be `u`, but no other view of it. Without it, only the stages are computed."""
         rate, program = rate_for(forward_form(self.slots.structure), self.slots), []
         for c, stage, updates in self._updates(self.scheme, h, [u, *stages], out):
             program += self._add_rate(rate, (stage,), updates)

@@ -46,7 +46,7 @@ def test_no_convergence_has_status_3_and_can_be_continued(run, tmp_path):
     [
         (["--targt", "3"], "did you mean --target"),
         (["--n", "4096"], r"needs at least [\d.]+ GB per rank"),
-        (["--n", "128", "--memory", "100MB"], "raise --memory"),
+        (["--n", "128", "--memory", "10MB"], "raise --memory"),
         (["--decomposition", "2x2"], "use 1x1"),
         (["--start", "nowhere"], "holds no finished result"),
         (["--out", "/dev/null/run"], "cannot write to"),

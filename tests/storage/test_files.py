@@ -81,3 +81,51 @@ def test_files_of_a_newer_format_are_refused_by_name(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps(result.summary | {"format_version": 99}))
     with pytest.raises(hpcinst.InputError, match=r"summary\.json has format version 99"):
         hpcinst.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("study", "goal", "key"),
+    [("solve", {"target": -2}, "action"), ("sweep", {"targets": [-1, -2, -3]}, "points")],
+)
+def test_unfinished_runs_of_format_1_go_on(study, goal, key, tmp_path):
+    shutil.copytree(VERSION_1 / f"stopped-{study}", tmp_path, dirs_exist_ok=True)
+    case = {"observable": "strain", "n": 4, "nt": 4, "history": 3, "picture": False} | goal
+    found, expected = (getattr(hpcinst, study)(out=out, **case) for out in (tmp_path, None))
+    assert found.converged and found.summary[key] == pytest.approx(expected.summary[key], rel=1e-7)
+    if study == "sweep":
+        actions = ([row["action"] for row in each.branch_table] for each in (found, expected))
+        assert next(actions) == pytest.approx(next(actions), rel=1e-7)
+        assert hpcinst.load(tmp_path / found.branch_table[-1]["folder"]).format_version == 1
+
+
+def test_an_unfinished_prefactor_of_format_1_goes_on(tmp_path):
+    shutil.copytree(VERSION_1 / "stopped-prefactor", tmp_path, dirs_exist_ok=True)
+    found = hpcinst.prefactor(tmp_path, noise=1)
+    expected = hpcinst.prefactor(hpcinst.solve(**found.settings | {"out": None}), noise=1)
+    assert found.prefactor == pytest.approx(expected.prefactor, rel=1e-4)
+
+
+def test_files_of_format_2_open_and_go_on(tmp_path):
+    shutil.copytree(VERSION_1.with_name("format-2") / "solve", tmp_path, dirs_exist_ok=True)
+    old = hpcinst.load(tmp_path)
+    assert old.magnetic.shape == old.velocity.shape == (3, *[old.mesh["n"][-1]] * 3)
+    assert np.sum(old.control**2) / 2 == pytest.approx(old.action, rel=1e-2)
+    tighter = hpcinst.solve(**old.settings | {"out": tmp_path, "max_error": 1e-4})
+    assert tighter.ladder[0] == old.ladder[0]
+    assert abs(tighter.action - old.action) < old.action_error
+
+
+def test_vtk_reads_a_scalar_in_another_box(tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+    case = {"observable": "scalar-gradient", "target": 0.1, "n": 8, "nt": 2, "branch": "symmetric"}
+    result = hpcinst.solve(equation="boussinesq", box=9, out=tmp_path, picture=False, **case)
+    reader = vtkXdmfReader()
+    reader.SetFileName(str(tmp_path / "result.xdmf"))
+    reader.Update()
+    image = reader.GetOutputDataObject(0)
+    points = np.array([image.GetPoint(i) for i in range(image.GetNumberOfPoints())])
+    scalar = vtk_to_numpy(image.GetPointData().GetArray("scalar"))
+    assert np.allclose(scalar, result.scalar[*np.rint(points.T * 8 / 9).astype(int)])
+    assert points.min() == pytest.approx(-4.5) and abs(scalar).max() > 0.01
