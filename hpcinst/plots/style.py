@@ -8,6 +8,7 @@ from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
@@ -49,6 +50,8 @@ def render(figure: Figure, dpi: int = 170) -> bytes:
     data = io.BytesIO()
     with mpl.rc_context(_STYLE):
         figure.savefig(data, format="png", dpi=dpi)
+    # Matplotlib's cached fonts keep every glyph that they have drawn.
+    getattr(getattr(font_manager, "_get_font", None), "cache_clear", lambda: None)()
     return data.getvalue()
 
 

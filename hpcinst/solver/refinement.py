@@ -26,6 +26,7 @@ from hpcinst.storage.settings import tolerance_for
 COARSE = 5e-3  # The error at which far targets are approached, and branches are sought.
 _NEAR = 3.5  # The nonlinearity up to which a target is taken at once.
 _STRIDE, _SHORTEST_STRIDE = 1.45, 1.02  # From one stage's target to the next.
+_NEAREST_SHARE = 0.05  # Of the way to the target, for a first stage.
 _SCOUTED_STAGES = 3  # Further out, a random start only loses the event.
 _AIM = 0.6  # Of the request, since a new mesh's error is only expected.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last.
@@ -60,6 +61,7 @@ class Stage:
 @dataclass
 class Refining(Searched):
     mesh: Mesh | None = None
+    from_rest: bool = False  # Whether the way began with no control.
     fitted: bool = True  # Whether the mesh is known to suit the start.
     shares: list[float] = field(default_factory=list)  # Of the way to the target, still to go.
     origin: np.ndarray = field(default_factory=lambda: np.zeros(1))  # The observables at rest.
@@ -115,7 +117,9 @@ def approach(model: FlowModel, goal: Goal, push: Guess | None, symmetry: Subgrou
     first = min(1.0, _NEAR / (strength + 1e-9))
     shares = np.geomspace(first, 1, stages + 1) ** power
     mesh = descent.mesh if model.physics.initial else first_mesh(model.physics, strength * first)
-    return Refining(push, mesh=mesh, symmetry=list(symmetry), shares=shares.tolist(), origin=origin)
+    record = Refining(push, mesh=mesh, symmetry=list(symmetry), from_rest=push is None)
+    record.shares, record.origin = shares.tolist(), origin
+    return record
 
 
 def refine(
@@ -134,9 +138,13 @@ def refine(
         try:
             _solve_stage(model, record, replace(goal, target=target), error, searching)
         except _Lost:
-            assert record.stage
-            record.shares.insert(0, math.sqrt(share * record.stage.share))
-            _set_out(model, record)
+            if record.stage:
+                record.shares.insert(0, math.sqrt(share * record.stage.share))
+                _set_out(model, record)
+            else:
+                record.shares.insert(0, share / 2)
+                record.begin(None)
+                record.restart()
             continue
         if share == 1:
             return
@@ -151,7 +159,7 @@ def refine(
 
 
 class _Lost(Exception):
-    """A descent has lost the event on its way from the last stage."""
+    """A descent has lost the event on its way from rest, or from the last stage."""
 
 
 def _set_out(model: FlowModel, record: Refining) -> None:
@@ -218,6 +226,9 @@ def _take_round(model: FlowModel, record: Refining, goal: Goal, error: float) ->
     state = (descent.reach(goal) if record.fitted else descent.look(goal)).state
     if state.stop_reason is Outcome.STALLED and max(state.history[-1][1:]) > 0.01:
         if record.stage and not level and record.shares[0] / record.stage.share > _SHORTEST_STRIDE:
+            raise _Lost
+        # A symmetry can forbid an event, such as a scalar overturning on an axis.
+        if record.from_rest and not (record.stage or level) and record.shares[0] > _NEAREST_SHARE:
             raise _Lost
         raise BlowUpError(0.0, record.mesh.nt)
     found, size = survey(model, descent, goal), descent.space.dot(state.x, state.x) / 2

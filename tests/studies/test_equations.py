@@ -315,3 +315,11 @@ def test_axisym_refuses_what_it_does_not_have(settings):
 def test_a_malformed_equation_is_explained(quadratic, message):
     with pytest.raises(hpcinst.InputError, match=message):
         Equation([Field("velocity", 1.0)], quadratic)
+
+
+def test_an_event_that_the_symmetry_forbids_is_reached_outside_it():
+    """On an axis of symmetry, the scalar cannot overturn."""
+    case = {"equation": "boussinesq", "observable": "scalar-gradient", "picture": False}
+    result = hpcinst.solve(target=-3, max_error=1e-2, restarts=0, **case)
+    assert result.converged
+    assert result.action == pytest.approx(756.07, rel=3e-3)
