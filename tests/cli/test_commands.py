@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 
+import matplotlib.image
 import pytest
 from helpers import SMALL, coarse_on_purpose, python, start, summary
 
@@ -32,13 +33,16 @@ def test_a_solve_prints_its_action_and_leaves_its_files(run, small_solve, tmp_pa
     assert {"summary.json", "result.h5", "result.xdmf", "vorticity.png"} <= set(
         os.listdir(tmp_path)
     )
-    assert "already holds" in run("solve", *SMALL, "--out", tmp_path).out
+    assert matplotlib.image.imread(tmp_path / "vorticity.png").std() > 0.05
+    again = run("solve", *SMALL, "--out", tmp_path).out
+    assert "already holds" in again and "going on from" not in again
 
 
-def test_no_convergence_has_status_3_and_can_be_continued(run, tmp_path):
+def test_no_convergence_has_status_3_and_can_be_continued(run, small_solve, tmp_path):
     run("solve", *SMALL, "--max-iterations", 1, "--out", tmp_path, status=3)
     assert "--max-iterations" in summary(tmp_path)["stop_reason"]
     run("solve", *SMALL, "--out", tmp_path)
+    assert summary(tmp_path)["action"] == pytest.approx(small_solve.action, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +73,9 @@ def test_a_dry_run_plans_a_size_that_could_not_be_allocated(run):
     plan = table(run("solve", *flags).out)
     assert plan["decomposition"] == "32 x 16 (pencils)"
     assert 1.9 < float(plan["memory per rank"].split()[0]) <= 2
-    assert 1 < float(plan["recomputation factor"]) < 4
+    # With c checkpoints, c < N <= c (c + 1) / 2 steps cost about 2 N - c (Griewank, 1992).
+    checkpoints = int(plan["checkpoint schedule"].split()[0])
+    assert float(plan["recomputation factor"]) == pytest.approx(2 - checkpoints / 2048, abs=2e-3)
 
 
 def test_bench_and_doctor(run):

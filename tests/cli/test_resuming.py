@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import os
 import resource
@@ -36,12 +37,15 @@ def kill_twenty_times(arguments, folder, most_steps):
             assert child.exitcode == -signal.SIGKILL
         torn += moment == "write" and (folder / ".state.h5.partial").exists()
     assert torn >= 5
-    assert "going on from" in command(*arguments, ranks=3).stdout
+    printed = command(*arguments, ranks=3).stdout
+    assert "going on from" in printed
+    return printed
 
 
 def test_a_solve_survives_twenty_kills(small_solve, tmp_path):
     flags = ["--tol", "1e-8", "--save-interval", "0", "--out", tmp_path]
-    kill_twenty_times(["solve", *SMALL, *flags], tmp_path, 70)
+    printed = kill_twenty_times(["solve", *SMALL, *flags], tmp_path, 70)
+    assert "symmetric start" not in printed
     assert summary(tmp_path)["action"] == pytest.approx(small_solve.action, rel=1e-8)
 
 
@@ -121,8 +125,13 @@ def test_a_damaged_state_falls_back_on_the_previous_one(damage, small_solve, tmp
     data = bytearray((tmp_path / "state.h5").read_bytes())
     data[len(data) // 2] ^= 1
     (tmp_path / "state.h5").write_bytes(data[: len(data) // 2] if damage == "cut" else data)
+    steps = itertools.count()
+    monkeypatch.setattr(run, "reason_to_stop", lambda _: next(steps) < 0)
     with pytest.warns(UserWarning, match=r"damaged; going on from state\.previous\.h5"):
         assert hpcinst.solve(**case).action == pytest.approx(small_solve.action, rel=1e-10)
+    resumed = next(steps)
+    hpcinst.solve(**case | {"out": tmp_path / "anew"})
+    assert resumed < next(steps) - resumed - 30
 
 
 def test_a_full_disk_keeps_the_last_good_state(small_solve, tmp_path):
