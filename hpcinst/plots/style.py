@@ -1,5 +1,6 @@
 """One look for all figures, drawn without a display and without pyplot's global state."""
 
+import contextlib
 import functools
 import io
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
@@ -50,9 +52,15 @@ def render(figure: Figure, dpi: int = 170) -> bytes:
     data = io.BytesIO()
     with mpl.rc_context(_STYLE):
         figure.savefig(data, format="png", dpi=dpi)
-    # Matplotlib's cached fonts keep every glyph that they have drawn.
-    getattr(getattr(font_manager, "_get_font", None), "cache_clear", lambda: None)()
+    _forget_glyphs()
     return data.getvalue()
+
+
+def _forget_glyphs() -> None:
+    """Matplotlib's cached fonts keep every glyph that they have drawn. It has no public way out."""
+    for owner, name in ((font_manager, "_get_font"), (MathTextParser, "_parse_cached")):
+        with contextlib.suppress(AttributeError):
+            getattr(owner, name).cache_clear()
 
 
 def save(figure: Figure, path: Path) -> Path:
