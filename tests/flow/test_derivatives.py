@@ -93,15 +93,19 @@ def test_navier_stokes_takes_eight_transforms_and_its_adjoint_eleven():
     assert [(len(form.loads), len(form.products)) for form in forms] == [(3, 5), (8, 3)]
 
 
-def test_stepping_is_of_second_order_in_time():
+def order_in_time(problems, amplitude):
+    """From three problems, each with twice the steps of the last, under one smooth forcing."""
     finals = []
-    for nt in (64, 128, 256):
-        problem = make_problem(schedule=Schedule(nt, 9))
+    for problem in problems:
         shape = np.random.default_rng(0).standard_normal(problem.space.columns)
         times, weights = problem.layout.times, problem.layout.weights
-        problem.evaluate(np.outer(20 * np.sqrt(weights) * np.cos(3 * times), shape))
+        problem.evaluate(np.outer(amplitude * np.sqrt(weights) * np.cos(3 * times), shape))
         finals.append(problem.final)
-    order = np.log2(np.linalg.norm(finals[0] - finals[1]) / np.linalg.norm(finals[1] - finals[2]))
+    return np.log2(np.linalg.norm(finals[0] - finals[1]) / np.linalg.norm(finals[1] - finals[2]))
+
+
+def test_stepping_is_of_second_order_in_time():
+    order = order_in_time([make_problem(schedule=Schedule(nt, 9)) for nt in (64, 128, 256)], 20)
     assert order == pytest.approx(2, abs=0.1)
 
 
@@ -182,14 +186,7 @@ def test_single_precision_is_close_to_double():
 
 
 def test_rk4_is_of_fourth_order_in_time():
-    finals = []
-    for nt in (24, 48, 96):
-        problem = make_problem(nt=nt, scheme=RK4)
-        shape = np.random.default_rng(0).standard_normal(problem.space.columns)
-        times, weights = problem.layout.times, problem.layout.weights
-        problem.evaluate(np.outer(10 * np.sqrt(weights) * np.cos(3 * times), shape))
-        finals.append(problem.final)
-    order = np.log2(np.linalg.norm(finals[0] - finals[1]) / np.linalg.norm(finals[1] - finals[2]))
+    order = order_in_time([make_problem(nt=nt, scheme=RK4) for nt in (24, 48, 96)], 10)
     assert order == pytest.approx(4, abs=0.15)
 
 
