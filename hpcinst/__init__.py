@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         outer,
         plot,
         prefactor,
+        sample,
         solve,
         stability,
         sweep,
@@ -35,7 +36,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Equation", "Field", "HpcinstError", "InputError", "NumericalError", "Observable", "Probe",
     "Result", "Stopped", "StorageError", "axisymmetric", "check_gradient", "cross", "curl", "div",
-    "dns", "grad", "load", "merge", "outer", "plot", "prefactor", "solve", "stability", "sweep",
+    "dns", "grad", "load", "merge", "outer", "plot", "prefactor", "sample", "solve", "stability",
+    "sweep",
 ]  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from hpcinst.flow.observables import Observable
 from hpcinst.flow.probes import Probe
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.world import world
+from hpcinst.probability.sampling import state_name
 from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.run import Run, Workplace, open_run
 from hpcinst.runs.stopping import catching_signals
@@ -25,6 +26,7 @@ from hpcinst.storage.settings import Settings, make_settings
 from hpcinst.studies.dns import dns as run_dns
 from hpcinst.studies.merge import merge as run_merge
 from hpcinst.studies.prefactor import prefactor as run_prefactor
+from hpcinst.studies.sample import sample as run_sample
 from hpcinst.studies.solve import solve as run_solve
 from hpcinst.studies.stability import stability as run_stability
 from hpcinst.studies.sweep import sweep as run_sweep
@@ -57,6 +59,7 @@ _STUDIES: dict[str, Callable[[Run], None]] = {
     "dns": run_dns,
     "stability": run_stability,
     "prefactor": run_prefactor,
+    "sample": run_sample,
 }
 
 
@@ -90,8 +93,16 @@ def prefactor(result: Folder, **settings: Any) -> Result:
     return execute(make_settings("prefactor", settings), source=_result(result))
 
 
+def sample(result: Folder, **settings: Any) -> Result:
+    """Add the tail probability at `noise`, with a 95% interval, to a solve's result.
+
+    It is measured on `samples` steered simulations. With `out`, a copy of the result takes it.
+    """
+    return execute(make_settings("sample", settings), source=_result(result))
+
+
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
-    """Join ensembles of the same physics and different samples."""
+    """Join ensembles, or sampled results, of the same physics and different samples."""
     run_merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())
     return Result(out)
 
@@ -147,15 +158,19 @@ def execute(
     group, command = world(), settings.command
     if settings.dry_run:
         raise InputError("dry-run: this is for the command line; run hpcinst solve --dry-run")
+    state = f"{command}-state" if source else "state"
     if source:
-        settings = settings_for(source, settings)
+        out, settings = settings.out, settings_for(source, settings)
+        if out:
+            source = source._copy_solution(out)
+            settings = replace(settings, out=out)
+        if command == "sample":
+            state = state_name(source, settings.noise[0])
     temporary = settings.out is None
     keeper = TemporaryFolder(group) if temporary else None
     if keeper:
         settings = replace(settings, out=str(keeper.path))
-    with open_run(
-        settings, group, report or _default_report(), f"{command}-state" if source else "state"
-    ) as run:
+    with open_run(settings, group, report or _default_report(), state) as run:
         before = run.summary
         _STUDIES[command](run)
         result = Result(run.folder)

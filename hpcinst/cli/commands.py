@@ -24,6 +24,10 @@ _ENSEMBLE = (
     "samples energy magnetic_energy scalar_energy enstrophy dissipation taylor_reynolds "
     "turnover_time kmax_eta"
 )
+_SAMPLES = (
+    "sampled_noise sampled_tail_probability sampled_tail_interval sampled_time_bias samples "
+    "effective_samples largest_weight_share sampled_over_prefactor sampled_density"
+)
 _SHOWN = {
     "solve": _INSTANTON,
     "axisym": f"{_INSTANTON} points",
@@ -31,7 +35,7 @@ _SHOWN = {
     "stability": "verdict largest_eigenvalue eigenvalues symmetry",
     "prefactor": "noise prefactor prefactor_error tail_probability density",
     "dns": _ENSEMBLE,
-    "merge": _ENSEMBLE,
+    "sample": _SAMPLES,
 }
 
 
@@ -57,13 +61,13 @@ def run_command(settings: Settings, folders: list[str]) -> int:
             result = api.merge(folders, str(settings.out))
         else:
             result = api.execute(settings, report, Result(folders[0]) if folders else None)
-    shown = {
-        key: result.summary[key]
-        for key in _SHOWN[settings.command].split()
-        if key in result.summary
-    }
+    kind = settings.command
+    if kind == "merge":
+        kind = "dns" if result.settings["command"] == "dns" else "sample"
+    shown = {key: result.summary[key] for key in _SHOWN[kind].split() if key in result.summary}
     say(_table(shown | {"results in": result.folder}))
-    return 0 if result.converged else NOT_CONVERGED
+    good = not result.sampled_caveats if kind == "sample" else result.converged
+    return 0 if good else NOT_CONVERGED
 
 
 def _measure(settings: Settings, report: Report) -> dict[str, Any]:
@@ -88,7 +92,8 @@ def _table(entries: Mapping[str, Any]) -> str:
         if key.startswith("memory"):
             return format_bytes(value)
         if isinstance(value, float):
-            return f"{value:.{2 if key.endswith('error') else 7 if key in _INSTANTON else 4}g}"
+            digits = 2 if key.endswith(("error", "bias")) else 7 if key in _INSTANTON else 4
+            return f"{value:.{digits}g}"
         return "not estimated" if value is None else str(value)
 
     width = max(map(len, entries))

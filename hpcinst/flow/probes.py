@@ -14,6 +14,7 @@ from hpcinst.flow.kernels import Slots
 from hpcinst.parallel.device import Array
 from hpcinst.spectral import calculus
 from hpcinst.spectral.grid import AXIS_BITS, Grid
+from hpcinst.spectral.shifts import amplitude_scale
 
 Wavenumbers = Sequence[np.ndarray]
 Weights = dict[Any, Any]  # By field, component and parity.
@@ -134,7 +135,7 @@ class Reader:
         self, grid: Grid, equation: Equation, slots: Slots, probes: Any, radius: float
     ) -> None:
         self._grid, self._shape, k = grid, np.shape(probes), grid.wavenumbers()
-        scale = math.prod(np.where(a, 2**0.5, 1.0) * np.exp(-((radius * a) ** 2) / 2) for a in k)
+        scale = amplitude_scale(grid, radius)
         listed = slots.listed
         # For the flow and for its variation: the probe, the slot, and the weights.
         self._terms: tuple[list[tuple[int, int, Array]], ...] = [], []

@@ -26,10 +26,14 @@ _STEPS_PER_UPLOAD = 32
 _UNSTABLE_GAIN = 1.01  # Of the energy, in one step with no force.
 
 
-def default_steps(physics: Physics, top: int, noise: float, initial_square: float) -> int:
+def noisy_speed(physics: Physics, top: int, noise: float, initial_square: float = 0.0) -> float:
     """Advection only drains the energy, so the linear variance bounds the speed."""
+    return math.sqrt(noise * linear_variances(physics, top)[0] + initial_square)
+
+
+def default_steps(physics: Physics, top: int, noise: float, initial_square: float) -> int:
     forcing, (squares, counts) = physics.forcing, physics.forcing.shells(top)
-    speed = math.sqrt(noise * linear_variances(physics, top)[0] + initial_square)
+    speed = noisy_speed(physics, top, noise, initial_square)
     k2 = forcing.unit**2 * squares
     forced_k2 = np.average(k2, weights=counts * forcing.spectrum(np.sqrt(k2))) * (noise > 0)
     diffusion = max(field.diffusivity for field in physics.equation.fields) * forced_k2

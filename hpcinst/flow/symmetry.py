@@ -30,7 +30,7 @@ class Symmetries:
     def projector(self, elements: Subgroup) -> ColumnMap:
         """Onto the controls that a subgroup leaves as they are."""
         # Each permutation comes with signs that differ by the mirrors.
-        shares = {e[3]: self._matrix(e) for e in elements}
+        shares = {e[3]: self.matrix(e) for e in elements}
         even = np.mean([self._signs(e) for e in groups.mirrors_of(elements)], axis=0)
         total = sum(shares.values()) @ scipy.sparse.diags_array(even / len(shares))
         return ColumnMap.of(self.space.device, total)
@@ -52,8 +52,8 @@ class Symmetries:
     def sectors(self, elements: Subgroup) -> dict[str, scipy.sparse.csr_array]:
         """Orthonormal bases (as rows) of the subspaces that are even (+) or odd (-) under each of a
         largest set of commuting reflections and half turns, by name. The even one comes first."""
-        identity, generators = self._matrix(IDENTITY), groups.commuting_involutions(elements)
-        matrices, bases = [self._matrix(generator) for generator in generators], {}
+        identity, generators = self.matrix(IDENTITY), groups.commuting_involutions(elements)
+        matrices, bases = [self.matrix(generator) for generator in generators], {}
         for signs in itertools.product((1, -1), repeat=len(generators)):
             projector = identity
             for sign, generator in zip(signs, matrices, strict=True):
@@ -75,7 +75,7 @@ class Symmetries:
     def _signs(self, element: Element) -> np.ndarray:
         return np.asarray(np.where(self._parts, element[:3], 1).prod(axis=1))
 
-    def _matrix(self, element: Element) -> scipy.sparse.csr_array:
+    def matrix(self, element: Element) -> scipy.sparse.csr_array:
         index, weight = self._permutation(element[3])
         rows, terms = np.nonzero(weight)
         entries = weight[rows, terms] * self._signs(element)[rows], (rows, index[rows, terms])

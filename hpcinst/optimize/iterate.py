@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcinst.errors import BlowUpError
 from hpcinst.optimize.space import Problem, Space
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.parallel.device import Array
@@ -11,6 +12,9 @@ def arrive(problem: Problem, state: State, goal: Goal, x: Array, values: np.ndar
     """Move to the point that was evaluated last. Nothing changes if this is interrupted."""
     gradients = problem.gradients(np.eye(len(values)))
     space = problem.space
+    with np.errstate(over="ignore", invalid="ignore"):  # A flow may end just short of overflowing.
+        if not np.isfinite([*values, *space.dots(gradients, gradients).flat]).all():
+            raise BlowUpError(0.0, space.rows - 1)
     state.x, state.values, state.gradients = x, values, gradients
     state.gradient_evaluations += 1
     state.slope = best_slope(space, x, gradients) if goal.slope is None else goal.slope

@@ -23,10 +23,11 @@ class Space:
 
     def random(self, *key: int) -> Array:
         """Standard normal entries, the same on any number of ranks."""
-        rows = [
-            np.random.default_rng([*key, row]).standard_normal(self.columns) for row in self.own
-        ]
-        return self.device.from_host(np.reshape(rows, self.shape))
+        return self.device.from_host(self.random_on_host(*key))
+
+    def random_on_host(self, *key: int) -> np.ndarray:
+        rows = [np.random.default_rng([*key, r]).standard_normal(self.columns) for r in self.own]
+        return np.reshape(rows, self.shape)
 
     def dots(self, left: Array, right: Array) -> np.ndarray:
         """All inner products of two stacks of vectors, with one reduction."""

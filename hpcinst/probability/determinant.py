@@ -10,6 +10,7 @@ from hpcinst.flow.groups import group_name
 from hpcinst.flow.invariance import rotation_axes
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.spectrum import Eigenvalue, LogDeterminant
+from hpcinst.optimize.state import Goal
 from hpcinst.probability.orientations import trace_orientations
 from hpcinst.probability.stations import Path
 from hpcinst.probability.valley import SECTIONS, Valley, trace_valley
@@ -58,21 +59,11 @@ def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None
 def determinant(model: FlowModel, result: Result, record: Determining) -> dict[str, Any]:
     """All that the probabilities need, at any noise."""
     accuracy, axes = model.place.settings.accuracy, rotation_axes(model.physics)
-    mesh, coarseness = _coarsest_good_mesh(model, result)
+    mesh, coarseness = coarsest_good_mesh(model, result)
     point = reconverge(model, result, mesh, record.solution)
     if record.minimum is None:
-        largest = modes.leading_modes(model, point)[0].value
-        if largest > modes.UNSTABLE_ABOVE:
-            raise InputError(
-                f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), "
-                "so other events are likelier and it has no prefactor; solve with --branch lowest"
-            )
-        record.minimum = largest
-    goal, valley = goal_for(result, 1e-4), None
-    if len(axes) == 1:
-        valley = trace_valley(model, point, goal, axes[0], record.valley)
-    elif len(axes):
-        valley = trace_orientations(model, point, goal, record.valley)
+        record.minimum = require_minimum(model, point, result)
+    valley = valley_of(model, point, goal_for(result, 1e-4), record.valley)
     if valley:
         point = point._replace(normals=[*point.normals, *valley.sections[0].normals[1:]])
 
@@ -96,6 +87,26 @@ def determinant(model: FlowModel, result: Result, record: Determining) -> dict[s
         "copies": len(model.elements) // len(point.kept),
         "valley": valley and valley.shape | {"sections": sections},
     }
+
+
+def require_minimum(model: FlowModel, point: modes.Point, result: Result) -> float:
+    """Its largest eigenvalue."""
+    largest = modes.leading_modes(model, point)[0].value
+    if largest > modes.UNSTABLE_ABOVE:
+        raise InputError(
+            f"{result.folder} is a saddle (eigenvalue {largest:.3f} > 1), "
+            "so other events are likelier and it gives no probability; solve with --branch lowest"
+        )
+    return largest
+
+
+def valley_of(
+    model: FlowModel, point: modes.Point, goal: Goal, record: dict[str, Path]
+) -> Valley | None:
+    axes = rotation_axes(model.physics)
+    if len(axes) == 1:
+        return trace_valley(model, point, goal, axes[0], record)
+    return trace_orientations(model, point, goal, record) if len(axes) else None
 
 
 def _along(model: FlowModel, valley: Valley, record: Determining) -> list[dict[str, Any]]:
@@ -158,7 +169,7 @@ def _sample(
     return logarithm
 
 
-def _coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
+def coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
     """With the action's relative changes from there on, added by size since they may cancel."""
     changes = np.abs(np.diff([row["action"] for row in result.ladder])) / result.action
     for index, row in enumerate(result.ladder[:-1]):

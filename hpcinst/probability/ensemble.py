@@ -12,7 +12,7 @@ from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.storage.result import RESULT_FILE
 from hpcinst.storage.settings import Settings
 
-_UNRESOLVED_TAIL = 0.01
+UNRESOLVED_TAIL = 0.01
 
 
 @dataclass
@@ -80,7 +80,7 @@ def publish(run: Run, state: Ensemble) -> None:
     }
     summary |= {
         "sample_ranges": state.done,
-        "resolved": summary["spectral_tail"] <= _UNRESOLVED_TAIL,
+        "resolved": summary["spectral_tail"] <= UNRESOLVED_TAIL,
         "events": {},
         "observables": list(state.widths),
     }

@@ -75,7 +75,7 @@ def trace_orientations(
         "excess_actions": excess,
         "section_places": chosen,
     }
-    return Valley([points[index]() for index in chosen], shape)
+    return Valley([points[index]() for index in chosen], shape, points)
 
 
 def orientation_weight(

@@ -6,6 +6,7 @@ angle is one more linear constraint, so the valley is a series of ordinary solve
 fail: the solution may shed it rather than turn, which meets the constraint at every angle.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _MARKERS = {
 class Valley(NamedTuple):
     sections: list[Point]  # Each with its orientation as further constraints. The floor is first.
     shape: dict[str, Any]  # What its integral needs.
+    stations: Sequence[Callable[[], Point]]  # All that were traced, made when they are needed.
 
 
 def trace_valley(
@@ -68,7 +70,7 @@ def trace_valley(
                     "lengths": [repeats * step * station.speed for station in path.stations],
                     "excess_actions": [s.action - path.stations[0].action for s in path.stations],
                 }
-                return Valley(points[:: count // SECTIONS], shape)
+                return Valley(points[:: count // SECTIONS], shape, [p._replace for p in points])
             model.place.report.stage(f"{point.mesh}: angle {index + 1} of {count}")
             weight = turned[index]
             if not add_station(

@@ -106,6 +106,8 @@ def differing_settings(
     names = ["command", *(name for name, entry in DECLARED.items() if entry.metadata["fixed"])]
     if wanted["command"] != "dns":
         ignored = (*ignored, "noise")  # A stored determinant serves every noise level.
+    if wanted["command"] == "sample":
+        ignored = (*ignored, "seed", "first_sample")  # Each pair has a tally of its own.
     if saved.get("command") != wanted["command"]:
         names = ["command"]
 

@@ -221,11 +221,8 @@ class Run(Workplace):
         """Write the summary, last of all files. A study of a saved result adds to the one there."""
         for warning in summary.get("warnings", []):
             self.warn(warning)
-        old = (
-            self.summary
-            if self.summary and self.settings.command in ("stability", "prefactor")
-            else {}
-        )
+        adds = self.settings.command in ("stability", "prefactor", "sample")
+        old = self.summary if self.summary and adds else {}
         warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
         entries = old | dict(summary) | {"warnings": warnings}
         if self._rewind and not old:

@@ -25,6 +25,7 @@ from hpcinst.storage.settings import tolerance_for
 
 COARSE = 5e-3  # The error at which far targets are approached, and branches are sought.
 _NEAR = 3.5  # The nonlinearity up to which a target is taken at once.
+_FAR = 10.0  # And that beyond which no first mesh holds an event.
 _STRIDE, _SHORTEST_STRIDE = 1.45, 1.02  # From one stage's target to the next.
 _NEAREST_SHARE = 0.05  # Of the way to the target, for a first stage.
 _SCOUTED_STAGES = 3  # Further out, a random start only loses the event.
@@ -78,17 +79,18 @@ class Refining(Searched):
         self.start, self.levels, self.best = start, [], None
 
 
-def starting_from(model: FlowModel, guess: Guess, symmetry: Subgroup) -> Refining:
-    """A record that goes straight for the target from a control that is near it."""
+def starting_from(
+    model: FlowModel, guess: Guess, symmetry: Subgroup, own: Mesh | None = None
+) -> Refining:
+    """A record that goes straight for the target from a control that is near it.
+
+    A first mesh is too coarse for a far event, which keeps the mesh that was its `own`.
+    """
     space = model.space(guess.layout)
     strength = nonlinearity(model.physics, space.norm(guess.onto(guess.layout, space)))
-    return Refining(
-        guess,
-        mesh=first_mesh(model.physics, strength),
-        symmetry=list(symmetry),
-        fitted=False,
-        shares=[1.0],
-    )
+    far = own and strength > _FAR
+    mesh = own if far else first_mesh(model.physics, strength)
+    return Refining(guess, mesh=mesh, symmetry=list(symmetry), fitted=bool(far), shares=[1.0])
 
 
 def first_look(model: FlowModel, goal: Goal, start: Guess | None, symmetry: Subgroup) -> Descent:

@@ -1,6 +1,8 @@
 """Taking up a saved instanton again."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,14 +53,24 @@ def mesh_of(model: FlowModel, result: Result, level: int = -1) -> Mesh:
     if "mesh" not in row:
         return model.mesh(Rung(row["n"], row["nt"]))
     # The noise forces these modes at all times, also where the instanton has no use for them.
-    least, mesh = 3 * forced_reach(model.physics) + 1, row["mesh"]
-    return Mesh(
-        tuple(mesh["times"]), tuple(max(n, least) for n in mesh["n"]), SCHEMES[mesh["scheme"]]
-    )
+    return chosen_mesh(row["mesh"], 3 * forced_reach(model.physics) + 1)
+
+
+def chosen_mesh(saved: Mapping[str, Any], least: int = 0) -> Mesh:
+    sizes = tuple(max(n, least) for n in saved["n"])
+    return Mesh(tuple(saved["times"]), sizes, SCHEMES[saved["scheme"]])
 
 
 def reconverge(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -> Point:
     """The saved solution on a mesh."""
+    return Point.of(model, _descend(model, result, mesh, attempt))
+
+
+def action_on(model: FlowModel, result: Result, mesh: Mesh) -> float:
+    return _descend(model, result, mesh, Attempt()).state.action
+
+
+def _descend(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -> Descent:
     saved = Guess.load(result, model.place)
     attempt.start = attempt.start or saved
     symmetry = max(model.imposed, mirrors_of(model.kept_by(mesh, saved, 1e-9)), key=len)
@@ -72,4 +84,4 @@ def reconverge(model: FlowModel, result: Result, mesh: Mesh, attempt: Attempt) -
             f"the solution does not converge on {mesh}: {descent.state.stop_reason}"
         )
     attempt.start = descent.snapshot(pairs=False)
-    return Point.of(model, descent)
+    return descent

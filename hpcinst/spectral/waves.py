@@ -132,6 +132,16 @@ class Waves:
                 component[:, p >> 1 & 1, :, p & 1] += np.moveaxis(a @ waves[p >> 2].T, -1, 0)
         return part
 
+    def low_modes(self, top: int) -> np.ndarray:
+        """On all ranks, the amplitudes (component, parity, k_y, k_x, k_z) up to a wavenumber."""
+        grid, size = self.grid, min(top, self.grid.top) + 1
+        ky, kz = grid.ky[grid.ky < size], grid.kz[grid.kz < size]
+        modes = np.zeros((len(self.components), len(ALL_SECTORS), size, size, size))
+        for target, f in zip(modes, self.components, strict=True):
+            for p, a in f.items():
+                target[p][np.ix_(ky, np.arange(size), kz)] = a[: len(ky), :size, : len(kz)]
+        return np.asarray(grid.group.sum(modes))
+
     def fourier_cube(self) -> np.ndarray | None:
         """On the first rank, the coefficients (component, k_x, k_y, k_z >= 0) of exp(i k.x)."""
         grid, size = self.grid, 2 * self.grid.top + 1

@@ -1,16 +1,19 @@
 """Saved results, as Python objects."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
 
 from hpcinst.errors import InputError
 from hpcinst.storage import hdf5
-from hpcinst.storage.files import read_csv, read_summary, writing
+from hpcinst.storage.files import make_folder, read_csv, read_summary, write_summary, writing
 from hpcinst.storage.xdmf import AXES, from_saved
 
 RESULT_FILE, HISTORY_FILE, MODES_FILE = "result.h5", "history.h5", "modes.h5"
+SAMPLES_FILE = "samples.h5"
+_OF_SAMPLES = re.compile("sample|largest_weight")
 
 
 class Result:
@@ -86,6 +89,27 @@ class Result:
                 )
 
         world().on_root(copy)
+
+    def _copy_solution(self, folder: str | os.PathLike[str]) -> "Result":
+        """A solve's result without its samples, for a job that takes some of its own."""
+        from hpcinst.parallel.world import world
+
+        target = Path(folder)
+
+        def copy() -> None:
+            there = read_summary(target)
+            if there and there.get("action") == self.action:
+                return
+            if there or (target / "state.h5").exists():
+                raise InputError(f"out: {target} holds another run; choose another folder")
+            make_folder(target)
+            with writing(target):
+                shutil.copy(self.folder / RESULT_FILE, target)
+            kept = {k: v for k, v in self.summary.items() if not _OF_SAMPLES.search(k)}
+            write_summary(target, self.settings, kept)
+
+        world().on_root(copy)
+        return Result(target)
 
     def _array_names(self) -> list[str]:
         if not (self.folder / RESULT_FILE).exists():

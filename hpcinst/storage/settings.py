@@ -11,8 +11,8 @@ from hpcinst.storage import values as v
 _INSTANTON = "solve sweep axisym"
 _FLOW = "solve sweep dns"
 _RUNS = "solve sweep axisym dns"
-_PARALLEL = "solve sweep dns stability prefactor bench doctor"
-_ALL = "solve sweep axisym dns stability prefactor"
+_PARALLEL = "solve sweep dns stability prefactor sample bench doctor"
+_ALL = "solve sweep axisym dns stability prefactor sample"
 _FAMILIES = ("cs", "penalty", "augmented")
 METHODS = ("sqp", *(f"{a}-{b}" for a in _FAMILIES for b in ("lbfgs", "gd")), "cs-damped")
 
@@ -57,7 +57,7 @@ class Settings:
         2 * math.pi, v.length, _FLOW, "the side of the periodic box, like 9 or 4pi", True)
     rotation: float = _setting(0.0, v.between(-1e6, 1e6), _FLOW, "the rate Omega, about z", True)
     equation: Any = _setting(
-        "navier-stokes", v.equation, _FLOW + " stability prefactor",
+        "navier-stokes", v.equation, _FLOW + " stability prefactor sample",
         "navier-stokes, boussinesq (also for a passive scalar) or mhd", True)
     diffusivity: float | None = _setting(
         None, v.between(0, 1e6), _FLOW, "boussinesq: the scalar's kappa (default: 1)", True)
@@ -115,7 +115,7 @@ class Settings:
     restarts: int = _setting(
         2, v.whole(0, 1000), "solve sweep", "random starts (sweep: at each target)", True)
     seed: int = _setting(
-        0, v.whole(0, 2**53), _FLOW + " stability prefactor", "seeds all randomness", True)
+        0, v.whole(0, 2**53), _FLOW + " stability prefactor sample", "seeds all randomness", True)
     history: int = _setting(30, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
     max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON, "on each grid")
     save_times: tuple[float, ...] = _setting(
@@ -123,19 +123,20 @@ class Settings:
 
     eigenvalues: int = _setting(12, v.whole(1, 1000), "stability", "how many, by magnitude")
     noise: tuple[float, ...] = _setting(
-        (), v.several(v.between(0, 1e12)), "dns prefactor sweep",
+        (), v.several(v.between(0, 1e12)), "dns prefactor sweep sample",
         "the noise strength eps (sweep: adds the prefactor at each minimum)", True)
     accuracy: float = _setting(
         0.05, v.between(1e-3, 1), "prefactor sweep", "the relative error bar to aim for")
-    samples: int = _setting(1, v.whole(1, 10**8), "dns", "independent runs")
+    samples: int = _setting(1, v.whole(1, 10**8), "dns sample", "independent runs")
     first_sample: int = _setting(
-        0, v.whole(0, 10**12), "dns", "the number of the first, for job arrays", True)
+        0, v.whole(0, 10**12), "dns sample", "the number of the first, for job arrays", True)
     event_vorticity: float = _setting(
         60.0, v.between(0), "dns", "average the events of this vorticity; 0 for none", True)
     event_strain: float = _setting(
         -25.0, v.real, "dns", "average the events of this strain; 0 for none", True)
 
-    out: str | None = _setting(None, v.path, _RUNS + " merge plot bench", "the folder for results")
+    out: str | None = _setting(
+        None, v.path, _RUNS + " sample merge plot bench", "the folder for results")
     device: str = _setting("auto", v.choice("auto", "cpu", "gpu"), _PARALLEL, "auto, cpu or gpu")
     precision: str = _setting(
         "double", v.choice("double", "single"), _FLOW + " bench doctor", "double or single", True)
@@ -143,7 +144,7 @@ class Settings:
         None, v.byte_size, _ALL + " bench",
         "the most for each rank, like 2GB (default: most of what is free)")
     symmetry: bool = _setting(
-        True, v.switch, "solve sweep stability prefactor",
+        True, v.switch, "solve sweep stability prefactor sample",
         "compute only the part of the box that the flow's mirrors leave free")
     checkpoints: str = _setting(
         "auto", v.choice("auto", "logarithmic"), _INSTANTON + " bench",
@@ -157,8 +158,8 @@ class Settings:
         None, v.whole(1, 1024), _PARALLEL,
         "for each rank (default: 1 under MPI, else the cores, up to 8)")
     group_size: int | None = _setting(
-        None, v.whole(1, 10**6), "sweep dns",
-        "ranks that share one branch or sample (default: all for sweep, 1 for dns)")
+        None, v.whole(1, 10**6), "sweep dns sample",
+        "ranks that share one branch or sample (default: all for sweep, else 1)")
     max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
     save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
     seconds: float = _setting(6.0, v.seconds, "bench", "how long to repeat the measurements")
@@ -174,6 +175,7 @@ COMMAND_DEFAULTS: dict[str, dict[str, Any]] = {
     "sweep": {"n": 48, "nt": 64, "restarts": 0},
     "axisym": {"nt": 1024, "branch": "symmetric"},
     "dns": {"n": 32, "nt": 0, "stretch": 0.0},
+    "sample": {"samples": 2000},
     "bench": {"nt": 4, "threads": 1},
 }
 EQUATION_DEFAULTS: dict[str, dict[str, float]] = {
@@ -336,7 +338,9 @@ def _check_together(s: Settings) -> None:
         require(s.radius != 0, "radius: finite differences need a radius above 0; leave it out")
     if s.command == "dns":
         require(len(s.noise) == 1, "noise: give one value, such as --noise 250, or 0 for none")
-    if s.command in ("prefactor", "sweep"):
+    if s.command == "sample":
+        require(len(s.noise) == 1, "noise: give one value, such as --noise 80")
+    if s.command in ("prefactor", "sweep", "sample"):
         require(all(s.noise), "noise: a probability needs a noise above 0")
         require(
             s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250"

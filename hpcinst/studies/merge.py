@@ -1,29 +1,71 @@
-"""Joining ensembles."""
+"""Joining the samples of several jobs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from hpcinst.errors import InputError
 from hpcinst.parallel.group import Group
-from hpcinst.probability import statistics
+from hpcinst.probability import sampling, statistics
 from hpcinst.probability.ensemble import Ensemble, count_of, joined_spans, publish
+from hpcinst.probability.sampling import Sampling, state_name
+from hpcinst.probability.weights import Tally
 from hpcinst.runs.identity import differing_settings
 from hpcinst.runs.report import Report
-from hpcinst.runs.run import open_run
+from hpcinst.runs.run import Run, open_run
 from hpcinst.storage import hdf5
 from hpcinst.storage.records import from_tree, to_tree
 from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings
 from hpcinst.storage.state import StateFile
 
+T = TypeVar("T")
+
 
 def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> None:
-    """Join finished ensembles of the same physics into a new one."""
+    """Join finished ensembles, or sampled results, of the same physics into a new one."""
+    sampled = all("sampled_noise" in result.summary for result in results)
+    (_merge_samples if sampled else _merge_ensembles)(results, out, group, report)
+
+
+def _merge_samples(results: Sequence[Result], out: str, group: Group, report: Report) -> None:
+    first, noise = results[0], results[0].sampled_noise
+    for result in results:
+        if (result.action, result.sampled_noise) != (first.action, noise):
+            raise InputError(
+                f"{result.folder} has another solve or noise than {first.folder}; merge samples "
+                "that were taken last at one noise, from one solve"
+            )
+    ranges = joined_spans([span for result in results for span in result.sample_ranges])
+    merged, name = first._copy_solution(out), state_name(first, noise)
+    if merged.summary.get("sample_ranges", ranges) != ranges:
+        raise InputError(f"out: {out} holds other samples; merge into a new folder")
+    with open_run(replace(Settings("sample"), device="cpu", out=out), group, report, name) as run:
+        tally = Tally()
+        for result in results:
+            state = _state_of(Sampling, result, name, run)
+            tally.add(next(t for t in state.tallies.values() if t.done == result.sample_ranges))
+        file = StateFile(results[-1].folder, name, group, run.device)
+        key = f"{ranges[0][0]} {ranges[0][1]}"
+        run.record, run.state = file.settings_of(file.path), replace(state, tallies={key: tally})
+        run.save()
+        sampling.publish(run, merged, run.state, key, noise)
+
+
+def _state_of(kind: type[T], result: Result, name: str, run: Run) -> T:
+    file = StateFile(result.folder, name, run.group, run.device)
+    if not hdf5.is_intact(file.path):
+        raise InputError(f"{file.path} is missing or damaged; run the command that made it again")
+    return from_tree(kind, file.load(file.path))
+
+
+def _merge_ensembles(results: Sequence[Result], out: str, group: Group, report: Report) -> None:
     records = [result.settings for result in results]
     for result, record in zip(results, records, strict=True):
         if record["command"] != "dns":
             raise InputError(
-                f"{result.folder} is not an ensemble; merge takes the folders of dns runs"
+                f"{result.folder} is not an ensemble; "
+                "merge takes folders that are all of dns, or all of sample"
             )
         if differences := differing_settings(record, records[0], ignored=("seed", "first_sample")):
             raise InputError(
@@ -45,12 +87,7 @@ def merge(results: Sequence[Result], out: str, group: Group, report: Report) -> 
         }
         run.state = state = Ensemble()
         for result in results:
-            file = StateFile(result.folder, "state", group, run.device)
-            if not hdf5.is_intact(file.path):
-                raise InputError(
-                    f"{file.path} is missing or damaged; run that ensemble's command again"
-                )
-            part = from_tree(Ensemble, file.load(file.path))
+            part = _state_of(Ensemble, result, "state", run)
             statistics.add_sums(state.sums, part.sums)
             state.done, state.steps, state.widths = (
                 joined_spans(state.done + part.done),

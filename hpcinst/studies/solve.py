@@ -15,6 +15,7 @@ from hpcinst.solver.ladder import Climb, climb
 from hpcinst.solver.meshing import first_mesh
 from hpcinst.solver.model import FlowModel
 from hpcinst.solver.refinement import Refining, approach, refine, starting_from
+from hpcinst.solver.saved import chosen_mesh
 from hpcinst.solver.search import Search, first_guess
 from hpcinst.solver.steps import needs_steps
 from hpcinst.storage.result import Result
@@ -58,7 +59,8 @@ def _to_the_error(run: Run, model: FlowModel) -> tuple[Descent, results.Summary]
         mesh = first_mesh(model.physics, 0.0)
         guess = _starting_guess(model, mesh)
         symmetry = mirrors_of(model.kept_by(mesh, guess)) if guess and searching else model.axial
-        given = guess and settings.start and starting_from(model, guess, symmetry)
+        own = _mesh_of_start(model)
+        given = guess and settings.start and starting_from(model, guess, symmetry, own)
         run.state = record = given or approach(model, goal, guess, symmetry)
     try:
         refine(model, record, goal, error, searching)
@@ -71,6 +73,15 @@ def _to_the_error(run: Run, model: FlowModel) -> tuple[Descent, results.Summary]
         record.start = replace(record.start, pairs=[])
     run.save()
     return results.take_best(model, record, error)
+
+
+def _mesh_of_start(model: FlowModel) -> Mesh | None:
+    """If it was chosen for the same times and box."""
+    settings = model.place.settings
+    if not settings.start or "mesh" not in (start := Result(settings.start)).summary:
+        return None
+    same = float(start.settings["duration"]) == settings.duration
+    return chosen_mesh(start.mesh) if same and start.settings["box"] == settings.box else None
 
 
 def _starting_guess(model: FlowModel, mesh: Mesh) -> Guess | None:

@@ -1,0 +1,53 @@
+"""An observable with its origin moved to many places of one field."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hpcinst.flow.equation import Equation
+from hpcinst.flow.observables import Observable
+from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.shifts import amplitude_scale, read_at
+from hpcinst.spectral.waves import Waves
+
+_TRIAL_SIZES = (1e-3, 1.0, 1e3)
+
+
+def all_components(fields: Mapping[str, Waves]) -> Waves:
+    return Waves(fields["velocity"].grid, [c for f in fields.values() for c in f.components])
+
+
+class Translated:
+    """A linear observable is read as one probe. Any other is called at each place."""
+
+    def __init__(self, observable: Observable, equation: Equation, grid: Grid) -> None:
+        self._observable, self._shape = observable, np.shape(observable.probes)
+        probes, weights = np.ravel(observable.probes), self._linear_weights()
+        self.is_linear = weights is not None
+        k, scale = grid.wavenumbers(), amplitude_scale(grid, observable.radius)
+        self._probes = [
+            [(c, p, factor * scale * w) for c, p, w in probe.by_component(equation, k)]
+            for probe, factor in zip(
+                probes, np.ones(len(probes)) if weights is None else weights, strict=True
+            )
+            if factor
+        ]
+        if self.is_linear:
+            self._probes = [[term for terms in self._probes for term in terms]]
+
+    def values(self, state: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
+        """On all ranks, (x, y, z). `state` has all components."""
+        readings = state.grid.group.sum([read_at(state, terms, places) for terms in self._probes])
+        if self.is_linear:
+            return np.asarray(readings[0])
+        each = np.moveaxis(readings, 0, -1).reshape(-1, *self._shape)
+        return np.reshape([self._observable.value(r) for r in each], readings.shape[1:])
+
+    def _linear_weights(self) -> np.ndarray | None:
+        trials = np.random.default_rng(0).standard_normal((4, *self._shape))
+        trials = np.concatenate([s * sign * trials for s in _TRIAL_SIZES for sign in (1, -1)])
+        with np.errstate(all="ignore"):
+            weights = np.ravel(self._observable.derivative(trials[0]))
+            values = [self._observable.value(trial) for trial in trials]
+            same = np.allclose(values, trials.reshape(len(trials), -1) @ weights, 1e-9, 0)
+        return weights if same else None

@@ -1,0 +1,89 @@
+"""The steps that samples take, and their bias, from the same noise on steps of half the length."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError, NumericalError
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.stochastic import noisy_speed
+from hpcinst.probability.proposal import Proposal, lift
+from hpcinst.probability.sampler import Sampler
+from hpcinst.solver.model import FlowModel
+from hpcinst.solver.saved import action_on
+from hpcinst.storage.result import Result
+
+_PAIRS = 24
+_COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
+_MOST_HALVINGS = 3
+_TOLERATED_BIAS = 0.05
+
+
+@dataclass
+class Steps:
+    nodes: list[float]
+    action: float  # Of the instanton on these steps.
+    bias: float  # In the probability's logarithm, beyond that of the action.
+    bias_error: float
+
+
+def lifted(proposal: Proposal, coarse: Mesh, fine: Mesh) -> Proposal:
+    matrix = lift(coarse, fine)
+    return replace(
+        proposal, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in proposal.gaussians]
+    )
+
+
+def choose_steps(
+    model: FlowModel, result: Result, base: Mesh, proposal: Proposal, noise: float
+) -> Steps:
+    """Those of the instanton, cut until the noise is stable on them and biased little."""
+    mesh, steps = stable_mesh(model, base, noise), None
+    for _ in range(_MOST_HALVINGS + 1):
+        with contextlib.suppress(BlowUpError):
+            steps = _compare(model, result, mesh, lifted(proposal, base, mesh), noise)
+            if abs(steps.bias) - steps.bias_error < _TOLERATED_BIAS:
+                break
+        mesh = mesh.halved()
+    if steps is None:
+        raise NumericalError(
+            f"samples blow up at noise {noise:g}, even on {mesh}; solve with more steps"
+        )
+    return steps
+
+
+def stable_mesh(model: FlowModel, mesh: Mesh, noise: float) -> Mesh:
+    rate = model.physics.forcing.unit * noisy_speed(model.physics, mesh.tops[-1], noise)
+    pieces = np.diff(mesh.nodes) * mesh.tops * rate / _COURANT[mesh.scheme.name]
+    cuts = (
+        np.linspace(start, stop, math.ceil(count) + 1)[1:-1]
+        for start, stop, count in zip(mesh.nodes, mesh.nodes[1:], pieces, strict=False)
+    )
+    return mesh.with_nodes(np.concatenate(list(cuts)))
+
+
+def _compare(
+    model: FlowModel, result: Result, mesh: Mesh, proposal: Proposal, noise: float
+) -> Steps:
+    finer = mesh.halved()
+    actions = [action_on(model, result, each) for each in (mesh, finer)]
+    model.place.report.stage(f"{mesh}: the bias of the steps")
+    coarse = Sampler(model, mesh, proposal, noise, result.slope)
+    fine = Sampler(model, finer, lifted(proposal, mesh, finer), noise, result.slope)
+    here, there, changes = coarse.problem.space, fine.problem.space, []
+    matrix = lift(mesh, finer)
+    for pair in range(_PAIRS):
+        drawn, rest = coarse.mixture.draw(0, 0, pair)[0], there.random_on_host(0, pair, 7)
+        # The finer steps see the same noise, and more of it between the rows.
+        shared = -matrix[there.own].T @ rest
+        shared[here.own] += drawn
+        same = rest + matrix[there.own] @ here.group.sum(shared)
+        before, after = coarse.final_state(drawn), fine.final_state(same)
+        changes.append(fine.peak(after)[0] - coarse.peak(before)[0])
+        model.place.report.progress((pair + 1) / _PAIRS, f"{pair + 1} of {_PAIRS} pairs")
+    change = np.mean(changes) + np.var(changes, ddof=1) / 2 - (actions[0] - actions[1]) / noise
+    error = 2 * np.std(changes, ddof=1) / _PAIRS**0.5
+    # Noise makes any scheme's error of first order, so halving takes half of it away.
+    return Steps(list(mesh.nodes), actions[0], float(-2 * change), float(2 * error))

@@ -1,0 +1,98 @@
+"""One steered sample, and the weight of the events in it.
+
+The event is as likely at any place as at the origin. So a sample is searched for it in a window of
+cells around the origin, and an event in a cell is weighed against the proposal moved to each cell
+of a window around that one. This is multiple importance sampling, and unbiased for any window.
+
+Along the mean, only a thin layer beyond the target carries weight. A first simulation tells where
+that is, and the noise's part along the mean is drawn there, with its own exact ratio.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.translated import Translated, all_components
+from hpcinst.probability.proposal import Mixture, Proposal
+from hpcinst.solver.model import FlowModel
+from hpcinst.spectral.waves import Waves
+
+_REACH = 3  # Of the window, in cells.
+_POINTS_IN_A_CELL = 5, 2  # Along each axis, for a linear observable and for any other.
+_DEPTH, _THICKNESS = 1.5, 1.2  # Of the layer, in levels.
+_UNAIMED = 0.1  # The share of samples that ignore the layer, which bounds the ratio.
+
+
+class Sample(NamedTuple):
+    excess: np.ndarray  # Over the target at the places, in levels.
+    log_weights: np.ndarray  # The weights of the places with an event add up to its estimate.
+    state: Waves
+
+
+class Sampler:
+    """A level is eps / slope, the change of the observable over which its tail falls by e."""
+
+    def __init__(
+        self, model: FlowModel, mesh: Mesh, proposal: Proposal, noise: float, slope: float,
+        backwards: bool = False,
+    ) -> None:  # fmt: skip
+        physics, place = model.physics, model.place
+        if not backwards:
+            lean = replace(place.settings, checkpoints="logarithmic")
+            model = replace(model, place=place.within(place.group, lean))
+        self.problem = problem = model.problem(mesh, pairs=0)[0]
+        self._scale, self._level = noise**0.5, noise / slope
+        self.mixture = Mixture(proposal, physics.forcing, problem.layout, problem.space)
+        self._observable = Translated(physics.observables[0], physics.equation, problem.grid)
+        reach = _REACH * bool(proposal.spacing)
+        self._points = _POINTS_IN_A_CELL[not self._observable.is_linear] if reach else 1
+        cells = np.arange(-reach, reach + 1)
+        inside = (np.arange(self._points) - (self._points - 1) / 2) / self._points
+        self.places = [proposal.spacing * np.add.outer(cells, inside).ravel()] * 3
+        self._lattice = [proposal.spacing * np.arange(-2 * reach, 2 * reach + 1)] * 3
+        self._width = len(cells)
+
+    def take(self, target: float, *key: int) -> Sample:
+        noise, mean, size = self.mixture.draw(*key)
+        aim = _DEPTH + target / self._level - self.peak(self.final_state(noise))[0]
+        along, log_ratio = _along_the_mean(aim / size, _THICKNESS / size, *key)
+        noise += along / size * mean
+        state = self.final_state(noise)
+        excess = (self._observable.values(state, self.places) - target) / self._level
+        return Sample(excess, self._log_weights(noise) + log_ratio, state)
+
+    def final_state(self, noise: np.ndarray) -> Waves:
+        x = self.problem.space.device.from_host(self._scale * noise)
+        state = all_components(self.problem.final_fields(x))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not np.isfinite(state.mean_square()):
+                raise BlowUpError(0.0, self.problem.mesh.nt)
+        return state
+
+    def peak(self, state: Waves) -> tuple[float, np.ndarray]:
+        """The observable's furthest value, in levels, and its place."""
+        values = self._observable.values(state, self.places) / self._level
+        index = np.unravel_index(values.argmax(), values.shape)
+        return float(values[index]), self.places[0][list(index)]
+
+    def _log_weights(self, noise: np.ndarray) -> np.ndarray:
+        ratios = self.mixture.log_ratios(noise, self._lattice)
+        for axis in range(3):
+            windows = np.lib.stride_tricks.sliding_window_view(ratios, self._width, axis)
+            ratios = np.logaddexp.reduce(windows, axis=-1)
+        for axis in range(3):
+            ratios = ratios.repeat(self._points, axis)
+        return np.asarray(-ratios - 3 * np.log(self._points))
+
+
+def _along_the_mean(centre: float, width: float, *key: int) -> tuple[float, float]:
+    """A stand-in for a standard normal number, mostly logistic, and the log of its weight."""
+    generator = np.random.default_rng([*key, 8])
+    aimed = generator.random() > _UNAIMED
+    value = generator.logistic(centre, width) if aimed else generator.standard_normal()
+    normal, distance = -(value**2 + np.log(2 * np.pi)) / 2, abs(value - centre) / width
+    logistic = -distance - 2 * np.log1p(np.exp(-distance)) - np.log(width)
+    return value, normal - np.logaddexp(np.log(_UNAIMED) + normal, np.log1p(-_UNAIMED) + logistic)

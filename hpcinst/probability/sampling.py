@@ -1,0 +1,146 @@
+"""The record of importance sampling at one noise level, and the result that it gives."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcinst.probability.ensemble import UNRESOLVED_TAIL, count_of
+from hpcinst.probability.formulas import probabilities
+from hpcinst.probability.pilot import Steps
+from hpcinst.probability.proposal import Proposal
+from hpcinst.probability.steering import Steering
+from hpcinst.probability.weights import TARGET, Tally, estimate, level_table
+from hpcinst.runs.run import Run
+from hpcinst.solver.results import put_flow
+from hpcinst.spectral.grid import ALL_SECTORS, Grid
+from hpcinst.spectral.waves import Waves
+from hpcinst.storage import xdmf
+from hpcinst.storage.result import SAMPLES_FILE, Result
+
+AVERAGED_TOP = 21  # The average of the events keeps the modes of a 64^3 grid.
+_NOTABLE_BIAS = 0.05
+_SMALLEST_LOGARITHM = -700.0
+
+
+@dataclass
+class Sampling:
+    steering: Steering = field(default_factory=Steering)
+    proposal: Proposal | None = None
+    steps: Steps | None = None
+    tallies: dict[str, Tally] = field(default_factory=dict)  # By seed and first sample.
+    components: dict[str, list[int]] = field(default_factory=dict)  # Of each field.
+
+
+def state_name(result: Result, noise: float) -> str:
+    """A solve that went on to another mesh has samples of its own."""
+    last = result.ladder[-1]
+    return f"sample-state-noise{noise:.12g}-{last['n']}x{last['nt']}"
+
+
+def target_of(result: Result) -> float:
+    return float((result.settings["target"] or [result.observable_value])[0])
+
+
+def publish(run: Run, result: Result, state: Sampling, key: str, noise: float) -> None:
+    """The action in the exponent is the solve's, whose mesh may be finer than the samples'."""
+    assert state.steps
+    tally, steps, step = state.tallies[key], state.steps, noise / result.slope
+    unit, samples = math.exp(-result.action / noise), count_of(tally.done)
+    scaled = estimate(tally.weights[:, 0, TARGET])
+    tail = estimate(tally.weights[:, 0, TARGET], unit)
+    density = estimate(tally.weights[:, 1, TARGET], unit / abs(step))
+    caveats = _caveats(tally, tail.doubt, result.action / noise)
+    time_error = result.summary.get("time_error")
+    bias = None if time_error is None else time_error / noise + abs(steps.bias) + steps.bias_error
+    summary = {
+        "sampled_noise": noise,
+        "sampled_tail_probability": tail.value,
+        "sampled_tail_interval": None if caveats else tail.interval,
+        "sampled_log10_tail": _log10(scaled.value, result.action / noise),
+        "sampled_density": density.value,
+        "sampled_density_interval": None if caveats else density.interval,
+        "samples": samples,
+        "effective_samples": tail.effective_samples,
+        "largest_weight_share": tail.largest_share,
+        "sampled_time_bias": None if bias is None else math.expm1(min(bias, 100.0)),
+        "sampled_over_prefactor": _over_prefactor(result.summary, scaled.value, noise),
+        "sampled_steps": len(steps.nodes) - 1,
+        "sample_ranges": tally.done,
+        "sampled_caveats": caveats,
+    }
+    for text in (*caveats, *_biases(result, summary, noise)):
+        run.report.warn(text)
+    if (share := tally.spectral_tails / max(1, samples - tally.blown_up)) > UNRESOLVED_TAIL:
+        run.warn(
+            f"the grid is too coarse for noise {noise:g}: its outermost modes hold {share:.1%} of "
+            "the samples' enstrophy; solve more finely"
+        )
+    _write(run, result, state, tally, level_table(tally, unit, target_of(result), step))
+    others = [e for e in result.summary.get("sampled", []) if e["sampled_noise"] != noise]
+    run.finish(summary | {"sampled": sorted([*others, summary], key=lambda e: e["sampled_noise"])})
+
+
+def _caveats(tally: Tally, doubt: str | None, exponent: float) -> list[str]:
+    caveats = []
+    if doubt:
+        caveats.append(
+            f"the weights cannot be trusted, so there is no interval: {doubt}; raise --samples"
+        )
+    if tally.blown_up:
+        caveats.append(
+            f"{tally.blown_up} sample(s) blew up and count as no event, so there is no interval; "
+            "solve with more steps"
+        )
+    if -exponent < _SMALLEST_LOGARITHM:
+        caveats.append("the probability is too small for a number; read sampled_log10_tail")
+    return caveats
+
+
+def _biases(result: Result, summary: Mapping[str, Any], noise: float) -> list[str]:
+    """Those that matter beside the interval, which holds only the scatter of the samples."""
+    interval, texts = summary["sampled_tail_interval"], []
+    width = (interval[1] - interval[0]) / sum(interval) if interval else math.inf
+    space = result.summary.get("space_error")
+    biases = {
+        "time steps": summary["sampled_time_bias"],
+        "grid": None if space is None else math.expm1(min(space / noise, 100.0)),
+    }
+    for name, bias in biases.items():
+        if bias is None:
+            texts.append(f"the bias of the {name} is not known; solve with --max-error")
+        elif bias > max(_NOTABLE_BIAS, width):
+            texts.append(
+                f"the {name} may bias the probability by {bias:.0%}, which the interval does not "
+                f"hold; solve with --max-error {_NOTABLE_BIAS * noise / result.action:.0e}"
+            )
+    return texts
+
+
+def _log10(scaled: float, exponent: float) -> float | None:
+    return (math.log(scaled) - exponent) / math.log(10) if scaled else None
+
+
+def _over_prefactor(solution: Mapping[str, Any], scaled: float, noise: float) -> float | None:
+    if not solution.get("determinant"):
+        return None
+    constant = probabilities(solution, solution["determinant"], [noise])["prefactor"]
+    return float(scaled / (constant * math.sqrt(noise / (2 * math.pi))))
+
+
+def _write(run: Run, result: Result, state: Sampling, tally: Tally, levels: Any) -> None:
+    with run.create(SAMPLES_FILE) as writer:
+        writer.put("weights", tally.weights[:, 0, TARGET])
+        for name, table in levels.items():
+            writer.put(f"levels/{name}", table)
+        if tally.events is None or not (total := tally.weights[:, 0, TARGET].sum()):
+            return
+        top, rows = tally.events.shape[-1] - 1, (run.group.size, 1)
+        grid, n = Grid(top, run.group, run.device, rows, box=result.settings["box"]), 3 * top + 1
+        average = [{p: c[p, grid.ky] / total for p in ALL_SECTORS} for c in tally.events]
+        fields = {
+            name: Waves(grid, [average[c] for c in own]) for name, own in state.components.items()
+        }
+        names = put_flow(writer, fields, n)
+        writer.put("coordinates", xdmf.coordinates(n, grid.box))
+    run.group.on_root(lambda: xdmf.write_xdmf(run.folder / SAMPLES_FILE, n, grid, [(0.0, names)]))

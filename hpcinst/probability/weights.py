@@ -1,0 +1,92 @@
+"""The weights of steered samples: what they estimate, and whether they can be trusted."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from hpcinst.probability.ensemble import joined_spans
+
+LEVELS = np.arange(-1, 4)  # Around the target, in steps over which the tail falls by about e.
+TARGET = int(np.flatnonzero(LEVELS == 0)[0])
+_FEWEST_EFFECTIVE, _LARGEST_SHARE = 20, 0.15
+_HEAVIEST_TAIL, _ENOUGH_FOR_ANY_TAIL = 0.7, 100
+
+
+@dataclass
+class Tally:
+    """Weights are in units of exp(-S / eps), with the action S on the samples' own mesh."""
+
+    done: list[list[int]] = field(default_factory=list)  # Spans: seed, first and stop.
+    # For each sample, (tail or density, level).
+    weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, len(LEVELS))))
+    events: np.ndarray | None = None  # The weighted sum of their amplitudes.
+    spectral_tails: float = 0.0
+    blown_up: int = 0
+
+    def add(self, other: "Tally") -> None:
+        self.done = joined_spans(self.done + other.done)
+        self.weights = np.concatenate([self.weights, other.weights])
+        if other.events is not None:
+            self.events = other.events + (0.0 if self.events is None else self.events)
+        self.spectral_tails += other.spectral_tails
+        self.blown_up += other.blown_up
+
+
+def level_weights(excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of one sample, whose places lie so many levels beyond the target."""
+    beyond = excess.ravel() - LEVELS[:, None]
+    # Undoing the known fall of the density across a bin leaves it no bias of first order.
+    within = np.exp(np.clip(beyond, -0.5, 0.5)) * (np.abs(beyond) < 0.5)
+    return np.asarray(np.stack([beyond >= 0, within]) @ weights.ravel())
+
+
+class Estimate(NamedTuple):
+    value: float
+    interval: list[float] | None  # 95%, unless there is a `doubt`.
+    effective_samples: float
+    largest_share: float
+    doubt: str | None
+
+
+def estimate(weights: np.ndarray, unit: float = 1.0) -> Estimate:
+    if not weights.any():
+        return Estimate(0.0, None, 0.0, 1.0, "no sample reached the target")
+    shares, value = weights / weights.sum(), float(weights.mean() * unit)
+    effective, largest = float(1 / np.sum(shares**2)), float(shares.max())
+    doubt = None
+    if effective < _FEWEST_EFFECTIVE:
+        doubt = f"only {effective:.1f} samples count, of the {_FEWEST_EFFECTIVE} that are needed"
+    elif largest > _LARGEST_SHARE:
+        doubt = f"one sample holds {largest:.0%} of the estimate"
+    elif effective < _ENOUGH_FOR_ANY_TAIL and (index := tail_index(weights)) > _HEAVIEST_TAIL:
+        doubt = f"their tail is too heavy, with a Pareto index of {index:.2f}"
+    if doubt:
+        return Estimate(value, None, effective, largest, doubt)
+    # The sum is skewed, as large weights are more often missed than met.
+    scatter = np.std(shares, ddof=1) * len(shares) ** 0.5
+    skew = np.sum((shares - shares.mean()) ** 3) / scatter**3 if scatter else 0.0
+    quantile = scipy.special.stdtrit(effective, 0.975)
+    lean = skew * (2 * quantile**2 + 1) / 6
+    interval = [float(value * (1 + scatter * (lean + side * quantile))) for side in (-1, 1)]
+    return Estimate(value, interval, effective, largest, None)
+
+
+def tail_index(weights: np.ndarray) -> float:
+    """Of a generalised Pareto law through the largest, by probability-weighted moments."""
+    count = min(len(weights) // 5, int(3 * math.sqrt(len(weights))), np.count_nonzero(weights) - 1)
+    largest = np.sort(weights)[-count - 1 :]
+    excess = largest[1:] - largest[0]
+    moment = np.mean(excess * (1 - (np.arange(count) + 0.65) / count))
+    return float(2 - excess.mean() / (excess.mean() - 2 * moment)) if excess.any() else 0.0
+
+
+def level_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:
+    """Rows of an estimate and its interval, which is NaN where the weights give none."""
+    table = {"values": target + step * LEVELS}
+    for index, (name, scale) in enumerate((("tail_probability", 1), ("density", 1 / abs(step)))):
+        found = [estimate(column, unit * scale) for column in tally.weights[:, index].T]
+        table[name] = np.transpose([[e.value, *(e.interval or [np.nan] * 2)] for e in found])
+    return table

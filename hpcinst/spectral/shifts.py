@@ -1,0 +1,71 @@
+"""Fields under translation: a probe at many places, and a weighted sum of moved copies.
+
+Moving a standing wave by s along an axis keeps cos(k s) of it, and gives sin(k s) to its partner.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from hpcinst.spectral.grid import ALL_SECTORS, Grid
+from hpcinst.spectral.waves import Waves
+
+
+def read_at(
+    waves: Waves, terms: Iterable[tuple[int, int, np.ndarray]], places: Sequence[np.ndarray]
+) -> np.ndarray:
+    """This rank's share (x, y, z) of a probe's values, with its origin at each of these places.
+
+    A term is a component, a parity, and the weights on those amplitudes.
+    """
+    grid = waves.grid
+    modes = np.zeros((2, grid.top + 1, 2, len(grid.ky), 2, len(grid.kz)))
+    for component, parity, weights in terms:
+        for swapped, sign, amplitudes in _partners(waves.components[component], parity):
+            modes[_part(swapped)] += sign * (weights * amplitudes).swapaxes(0, 1)
+    values = modes.reshape([2 * len(k) for k in grid.k])
+    for turns in _turns(grid, places):
+        values = np.tensordot(values, turns, (0, 1))
+    return values
+
+
+def moved_sum(waves: Waves, weights: np.ndarray, places: Sequence[np.ndarray]) -> Waves:
+    """The sum of weights[i, j, l] u(. + (x_i, y_j, z_l))."""
+    grid = waves.grid
+    for turns in _turns(grid, places):
+        weights = np.tensordot(weights, turns, (0, 0))
+    modes = weights.reshape(2, grid.top + 1, 2, len(grid.ky), 2, len(grid.kz))
+    factors = [modes[_part(swapped)].swapaxes(0, 1) for swapped in ALL_SECTORS]
+    return Waves(
+        grid,
+        [
+            {p: sum(sign * factors[d] * a for d, sign, a in _partners(f, p)) for p in ALL_SECTORS}
+            for f in waves.components
+        ],
+    )
+
+
+def amplitude_scale(grid: Grid, radius: float) -> np.ndarray:
+    """From a probe's weights on plain waves to those on amplitudes, smoothed by a Gaussian."""
+    return np.asarray(
+        math.prod(
+            np.where(k, 2**0.5, 1.0) * np.exp(-((radius * k) ** 2) / 2) for k in grid.wavenumbers()
+        )
+    )
+
+
+def _partners(scalar: dict[int, np.ndarray], parity: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    """What feeds this parity: along which axes it is swapped, with what sign, and from what."""
+    for source, amplitudes in scalar.items():
+        swapped = source ^ parity
+        yield swapped, (-1) ** (swapped & parity).bit_count(), amplitudes
+
+
+def _part(swapped: int) -> tuple[int | slice, ...]:
+    return swapped & 1, slice(None), swapped >> 1 & 1, slice(None), swapped >> 2
+
+
+def _turns(grid: Grid, places: Sequence[np.ndarray]) -> list[np.ndarray]:
+    phases = (np.outer(x, k) for x, k in zip(places, grid.k, strict=True))
+    return [np.c_[np.cos(phase), np.sin(phase)] for phase in phases]

@@ -1,0 +1,84 @@
+"""A tail probability at any noise, from samples that are steered towards a saved minimiser."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError, InputError
+from hpcinst.probability.determinant import coarsest_good_mesh
+from hpcinst.probability.ensemble import count_of, pending
+from hpcinst.probability.pilot import choose_steps, lifted
+from hpcinst.probability.sampler import Sampler
+from hpcinst.probability.sampling import AVERAGED_TOP, Sampling, publish, target_of
+from hpcinst.probability.steering import Steering, steer
+from hpcinst.probability.weights import TARGET, Tally, level_weights
+from hpcinst.runs.run import Run
+from hpcinst.solver.model import FlowModel
+from hpcinst.spectral.shifts import moved_sum
+from hpcinst.storage.result import Result
+
+_SAMPLES_PER_ROUND = 16  # For each team, between two meetings of all.
+
+
+def sample(run: Run) -> None:
+    result, settings, noise = Result(run.folder), run.settings, run.settings.noise[0]
+    if len(result.settings["observable"]) > 1:
+        raise InputError(
+            f"{run.folder} has several constraints; sampling needs a single observable"
+        )
+    run.announce()
+    team, model, state = run.team(1), FlowModel.of(run), run.resume(Sampling)
+    base = coarsest_good_mesh(model, result)[0]
+    if state.proposal is None:
+        state.proposal = steer(model, result, base, noise, state.steering)
+        state.steering = Steering()
+    if state.steps is None:
+        state.steps = choose_steps(model, result, base, state.proposal, noise)
+        state.components = {k: list(v) for k, v in model.physics.equation.components.items()}
+        run.save()
+
+    key, mesh = f"{settings.seed} {settings.first_sample}", base.with_nodes(state.steps.nodes)
+    tally, own = state.tallies.setdefault(key, Tally()), replace(model, place=run.within(team))
+    sampler = Sampler(own, mesh, lifted(state.proposal, base, mesh), noise, result.slope)
+    run.report.stage(f"{settings.samples} samples on {mesh}")
+    teams, waiting = run.group.size // team.size, pending(settings, tally.done)
+    while batch := list(itertools.islice(waiting, teams * _SAMPLES_PER_ROUND)):
+        indices = batch[run.group.rank // team.size :: teams]
+        _run_round(run, result, sampler, state.steps.action, tally, indices)
+        count = count_of(tally.done)
+        run.report.progress(count / settings.samples, f"{count} of {settings.samples} samples")
+        run.save_if_due()
+    run.save()
+    publish(run, result, state, key, noise)
+
+
+def _run_round(
+    run: Run, result: Result, sampler: Sampler, action: float, tally: Tally, indices: list[int]
+) -> None:
+    seed, noise, found = run.settings.seed, run.settings.noise[0], Tally()
+
+    def work() -> None:
+        for index in indices:
+            one = Tally([[seed, index, index + 1]], np.zeros((1, *found.weights.shape[1:])))
+            try:
+                excess, log_weights, state = sampler.take(target_of(result), seed, 1, index)
+            except BlowUpError:
+                one.blown_up = 1
+            else:
+                weights = np.exp(np.minimum(log_weights + action / noise, 300.0))
+                one.weights[0] = level_weights(excess, weights)
+                one.spectral_tails = state.face_shares()[-1]
+                if one.weights[0, 0, TARGET]:
+                    events = moved_sum(state, weights * (excess >= 0), sampler.places)
+                    one.events = events.low_modes(AVERAGED_TOP)
+            found.add(one)
+
+    failure = run.in_teams(work)[1]
+    # Samples that ended before a stop still count.
+    joined = Tally()
+    for part in run.group.stream_to_root(found if sampler.problem.grid.group.is_root else Tally()):
+        joined.add(part)
+    tally.add(run.group.broadcast(joined))
+    if failure:
+        raise failure
