@@ -19,13 +19,13 @@ import hpcinst
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
 DIRECT = {"rings": 1000, "tube": 1000, "sheet": 1000}  # Samples at noise 250.
 FALLING = {"rings": {125: 1200, 45: 1500, 20: 800, 5: 400}, "sheet": {50: 1200, 10: 800}}
-QUIET = {"threads": 1, "picture": False}
+QUIET = {"threads": 1}
 
 
 def solved(out: Path, name: str) -> hpcinst.Result:
     observable, target = EVENTS[name]
     result = hpcinst.solve(
-        observable=observable, target=target, max_error=1e-5, out=out / name, **QUIET
+        observable=observable, target=target, max_error=1e-5, out=out / name, picture=False, **QUIET
     )
     return hpcinst.prefactor(result, noise=250, accuracy=0.1, **QUIET)
 
@@ -45,7 +45,7 @@ def show(name: str, result: hpcinst.Result, more: str = "") -> None:
 
 def linear(out: Path, ensemble: Path) -> None:
     case = {"observable": "strain", "target": -1e-4, "n": 8, "nt": 4, "ladder": False}
-    result = hpcinst.solve(**case, out=out / "linear", **QUIET)
+    result = hpcinst.solve(**case, out=out / "linear", picture=False, **QUIET)
     for exact in (1e-3, 1e-10, 1e-20, 1e-30):
         noise, covered, values = 2 * result.action / scipy.stats.norm.isf(exact) ** 2, 0, []
         for seed in range(100):

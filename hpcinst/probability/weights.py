@@ -76,7 +76,9 @@ def estimate(weights: np.ndarray, unit: float = 1.0) -> Estimate:
 
 def tail_index(weights: np.ndarray) -> float:
     """Of a generalised Pareto law through the largest, by probability-weighted moments."""
-    count = min(len(weights) // 5, int(3 * math.sqrt(len(weights))), np.count_nonzero(weights) - 1)
+    count = min(
+        len(weights) // 5, int(3 * math.sqrt(len(weights))), int(np.count_nonzero(weights)) - 1
+    )
     largest = np.sort(weights)[-count - 1 :]
     excess = largest[1:] - largest[0]
     moment = np.mean(excess * (1 - (np.arange(count) + 0.65) / count))

@@ -25,7 +25,7 @@ from hpcinst.storage.settings import tolerance_for
 
 COARSE = 5e-3  # The error at which far targets are approached, and branches are sought.
 _NEAR = 3.5  # The nonlinearity up to which a target is taken at once.
-_FAR = 10.0  # And that beyond which no first mesh holds an event.
+_FAR = 5.0  # And that beyond which no first mesh holds an event.
 _STRIDE, _SHORTEST_STRIDE = 1.45, 1.02  # From one stage's target to the next.
 _NEAREST_SHARE = 0.05  # Of the way to the target, for a first stage.
 _SCOUTED_STAGES = 3  # Further out, a random start only loses the event.
