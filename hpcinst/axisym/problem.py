@@ -51,6 +51,7 @@ class AxisymmetricProblem:
         self._impulses = intervals.copy()
         self._impulses[1:] += intervals[:-1]
         with np.errstate(over="ignore", invalid="ignore"):
+            self._tape.begin()
             return np.array([np.sum(self._probe * self._tape.run()[1])])
 
     def gradients(self, weights: np.ndarray) -> np.ndarray:

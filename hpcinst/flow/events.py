@@ -1,16 +1,23 @@
 """The paper's filtering: find extreme events in a field, and view each in a frame of its own."""
 
+import functools
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # It loads each of its parts on first use.
+
+from hpcinst.parallel.group import Group
+from hpcinst.spectral import calculus
+from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.waves import Waves
 
 WINDOW = 0.01
 RADII = np.linspace(0.0, 2.0, 17)
 ANGLES = np.arange(16) * (2 * np.pi / 16)
 HEIGHTS = np.linspace(-2.0, 2.0, 33)
 VIEW_SHAPE = (3, len(RADII), len(ANGLES), len(HEIGHTS))
-_MOST_VIEWS = 4
+_MOST_VIEWS, _FINEST_VIEW = 4, 128
 
 
 class Events(NamedTuple):
@@ -19,28 +26,23 @@ class Events(NamedTuple):
     total: np.ndarray  # The sum over all points of the vorticity (r, theta, z components).
 
 
-def gradient_field(cube: np.ndarray, size: int, box: float) -> np.ndarray:
-    """G[i, j, x, y, z] on a grid of any size, from the kept modes (3, k_x, k_y, k_z >= 0)."""
-    return at_points(np.stack([1j * k * cube for k in wavenumbers(cube, box)], axis=1), size)
+def gradient_layers(velocity: Waves, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """This rank's share of G[i, j, x, y, z] on a grid of any size, with each part's first z."""
+    k, x = velocity.grid.wavenumbers(), np.arange(size) * (velocity.grid.box / size)
+    entries = [calculus.derivative(f, axis, k) for f in velocity.components for axis in range(3)]
+    for first, values in Waves(velocity.grid, entries).layers(x, np.float32):
+        yield first, values.T.reshape(3, 3, size, size, len(values))
 
 
-def wavenumbers(cube: np.ndarray, box: float) -> list[np.ndarray]:
-    top = cube.shape[-1] - 1
-    axis = np.r_[0 : top + 1, -top:0] * (2 * np.pi / box)
-    return [axis[:, None, None], axis[None, :, None], axis[None, None, : top + 1]]
-
-
-def at_points(modes: np.ndarray, size: int) -> np.ndarray:
-    """Of an array of fields with two leading axes, in single precision."""
-    top, values = modes.shape[-1] - 1, modes.astype(np.complex64)
-    axis = np.r_[0 : top + 1, -top:0]
-    for dimension in (2, 3):
-        shape = list(values.shape)
-        shape[dimension] = size
-        padded = np.zeros(shape, np.complex64)
-        padded[(slice(None),) * dimension + (axis,)] = values
-        values = scipy.fft.ifft(padded, axis=dimension, norm="forward", overwrite_x=True)
-    return scipy.fft.irfft(values, size, norm="forward")
+def viewed_vorticity(velocity: Waves, size: int) -> np.ndarray:
+    """(3, x, y, z) on the grid that views are taken from, which does not grow with the field's."""
+    size = min(size, _FINEST_VIEW)
+    low = velocity.curl().low_modes((size - 1) // 2)
+    grid = Grid(low.shape[-1] - 1, Group(), velocity.grid.device, box=velocity.grid.box)
+    layers = Waves(grid, [dict(enumerate(c)) for c in low]).layers(
+        np.arange(size) * (grid.box / size), np.float32
+    )
+    return np.concatenate([values for _, values in layers]).T
 
 
 def vorticity_of(g: np.ndarray) -> np.ndarray:
@@ -65,10 +67,10 @@ def event_frame(g: np.ndarray, observable: str, value: float) -> np.ndarray:
 
 
 def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray, box: float) -> np.ndarray:
-    """Cylindrical components around a grid point, by linear interpolation on the refined grid."""
+    """Cylindrical components around a place, by linear interpolation on the refined grid."""
     r, theta, z = np.meshgrid(RADII, ANGLES, HEIGHTS, indexing="ij")
     local = np.stack([r * np.cos(theta), r * np.sin(theta), z]).reshape(3, -1)
-    points = centre[:, None] + frame.T @ local * (vorticity.shape[-1] / box)
+    points = (centre[:, None] + frame.T @ local) * (vorticity.shape[-1] / box)
     sampled = [
         scipy.ndimage.map_coordinates(part, points, order=1, mode="grid-wrap") for part in vorticity
     ]
@@ -78,41 +80,56 @@ def view(vorticity: np.ndarray, centre: np.ndarray, frame: np.ndarray, box: floa
     )
 
 
-def find_events(g: np.ndarray, observable: str, value: float, box: float) -> Events:
+def find_events(velocity: Waves, size: int, wanted: Mapping[str, float]) -> dict[str, Events]:
+    """On all ranks, for each observable at its value, on a grid of this size."""
+    if not wanted:
+        return {}
+    grid, found = velocity.grid, {name: list[np.ndarray]() for name in wanted}
+    for first, g in gradient_layers(velocity, size):
+        for name, value in wanted.items():
+            points = _within_window(g, name, value)
+            found[name].append(
+                np.c_[points + np.array([0, 0, first]), g[(..., *points.T)].reshape(9, -1).T]
+            )
+    vorticity, events = functools.cache(lambda: viewed_vorticity(velocity, size)), {}
+    for name, value in wanted.items():
+        rows = np.concatenate(grid.group.gather_all(np.concatenate(found[name])))
+        rows, views = rows[np.lexsort(rows.T[2::-1])], min(len(rows), _MOST_VIEWS)
+        total = np.zeros(VIEW_SHAPE)
+        for row in rows[((np.arange(views) + 0.5) * len(rows) / max(views, 1)).astype(int)]:
+            frame = event_frame(row[3:].reshape(3, 3), name, value)
+            total += view(vorticity(), row[:3] * (grid.box / size), frame, grid.box) * (
+                len(rows) / views
+            )
+        events[name] = Events(len(rows), views, total)
+    return events
+
+
+def _within_window(g: np.ndarray, observable: str, value: float) -> np.ndarray:
     """Points where |omega|, or the extreme eigenvalue of the strain, is within 1% of a value."""
-    vorticity = vorticity_of(g)
     if observable == "vorticity":
-        found = np.argwhere(np.abs(np.linalg.norm(vorticity, axis=0) / abs(value) - 1) < WINDOW)
-    else:
-        square = sum(g[i, i] ** 2 + (g[i, i - 1] + g[i - 1, i]) ** 2 / 2 for i in range(3))
-        # No eigenvalue of a traceless tensor exceeds sqrt(2/3) of its norm.
-        found = np.argwhere(square > 1.5 * ((1 - WINDOW) * value) ** 2)
-        tensors = np.moveaxis(g[(..., *found.T)], -1, 0)
-        extreme = (
-            np.linalg.eigvalsh(tensors + tensors.transpose(0, 2, 1))[:, 2 if value > 0 else 0] / 2
+        return np.argwhere(
+            np.abs(np.linalg.norm(vorticity_of(g), axis=0) / abs(value) - 1) < WINDOW
         )
-        found = found[np.abs(extreme / value - 1) < WINDOW]
-    views = min(len(found), _MOST_VIEWS)
-    total = np.zeros(VIEW_SHAPE)
-    for point in found[((np.arange(views) + 0.5) * len(found) / max(views, 1)).astype(int)]:
-        frame = event_frame(g[(..., *point)].astype(float), observable, value)
-        total += view(vorticity, point, frame, box) * (len(found) / views)
-    return Events(len(found), views, total)
+    square = sum(g[i, i] ** 2 + (g[i, i - 1] + g[i - 1, i]) ** 2 / 2 for i in range(3))
+    # No eigenvalue of a traceless tensor exceeds sqrt(2/3) of its norm.
+    found = np.argwhere(square > 1.5 * ((1 - WINDOW) * value) ** 2)
+    tensors = np.moveaxis(g[(..., *found.T)], -1, 0)
+    extreme = np.linalg.eigvalsh(tensors + tensors.transpose(0, 2, 1))[:, 2 if value > 0 else 0] / 2
+    return np.asarray(found[np.abs(extreme / value - 1) < WINDOW])
 
 
 def refined_size(n: int) -> int:
-    return max(n, min(2 * n, 128))
+    return max(n, min(2 * n, _FINEST_VIEW))
 
 
-def view_of_origin(velocity: np.ndarray, observable: str, value: float, box: float) -> np.ndarray:
-    """An instanton (3, n, n, n), seen as its events are."""
-    n = velocity.shape[-1]
-    top = (n - 1) // 3
-    axis = np.r_[0 : top + 1, -top:0]
-    cube = scipy.fft.rfftn(velocity, axes=(1, 2, 3), norm="forward")[:, axis][:, :, axis, : top + 1]
-    g = gradient_field(cube, refined_size(n), box)
-    frame = event_frame(g[..., 0, 0, 0].astype(float), observable, value)
-    return view(vorticity_of(g), np.zeros(3), frame, box)
+def view_of_origin(velocity: Waves, observable: str, value: float) -> np.ndarray:
+    """An instanton on one rank, seen as its events are."""
+    frame = event_frame(
+        next(gradient_layers(velocity, 1))[1].reshape(3, 3).astype(float), observable, value
+    )
+    vorticity = viewed_vorticity(velocity, refined_size(3 * velocity.grid.top + 2))
+    return view(vorticity, np.zeros(3), frame, velocity.grid.box)
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:

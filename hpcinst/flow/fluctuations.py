@@ -1,12 +1,13 @@
 """The operator A = P (slope . Hessian of O) P at a solution, split by its symmetry."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 
 from hpcinst.flow import groups
-from hpcinst.flow.controls import ColumnMap, column_change, to_columns, to_rows
+from hpcinst.flow.controls import ColumnMap, column_change
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.space import Space
@@ -18,8 +19,8 @@ from hpcinst.spectral.waves import Waves
 class Fluctuations:
     """P projects off `normals`, the gradients of the constraints.
 
-    `problem` is varied. If it lives on one rank while the controls are spread over several,
-    each rank takes a product of its own.
+    `problem` is varied. If it lives on a team of the ranks that the controls are spread over,
+    each team takes a product of its own.
     """
 
     def __init__(
@@ -67,22 +68,44 @@ class Fluctuations:
         directions = [self.join(parts) for parts in batch]
         directions += [self.space.zeros()] * (self.batch - len(batch))
         product = self.problem.hessian_product(self._x, self._slope, self._deal(directions))
-        if self.batch > 1:
-            product = to_rows(self.space, product, self._widths)
-        columns = consecutive(self._widths)[: len(batch)]
-        return [self.split(product[:, block.start : block.stop]) for block in columns]
+        return [self.split(part) for part in self._collect(product)[: len(batch)]]
 
     def final_variation(self, direction: Array) -> dict[str, Waves]:
         return self.problem.final_fields(self._x, direction)
 
-    @property
-    def _widths(self) -> list[int]:
-        return [self.space.columns] * self.batch
-
     def _deal(self, vectors: list[Array]) -> Array:
-        """Give vector r, whole, to rank r."""
+        """Give vector j to team j."""
         if self.batch == 1:
             return vectors[0]
-        return to_columns(
-            self.space, self.space.device.xp.concatenate(vectors, axis=1), self._widths
-        )
+        xp, space, (spread, dealt) = self.space.device.xp, self.problem.space, self._routes
+        receive = xp.empty(len(space.own) * self.space.columns, np.float64)
+        send = xp.stack(vectors).reshape(-1)
+        space.device.exchange(self.space.group)(send, spread, receive, dealt)
+        return receive.reshape(len(space.own), self.space.columns)
+
+    def _collect(self, product: Array) -> Array:
+        """The inverse of `_deal`."""
+        if self.batch == 1:
+            return product[None]
+        xp, (spread, dealt) = self.space.device.xp, self._routes
+        receive = xp.empty(self.batch * self.space.size, np.float64)
+        send = xp.ascontiguousarray(product).reshape(-1)
+        self.space.device.exchange(self.space.group)(send, dealt, receive, spread)
+        return receive.reshape(self.batch, *self.space.shape)
+
+    @functools.cached_property
+    def _routes(self) -> tuple[list[range], list[range]]:
+        """For each rank, what it gets of this one's vectors, and what it gives to its team's."""
+        whole, team = self.space, self.problem.space
+
+        def common(other: range, own: range, before: int = 0) -> range:
+            first = max(other.start, own.start)
+            start = (before + first - own.start) * whole.columns
+            return range(start, start + max(0, min(other.stop, own.stop) - first) * whole.columns)
+
+        spread = [
+            common(rows, whole.own, j * len(whole.own))
+            for j in range(self.batch)
+            for rows in team.blocks
+        ]
+        return spread, [common(rows, team.own) for rows in whole.blocks]

@@ -1,5 +1,6 @@
 """The instanton problem on a mesh: controls in, observables and their derivatives out."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcinst.errors import BlowUpError
+from hpcinst.errors import BlowUpError, Stopped
 from hpcinst.flow.controls import Layout, to_columns, to_rows
 from hpcinst.flow.injection import Injection
 from hpcinst.flow.kernels import slots_for
@@ -15,15 +16,16 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.observables import second_derivative
 from hpcinst.flow.physics import Physics
 from hpcinst.flow.probes import Reader
+from hpcinst.flow.progress import ADJOINT, SENSITIVITIES, Keeper, Progress, Question, thinned
 from hpcinst.flow.stepping import Force, Stepper
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.space import Space
 from hpcinst.optimize.tape import Tape
-from hpcinst.parallel.device import Array, Device
+from hpcinst.parallel.device import Array, Device, Operation
 from hpcinst.parallel.group import Group
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
-from hpcinst.spectral.product import Program, play
-from hpcinst.spectral.slabs import Workspace
+from hpcinst.spectral.product import Program, replayed
+from hpcinst.spectral.slabs import Wire, Workspace
 from hpcinst.spectral.waves import Waves
 
 # Is told of each step on the way back, with the state before it and the adjoint after it.
@@ -37,6 +39,8 @@ class Ranks(NamedTuple):
     device: Device
     process_grid: tuple[int, int] = (1, 1)
     poll: Callable[[], None] = lambda: None
+    wire: Wire = Wire()
+    keeper: Keeper | None = None
 
 
 class Drive:
@@ -78,7 +82,11 @@ class FlowProblem:
         self, physics: Physics, mesh: Mesh, ranks: Ranks, schedule: Schedule, varied: bool = False
     ) -> None:
         self.physics, self.mesh, self.schedule, self._ranks = physics, mesh, schedule, ranks
-        device, equation, workspace = ranks.device, physics.equation, Workspace(ranks.device)
+        device, equation, workspace = (
+            ranks.device,
+            physics.equation,
+            Workspace(ranks.device, ranks.wire),
+        )
         parts = (0, *(variation_shifts(mesh.sectors) if varied else ()))
         self.slots = slots = slots_for(equation.structure, mesh.sectors, parts)
         by_top = {
@@ -109,7 +117,8 @@ class FlowProblem:
         self._stages = buffers[len(held) + 2 :]
         self._tape = Tape(schedule, states, self._advance)
         self._at(0, states[0])[...] = physics.initial_state(self.steppers[0].grid, slots)
-        self._programs: dict[tuple[int, ...], Program] = {}
+        self._programs: dict[tuple[int, ...], Operation] = {}
+        self._progress = Progress()
         self._evaluated: Array | None = None
         self.readings: list[np.ndarray] = []  # Of each observable's probes.
 
@@ -131,7 +140,7 @@ class FlowProblem:
         """With a direction, their derivative along it."""
         if direction is not None or x is not self._evaluated:
             self._run(x, *([] if direction is None else [direction]))
-        return self._fields(-1, self._tape.final, direction is not None)
+        return self._fields(-1, self._final_buffer(), direction is not None)
 
     def trajectory(self, x: Array, nodes: Sequence[int]) -> Iterator[dict[str, Waves]]:
         """The fields at these nodes, in ascending order."""
@@ -146,18 +155,33 @@ class FlowProblem:
 
     def pull_back(self, weights: np.ndarray, watch: Watch | None = None) -> Array:
         """The gradient of weights.O for the last drive, at the control that was run last."""
-        self._start_adjoint(weights)
-        self.drives[-1].sensitivities.fill(0)
-        for step, state in self._tape.backwards():
-            self._ranks.poll()
-            if watch:
-                watch(step, self._at(step, state), self._at(step + 1, self._adjoint))
-            self._play(self._retreat, step, state)
+        progress, gains = self._progress, self.drives[-1].sensitivities
+        if not watch and progress.back_to and progress.weights == list(weights):
+            self._load(ADJOINT, self._adjoint)
+            self._load(SENSITIVITIES, gains.reshape(-1))
+        else:
+            progress.back_to = None
+            self._start_adjoint(weights)
+            gains.fill(0)
+            progress.back_to, progress.weights = self.mesh.nt, list(map(float, weights))
+        with self._keeping_work(going_back=True):
+            for step, state in self._tape.backwards(progress.back_to):
+                self._ranks.poll()
+                if watch:
+                    watch(step, self._at(step, state), self._at(step + 1, self._adjoint))
+                if self.schedule.keep_stages and step not in self._tape.taken:
+                    self._play(self._stages_only, step, state)
+                self._play(self._retreat, step, state)
+                progress.back_to = step
         return self.drives[-1].gradient()
 
     @property
     def final(self) -> Array:
-        return self._at(-1, self._tape.final)
+        return self._at(-1, self._final_buffer())
+
+    def _final_buffer(self) -> Array:
+        with self._keeping_work():
+            return self._tape.run()
 
     def _at(self, node: int, buffer: Array) -> Array:
         shape = self.steppers[node].shape
@@ -171,12 +195,54 @@ class FlowProblem:
         self._evaluated = None
         for drive, control in zip(self.drives, controls, strict=False):
             drive.set(control)
-        self._tape.run()
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.readings = [reader.read(self.final) for reader in self._readers]
-            if not all(np.isfinite(reading).all() for reading in self.readings):
-                raise BlowUpError(self._time_of_overflow(controls[0]), self.mesh.nt)
-        self._evaluated = controls[0]
+        keeper, spaces = self._ranks.keeper, (drive.space for drive in self.drives)
+        question = Question(self._identity, list(zip(spaces, controls, strict=False)))
+        progress = self._progress = keeper.recall(question) if keeper else Progress()
+        known = (name for name in progress.arrays if name.isdigit())
+        self._tape.begin({int(name): functools.partial(self._load, name) for name in known})
+        if progress.readings is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                readings = [reader.read(self.final) for reader in self._readers]
+                if not all(np.isfinite(reading).all() for reading in readings):
+                    raise BlowUpError(self._time_of_overflow(controls[0]), self.mesh.nt)
+            progress.readings = readings
+        self.readings, self._evaluated = progress.readings, controls[0]
+
+    @functools.cached_property
+    def _identity(self) -> str:
+        device, names = self.space.device, [o.name for o in self.physics.observables]
+        layout = self.grid.process_grid, device.width, device.precision, self._ranks.wire.single
+        return f"{self.mesh!r} {len(self.slots)} {names} {layout}"
+
+    def _load(self, name: str, buffer: Array) -> None:
+        values = self._progress.arrays[name]()[: buffer.size]
+        buffer[: values.size] = self.space.device.from_host(values)
+
+    @contextlib.contextmanager
+    def _keeping_work(self, going_back: bool = False) -> Iterator[None]:
+        """A stop comes between two steps, where the tape and the adjoint are whole."""
+        try:
+            yield
+        except Stopped:
+            if keeper := self._ranks.keeper:
+                progress, nt, to_host = self._progress, self.mesh.nt, self.space.device.to_host
+                held = {str(step): self._at(step, s) for step, s in self._tape.held().items()}
+                if going_back:
+                    held |= {ADJOINT: self._adjoint, SENSITIVITIES: self.drives[-1].sensitivities}
+                arrays = progress.arrays | {
+                    k: functools.partial(to_host, v) for k, v in held.items()
+                }
+                steps = [int(name) for name in arrays if name.isdigit()]
+                kept = thinned(steps, progress.back_to - 1 if progress.back_to else max(steps))
+                progress.arrays = {
+                    k: v for k, v in arrays.items() if not k.isdigit() or int(k) in kept
+                }
+                keeper.keep(
+                    1 - 2 * progress.back_to / (3 * nt)
+                    if progress.back_to
+                    else max(steps) / (3 * nt)
+                )
+            raise
 
     def _time_of_overflow(self, x: Array) -> float:
         """Found afterwards, so that ordinary steps need no check and no synchronisation."""
@@ -189,10 +255,10 @@ class FlowProblem:
 
     def _play(self, prepare: Callable[..., Program], step: int, *buffers: Array) -> None:
         """All buffers are fixed, so a step is prepared once."""
-        key = step, *map(id, buffers)
+        key = step, hash(prepare), *map(id, buffers)
         if key not in self._programs:
-            self._programs[key] = prepare(step, *buffers)
-        play(self._programs[key], self.space.device)
+            self._programs[key] = replayed(prepare(step, *buffers), self.steppers[step].grid)
+        self._programs[key]()
 
     def _stages_of(self, step: int) -> list[Array]:
         later = len(self.mesh.scheme.b) - 1
@@ -213,11 +279,12 @@ class FlowProblem:
         pad = functools.partial(stepper.grid.resize, small, after.grid, self._at(step + 1, target))
         return [*self._forward(step, u, small), ("kernels", pad)]
 
+    def _stages_only(self, step: int, source: Array) -> Program:
+        return self._forward(step, self._at(step, source), None)
+
     def _retreat(self, step: int, source: Array) -> Program:
         (stepper, after), drive = self.steppers[step : step + 2], self.drives[-1]
-        program = (
-            [] if self.schedule.keep_stages else self._forward(step, self._at(step, source), None)
-        )
+        program = [] if self.schedule.keep_stages else self._stages_only(step, source)
         z = out = self._at(step, self._adjoint)
         if stepper is not after:
             z, large = stepper.scratch("resized"), self._at(step + 1, self._adjoint)

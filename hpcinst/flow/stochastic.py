@@ -15,7 +15,7 @@ from hpcinst.flow.problem import Ranks
 from hpcinst.flow.schemes import HEUN
 from hpcinst.flow.stepping import Force, Stepper
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
-from hpcinst.spectral.product import play
+from hpcinst.spectral.product import replayed
 from hpcinst.spectral.slabs import Workspace
 from hpcinst.spectral.waves import Waves
 
@@ -75,10 +75,10 @@ class Simulation:
         self._initial, self.state = physics.initial_state(grid, slots), grid.zeros(len(slots))
         self._forces = grid.device.zeros(min(steps, _STEPS_PER_UPLOAD), len(own))
         self._reader = Reader(grid, equation, slots, VELOCITY_GRADIENT, 0.0)
-        stepper = Stepper(grid, equation, HEUN, slots, Workspace(grid.device))
+        stepper = Stepper(grid, equation, HEUN, slots, Workspace(grid.device, ranks.wire))
         forces = [[Force(injection, [row, row])] * (noise > 0) for row in self._forces]
         *self._forced, self._unforced = (
-            stepper.forward(self._h, self.state, stepper.stages, self.state, force)
+            replayed(stepper.forward(self._h, self.state, stepper.stages, self.state, force), grid)
             for force in [*forces, []]
         )
 
@@ -91,9 +91,9 @@ class Simulation:
             if self._waves is not None:
                 noise = np.stack([self._waves @ self._noise(index, step) for step in steps])
                 self._forces[: len(steps)] = device.from_host(noise, device.real)
-            for program in self._forced[: len(steps)]:
+            for step in self._forced[: len(steps)]:
                 self._poll()
-                play(program, device)
+                step()
             with np.errstate(over="ignore", invalid="ignore"):
                 # Growth this far beyond any physical value overflows within a step or two.
                 if not np.abs(self._reader.read(self.state)).max() < 1e3 / self._h:
@@ -106,7 +106,7 @@ class Simulation:
         """
         self.sample(index)
         final = self._physics.fields(self.grid, self.slots, self.state)
-        play(self._unforced, self.grid.device)
+        self._unforced()
         later = self._physics.fields(self.grid, self.slots, self.state)
         with np.errstate(over="ignore", invalid="ignore"):
             before, after = (sum(f.mean_square() for f in each.values()) for each in (final, later))

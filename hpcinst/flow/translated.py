@@ -1,13 +1,13 @@
 """An observable with its origin moved to many places of one field."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from hpcinst.flow.equation import Equation
 from hpcinst.flow.observables import Observable
 from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.shifts import amplitude_scale, read_at
+from hpcinst.spectral.shifts import amplitude_scale, at_places, probe_field
 from hpcinst.spectral.waves import Waves
 
 _TRIAL_SIZES = (1e-3, 1.0, 1e3)
@@ -37,11 +37,20 @@ class Translated:
 
     def values(self, state: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
         """On all ranks, (x, y, z). `state` has all components."""
-        readings = state.grid.group.sum([read_at(state, terms, places) for terms in self._probes])
+        return self._of(np.moveaxis(at_places(self._readings(state), places), 0, -1))
+
+    def layers(self, state: Waves, x: np.ndarray) -> Iterator[np.ndarray]:
+        """This rank's share of the values at these coordinates along each axis."""
+        return (self._of(readings) for _, readings in self._readings(state).layers(x))
+
+    def _readings(self, state: Waves) -> Waves:
+        return Waves(state.grid, [probe_field(state, terms) for terms in self._probes])
+
+    def _of(self, readings: np.ndarray) -> np.ndarray:
         if self.is_linear:
-            return np.asarray(readings[0])
-        each = np.moveaxis(readings, 0, -1).reshape(-1, *self._shape)
-        return np.reshape([self._observable.value(r) for r in each], readings.shape[1:])
+            return readings[..., 0]
+        each = readings.reshape(-1, *self._shape)
+        return np.reshape([self._observable.value(r) for r in each], readings.shape[:-1])
 
     def _linear_weights(self) -> np.ndarray | None:
         trials = np.random.default_rng(0).standard_normal((4, *self._shape))

@@ -1,9 +1,15 @@
-"""A checkpoint schedule, played on real states."""
+"""A checkpoint schedule, played on real states.
 
-from collections.abc import Callable, Iterator, Sequence
+A slot is filled only when its state is needed, from the nearest earlier one. That may be a state
+which an interrupted run has left, so a sweep can be taken up anywhere.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hpcinst.optimize.checkpoints import Advance, Reverse, Schedule
 from hpcinst.parallel.device import Array
+
+Loaders = Mapping[int, Callable[[Array], None]]  # Each puts the state before its step into a slot.
 
 
 class Tape:
@@ -18,38 +24,59 @@ class Tape:
         states: Sequence[Array],
         advance: Callable[[int, Array, Array], None],
     ) -> None:
-        self._advance, self._steps = advance, schedule.steps
-        actions = list(schedule)
-        turn = next(index for index, action in enumerate(actions) if isinstance(action, Reverse))
-        self._outward, self._homeward = actions[:turn], actions[turn:]
+        self._advance, self._steps, self._actions = advance, schedule.steps, list(schedule)
         self._slots = list(states)
         self.initial, self.final = self._slots[0], self._slots[-1]
-        self._reusable = schedule.slots >= schedule.steps
-        self._recorded = False
+        self.begin()
+
+    def begin(self, known: Loaders | None = None) -> None:
+        """For another control."""
+        self._known, self._held = known or {}, {0: 0}
+        self.taken: set[int] = set()  # The steps that have been computed.
 
     def run(self) -> Array:
-        """Step from `initial` to `final`, leaving checkpoints."""
-        self._recorded = False
-        for action in self._outward:
-            assert isinstance(action, Advance)
-            self._play(action)
-        self._advance(self._steps - 1, self._slots[self._homeward[0].slot], self.final)
-        self._recorded = True
+        """The final state. The way there leaves checkpoints."""
+        last = len(self._slots) - 1
+        if self._held.get(last) != self._steps:
+            chain = next(self._chains())
+            self._fill([*enumerate(chain), (last, self._steps)])
         return self.final
 
-    def backwards(self) -> Iterator[tuple[int, Array]]:
-        """Each step with the state before it, last first."""
-        if not self._recorded:
-            self.run()
-        self._recorded = self._reusable
-        for action in self._homeward:
-            if isinstance(action, Advance):
-                self._play(action)
-            else:
-                yield action.step, self._slots[action.slot]
+    def backwards(self, stop: int | None = None) -> Iterator[tuple[int, Array]]:
+        """Each step below `stop` with the state before it, last first."""
+        for chain in self._chains():
+            if stop is None or chain[-1] < stop:
+                if self._held.get(len(chain) - 1) != chain[-1]:
+                    self._fill(list(enumerate(chain)))
+                yield chain[-1], self._slots[len(chain) - 1]
 
-    def _play(self, action: Advance) -> None:
-        source, target = self._slots[action.slot], self._slots[action.slot + 1]
-        for step in range(action.start, action.stop):
-            self._advance(step, source, target)
-            source = target
+    def held(self) -> dict[int, Array]:
+        """The states in the slots, by the step that follows each."""
+        return {step: self._slots[slot] for slot, step in self._held.items()}
+
+    def _chains(self) -> Iterator[list[int]]:
+        """For each step on the way back, those that the slots hold, up to its own."""
+        chain = [0]
+        for action in self._actions:
+            del chain[action.slot + 1 :]
+            if isinstance(action, Advance):
+                chain.append(action.stop)
+            elif isinstance(action, Reverse):
+                yield chain
+
+    def _fill(self, wanted: list[tuple[int, int]]) -> None:
+        """Give the last of these slots its step, by way of as few of the others as need it."""
+        first = len(wanted) - 1
+        while self._held.get(wanted[first][0]) != wanted[first][1]:
+            (slot, step), below = wanted[first], wanted[first - 1][1]
+            if nearest := max((s for s in self._known if below < s <= step), default=0):
+                self._known[nearest](self._slots[slot])
+                self._held[slot] = nearest
+                break
+            first -= 1
+        source = wanted[first][0]
+        for slot, stop in wanted[first:]:
+            for step in range(self._held[source], stop):
+                self._advance(step, self._slots[source], self._slots[slot])
+                self._held[slot], source = step + 1, slot
+                self.taken.add(step)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcinst.parallel import llvm, machine
-from hpcinst.parallel.exchange import Exchange, HostExchange
+from hpcinst.parallel.exchange import BESIDE, Exchange, HostExchange
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.timing import Timer
 from hpcinst.parallel.tracing import Kernel
@@ -20,6 +20,14 @@ from hpcinst.parallel.tracing import Kernel
 Array: TypeAlias = NDArray[Any]  # On the device. CuPy's arrays have the same interface.
 Operation = Callable[[], Any]
 _CACHE_LINE = 64
+
+
+def in_turn(operations: Sequence[Operation]) -> Operation:
+    def run() -> None:
+        for operation in operations:
+            operation()
+
+    return run
 
 
 class Device(abc.ABC):
@@ -43,6 +51,18 @@ class Device(abc.ABC):
 
     def from_host(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
+
+    def recorded(self, operations: Sequence[Operation]) -> Operation:
+        """For operations that only launch work on fixed arrays."""
+        return in_turn(operations)
+
+    @abc.abstractmethod
+    def overlaps(self, group: Group) -> bool:
+        """Whether to hide this group's exchanges behind work. All its ranks say the same."""
+
+    @abc.abstractmethod
+    def beside(self, exchange: Operation, work: Operation) -> None:
+        """Both at once, after all that came before, and before all that follows."""
 
     @abc.abstractmethod
     def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
@@ -82,6 +102,7 @@ class Cpu(Device):
         self.exchange_name = "shared memory where possible" if shares else "mpi"
         self._neighbours = neighbours
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        self._courier = ThreadPoolExecutor(1, BESIDE)
 
     def zeros(self, *shape: int) -> Array:
         size = math.prod(shape)
@@ -108,6 +129,14 @@ class Cpu(Device):
 
         return run
 
+    def overlaps(self, group: Group) -> bool:
+        return group.node.size < group.size and group.allows_threads
+
+    def beside(self, exchange: Operation, work: Operation) -> None:
+        under_way = self._courier.submit(exchange)
+        work()
+        under_way.result()
+
     def to_host(self, array: Array) -> np.ndarray:
         return array
 
@@ -118,7 +147,7 @@ class Cpu(Device):
         """The CPU's work is done when a call returns."""
 
     def free_memory(self) -> int:
-        return machine.free_memory() // self._neighbours
+        return machine.free_memory(self._neighbours)
 
     def describe(self) -> str:
         return f"cpu, {self.threads} thread{'s' * (self.threads > 1)} per rank"

@@ -1,8 +1,10 @@
 """One GPU per rank, through CuPy."""
 
 import functools
+import itertools
 import math
 import socket
+from collections.abc import Sequence
 from typing import Any
 
 import cupy
@@ -10,7 +12,7 @@ import numpy as np
 from cupy.cuda import cufft
 
 from hpcinst.parallel import cuda
-from hpcinst.parallel.device import Array, Device, Operation
+from hpcinst.parallel.device import Array, Device, Operation, in_turn
 from hpcinst.parallel.exchange import Exchange
 from hpcinst.parallel.gpu_exchange import EXCHANGES, choose_exchange
 from hpcinst.parallel.group import Group
@@ -38,7 +40,8 @@ class Gpu(Device):
             )
         self.exchange_name = choose_exchange(exchange, group, shared)
         self._exchanges: dict[Group, Exchange] = {}
-        self._plans: dict[tuple[int, ...], Any] = {}
+        # The default stream would wait for a blocking one, and cannot be captured.
+        self._second = cupy.cuda.Stream(non_blocking=True)
 
     def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
         if not all(extents):
@@ -52,16 +55,42 @@ class Gpu(Device):
         blocks = cuda.blocks_for(math.prod(extents))
         return functools.partial(launch, (blocks,), (cuda.THREADS_PER_BLOCK,), typed)
 
-    def plan_fft(self, lines: Array, sign: int) -> Operation:
-        """Unscaled and in place, down the columns, of which each two are one of complex numbers."""
+    def plan_fft(self, lines: Array, sign: int, plans: dict[object, Any]) -> Operation:
+        """Unscaled and in place, down the columns, of which each two are one of complex numbers.
+
+        Each of the `plans` holds a work area, so they belong to a problem and go with it.
+        """
         double, (n, pitch) = self.precision == "double", lines.shape
-        key = n, pitch
-        if key not in self._plans:
+        if (n, pitch) not in plans:
             kind, layout = cufft.CUFFT_Z2Z if double else cufft.CUFFT_C2C, ((n,), pitch // 2, 1)
-            self._plans[key] = cufft.PlanNd((n,), *layout, *layout, kind, pitch // 2, "C", 0, None)
+            plans[n, pitch] = cufft.PlanNd((n,), *layout, *layout, kind, pitch // 2, "C", 0, None)
         data = lines.reshape(-1).view(np.complex128 if double else np.complex64)
         direction = cufft.CUFFT_FORWARD if sign < 0 else cufft.CUFFT_INVERSE
-        return functools.partial(self._plans[key].fft, data, data, direction)
+        return functools.partial(plans[n, pitch].fft, data, data, direction)
+
+    def recorded(self, operations: Sequence[Operation]) -> Operation:
+        """A CUDA graph, from the second call on. The first compiles and loads the kernels."""
+        plain, calls = in_turn(operations), itertools.count()
+
+        @functools.cache
+        def graph() -> Any:
+            with self._second:
+                self._second.begin_capture()
+                plain()
+                return self._second.end_capture()
+
+        return lambda: graph().launch() if next(calls) else plain()
+
+    def overlaps(self, group: Group) -> bool:
+        return True
+
+    def beside(self, exchange: Operation, work: Operation) -> None:
+        first = cupy.cuda.get_current_stream()
+        self._second.wait_event(first.record())
+        work()  # It is only queued, so the card has it while MPI holds up the host.
+        with self._second:
+            exchange()
+        first.wait_event(self._second.record())
 
     def to_host(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)

@@ -9,7 +9,7 @@ import cupyx
 import numpy as np
 
 from hpcinst.errors import InputError
-from hpcinst.parallel.exchange import Blocks, Exchange
+from hpcinst.parallel.exchange import Blocks, Exchange, messages
 from hpcinst.parallel.group import Group
 
 
@@ -28,7 +28,7 @@ class StagedExchange(Exchange):
             send[part].get(out=outgoing[part])
         # This also waits for the last exchange's uploads, before `incoming` is overwritten.
         cupy.cuda.get_current_stream().synchronize()
-        self._alltoall(outgoing, send_blocks, incoming, receive_blocks)
+        self._by_mpi(outgoing, send_blocks, incoming, receive_blocks)
         for part in _runs(receive_blocks):
             receive[part].set(incoming[part])
 
@@ -46,7 +46,7 @@ class CudaAwareExchange(Exchange):
         self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
     ) -> None:
         cupy.cuda.get_current_stream().synchronize()  # MPI knows nothing of streams.
-        self._alltoall(send, send_blocks, receive, receive_blocks)
+        self._by_mpi(send, send_blocks, receive, receive_blocks)
 
 
 class NcclExchange(Exchange):
@@ -71,10 +71,8 @@ class NcclExchange(Exchange):
             (self._comm.send, send, send_blocks),
             (self._comm.recv, receive, receive_blocks),
         ):
-            for peer, block in enumerate(blocks):
-                if block:
-                    address = buffer.data.ptr + block.start * buffer.itemsize
-                    post(address, len(block), kind, peer, stream)
+            for peer, part in messages(blocks, self.group.rank):
+                post(buffer[part].data.ptr, part.stop - part.start, kind, peer, stream)
         self._nccl.groupEnd()
 
 

@@ -57,8 +57,8 @@ class Group:
         """Send value r to rank r, and get one from each rank."""
         return self._large_messages.alltoall(values) if self.size > 1 else values
 
-    def broadcast(self, value: T) -> T:
-        return self.comm.bcast(value) if self.size > 1 else value
+    def broadcast(self, value: T, source: int = 0) -> T:
+        return self._large_messages.bcast(value, source) if self.size > 1 else value
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run a task on the first rank; all ranks get its value, or raise its error."""
@@ -101,6 +101,13 @@ class Group:
         from mpi4py import MPI
 
         return Group(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
+
+    @functools.cached_property
+    def allows_threads(self) -> bool:
+        """Whether a second thread may call MPI while the first does not."""
+        from mpi4py import MPI
+
+        return all(self.gather_all(MPI.Query_thread() >= MPI.THREAD_SERIALIZED))
 
     def team(self, size: int) -> Group:
         """This rank's part when the group is cut into teams of `size` consecutive ranks."""

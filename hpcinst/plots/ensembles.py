@@ -10,7 +10,8 @@ from hpcinst.flow import events
 from hpcinst.plots import style
 from hpcinst.plots.branches import curves
 from hpcinst.probability.formulas import probabilities
-from hpcinst.storage.result import Result
+from hpcinst.storage.fields import saved_waves
+from hpcinst.storage.result import RESULT_FILE, Result
 
 _FEWEST_COUNTS = 30
 
@@ -108,7 +109,9 @@ def compare_events(ensemble: Result, instanton: Result) -> dict[str, Any] | None
         return None
     average, view = (
         ensemble.array(f"{name}/conditional_average"),
-        events.view_of_origin(instanton.velocity, name, value, instanton.settings["box"]),
+        events.view_of_origin(
+            saved_waves(instanton.folder / RESULT_FILE, "velocity", 42), name, value
+        ),
     )
     return {
         "observable": name, "value": wanted, "average": average, "instanton": view,

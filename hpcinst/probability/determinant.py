@@ -125,7 +125,7 @@ def _section(
     if record.done and record.done["accuracy"] <= accuracy:
         return record.done
     place, allowed, bases = model.place, 2 * np.log1p(accuracy), record.krylov
-    spectrum = modes.Spectrum(model, point, _MOST_VECTORS, bases, _fits_one_rank(model, point))
+    spectrum = modes.Spectrum(model, point, _MOST_VECTORS, bases, spread=True)
     krylov = spectrum.krylov
     title = f"{point.mesh}, {len(krylov.bases)} sector(s)"
     title += f", section {index + 1} of {SECTIONS}" if index else ""
@@ -180,14 +180,3 @@ def coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
             return mesh_of(model, result, index), float(changes[index:].sum())
     chosen = bool(result.settings["max_error"])
     return mesh_of(model, result), result.action_error / result.action if chosen else 0.0
-
-
-def _fits_one_rank(model: FlowModel, point: modes.Point) -> bool:
-    """Whole products on single ranks need no exchange, but each rank needs room for one."""
-    group, mesh = model.place.group, model.reduced(point.mesh, point.kept)
-    if not 1 < group.size <= 16:  # A wider band wastes products.
-        return False
-    try:
-        return model.plan(mesh, True, 0, group.team(1)).schedule.slots >= mesh.nt
-    except InputError:
-        return False

@@ -1,14 +1,17 @@
-"""The values that the observables take in one simulated field, at every place."""
+"""The values that the observables take in one simulated field, at every place.
+
+The ranks of a team take a few layers of points each at a time, so none holds the whole field.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcinst.flow import events
-from hpcinst.flow.observables import Observable
 from hpcinst.flow.physics import Physics
+from hpcinst.flow.translated import Translated, all_components
 from hpcinst.probability import statistics
 from hpcinst.probability.statistics import Sums
 from hpcinst.spectral.waves import Waves
@@ -17,6 +20,7 @@ ISOTROPIC = ("strain", "vorticity")  # These can be taken along any direction, i
 _SUBSAMPLING_LENGTH = 0.8  # The paper's correlation length of the strain, at lambda = 1.
 _DIRECTIONS = 12
 _MOST_POINTS = 16  # Along an axis, for an observable that is not linear.
+Values = Iterator[tuple[str, np.ndarray]]  # This rank's, in parts, by OBSERVABLE/ESTIMATOR.
 
 
 @dataclass(frozen=True)
@@ -31,87 +35,69 @@ class Measurement:
     def sums(
         self, fields: Mapping[str, Waves], key: list[int], widths: Mapping[str, float]
     ) -> Sums:
-        """On the first rank of the fields' group, which gathers their modes."""
-        sums, cube = statistics.bulk_sums(fields), self.cube(fields)
-        if cube is None:
-            return {}
-        values = self.translated(cube)
-        if self.wanted:
-            g = events.gradient_field(cube[:3], self.n, self.physics.forcing.box)
-            isotropic = self._in_all_directions(g, np.random.default_rng([*key, 4]))
-            values |= {
-                name: v for name, v in isotropic.items() if name.partition("/")[0] in self.wanted
-            }
-            sums |= self._events(cube[:3], g)
-        return sums | statistics.histogram_sums(values, widths)
-
-    @staticmethod
-    def cube(fields: Mapping[str, Waves]) -> np.ndarray | None:
-        components = [component for waves in fields.values() for component in waves.components]
-        return Waves(fields["velocity"].grid, components).fourier_cube()
-
-    def translated(self, cube: np.ndarray) -> dict[str, np.ndarray]:
-        """The other observables, with the origin moved to each point of the grid."""
-        others = (o for o in self.physics.observables if o.name not in self.wanted)
-        return {f"{o.name}/{name}": v for o in others for name, v in self._values(o, cube).items()}
-
-    def _values(self, observable: Observable, cube: np.ndarray) -> dict[str, np.ndarray]:
-        k, shape = events.wavenumbers(cube, self.physics.forcing.box), np.shape(observable.probes)
-        modes = [
-            sum(
-                1j ** p.bit_count() * w * cube[c]
-                for c, p, w in probe.by_component(self.physics.equation, k)
-            )
-            for probe in np.ravel(observable.probes)
-        ]
-        smoothing = np.exp(-(observable.radius**2) * sum(part**2 for part in k) / 2)
-        readings = events.at_points((np.array(modes) * smoothing)[None], self.n)[0].astype(float)
-
-        def one_by_one(points: np.ndarray) -> np.ndarray:
-            return np.array(
-                [observable.value(r.reshape(shape)) for r in points.reshape(len(points), -1).T]
-            )
-
-        few, stride = readings[:, *self._sparse], math.ceil(self.n / _MOST_POINTS)
-        subsampled, weights = one_by_one(few), np.ravel(observable.derivative(np.ones(shape)))
-        if np.allclose(subsampled, np.tensordot(weights, few, 1).ravel(), 1e-9, 0):
-            return {"subsampled": subsampled, "points": np.tensordot(weights, readings, 1)}
-        return {
-            "subsampled": subsampled,
-            "points": one_by_one(readings[:, ::stride, ::stride, ::stride]),
+        """On the first rank of the fields' group."""
+        velocity, sums = fields["velocity"], statistics.bulk_sums(fields)
+        group, counts, peaks = velocity.grid.group, Sums(), dict.fromkeys(ISOTROPIC, 0.0)
+        generator = np.random.default_rng([*key, 4])
+        isotropic = self._in_all_directions(velocity, generator, peaks) if self.wanted else ()
+        for values in (self.translated(fields), isotropic):
+            for name, part in values:
+                if width := widths.get(name.partition("/")[0]):
+                    statistics.add_sums(counts, {name: statistics.histogram(part, width)})
+        sums |= statistics.histogram_sums({k: group.sum(v).astype(int) for k, v in counts.items()})
+        # Between grid points a field rises only a little above its values on them.
+        likely = {
+            name: a
+            for name, a in self.wanted.items()
+            if a and max(group.gather_all(peaks[name])) > 0.85 * abs(a)
         }
+        for name, found in events.find_events(
+            velocity, events.refined_size(self.n), likely
+        ).items():
+            sums[f"{name}/events/counts"] = np.array([found.points, found.views, found.points > 0])
+            sums[f"{name}/events/total"] = found.total
+        return sums if group.is_root else {}
+
+    def translated(self, fields: Mapping[str, Waves]) -> Values:
+        """The other observables, with the origin moved to each point of the grid."""
+        state, x = all_components(fields), self._coordinates
+        for observable in (o for o in self.physics.observables if o.name not in self.wanted):
+            moved = Translated(observable, self.physics.equation, state.grid)
+            stride = 1 if moved.is_linear else math.ceil(self.n / _MOST_POINTS)
+            for estimator, places in (("subsampled", x[self._sparse]), ("points", x[::stride])):
+                for values in moved.layers(state, places):
+                    yield f"{observable.name}/{estimator}", values
 
     @property
-    def _sparse(self) -> tuple[np.ndarray, ...]:
+    def _coordinates(self) -> np.ndarray:
+        return np.arange(self.n) * (self.physics.forcing.box / self.n)
+
+    @property
+    def _sparse(self) -> np.ndarray:
         spacing = _SUBSAMPLING_LENGTH * self.correlation_length
         count = max(1, min(self.n, round(self.physics.forcing.box / spacing)))
-        return np.ix_(*[np.arange(count) * self.n // count] * 3)
+        return np.arange(count) * self.n // count
 
     def _in_all_directions(
-        self, g: np.ndarray, generator: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        vorticity, sparse = events.vorticity_of(g), self._sparse
+        self, velocity: Waves, generator: np.random.Generator, peaks: dict[str, float]
+    ) -> Values:
+        """It raises the `peaks` to those that it meets."""
         directions = generator.standard_normal((_DIRECTIONS, 3)).astype(np.float32)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         dyads = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)
-        return {
-            "strain/subsampled": g[2, 2][sparse],
-            "strain/axes": np.stack([g[0, 0], g[1, 1], g[2, 2]]),
-            "strain/directions": dyads @ g.reshape(9, -1),
-            "vorticity/subsampled": vorticity[2][sparse],
-            "vorticity/axes": np.stack([vorticity, -vorticity]),  # Mirrors flip its sign.
-            "vorticity/directions": directions @ vorticity.reshape(3, -1),
-        }
-
-    def _events(self, cube: np.ndarray, g: np.ndarray) -> Sums:
-        box, sums = self.physics.forcing.box, {}
-        peaks = {"vorticity": np.linalg.norm(events.vorticity_of(g), axis=0).max()}
-        peaks["strain"] = np.sqrt(np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)).max() / 6)
-        # Between grid points a field rises only a little above its values on them.
-        likely = {name: a for name, a in self.wanted.items() if a and peaks[name] > 0.85 * abs(a)}
-        refined = events.gradient_field(cube, events.refined_size(self.n), box) if likely else g
-        for name, value in likely.items():
-            found = events.find_events(refined, name, value, box)
-            sums[f"{name}/events/counts"] = np.array([found.points, found.views, found.points > 0])
-            sums[f"{name}/events/total"] = found.total
-        return sums
+        for first, g in events.gradient_layers(velocity, self.n):
+            vorticity, heights = events.vorticity_of(g), self._sparse - first
+            sparse = np.ix_(
+                self._sparse, self._sparse, heights[(heights >= 0) & (heights < g.shape[-1])]
+            )
+            yield from {
+                "strain/subsampled": g[2, 2][sparse],
+                "strain/axes": np.stack([g[0, 0], g[1, 1], g[2, 2]]),
+                "strain/directions": dyads @ g.reshape(9, -1),
+                "vorticity/subsampled": vorticity[2][sparse],
+                "vorticity/axes": np.stack([vorticity, -vorticity]),  # Mirrors flip its sign.
+                "vorticity/directions": directions @ vorticity.reshape(3, -1),
+            }.items()
+            squares = np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)) / 6, np.sum(vorticity**2, 0)
+            for name, square in zip(ISOTROPIC, squares, strict=True):
+                peaks[name] = max(peaks[name], float(np.sqrt(square.max(initial=0))))

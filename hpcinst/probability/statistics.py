@@ -35,12 +35,15 @@ def bulk_sums(fields: Mapping[str, Waves]) -> Sums:
     return sums | others | {"tail": np.array(least_resolved(fields.values())[-1])}
 
 
-def histogram_sums(values: Mapping[str, np.ndarray], widths: Mapping[str, float]) -> Sums:
-    """The values are named OBSERVABLE/ESTIMATOR."""
+def histogram(values: np.ndarray, width: float) -> np.ndarray:
+    bins = np.floor(values.ravel() / np.float32(width)) + BINS // 2
+    return np.bincount(np.clip(bins, 0, BINS - 1).astype(np.intp), minlength=BINS)
+
+
+def histogram_sums(histograms: Mapping[str, np.ndarray]) -> Sums:
+    """Of one sample's, which are named OBSERVABLE/ESTIMATOR."""
     sums = {}
-    for name, found in values.items():
-        bins = np.floor(found.ravel() / np.float32(widths[name.partition("/")[0]])) + BINS // 2
-        counts = np.bincount(np.clip(bins, 0, BINS - 1).astype(np.intp), minlength=BINS)
+    for name, counts in histograms.items():
         sums[f"{name}/counts"] = counts
         for kind, numbers in (("counts", counts), ("tails", _tails(counts))):
             sums[f"{name}/{kind}_squared"] = numbers.astype(float) ** 2

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hpcinst.errors import OutOfRoom
-from hpcinst.flow.bilinear import adjoint_form
+from hpcinst.flow.bilinear import adjoint_form, forward_form
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.physics import Physics
 from hpcinst.optimize.checkpoints import Schedule, logarithmic_slots
@@ -76,7 +76,18 @@ def flow_sizes(
         tile = min(
             max(staged.TILE, 2 * inputs * n * n // columns), inputs * n**3 // (rows * columns)
         )
-        planes = 4 * tile + inputs * math.prod(slot(top))
+        forms = forward_form(structure), form
+        counts = [sectors * len(side) for each in forms for side in (each.loads, each.products)]
+        plans = [size for own in set(mesh.tops) for size in staged.plan_sizes(own, ranks, counts)]
+        if max(plans) > staged.LARGEST_PLAN:
+            raise OutOfRoom(
+                f"memory: on {rows * columns} GPU(s), a transform of {mesh.n}^3 is too long for "
+                "cuFFT's 32-bit counts; use more ranks"
+            )
+        # Each plan keeps a work area, of up to the size of its data.
+        planes = 4 * tile + inputs * math.prod(slot(top)) + sum(plans)
+    if settings.wire == "single" and rows * columns > 1:
+        slabs += n * height * depth * max(inputs, outputs) * (mesh.n != settings.n)
     # The final state, the adjoint, both their stages, a sum, and what probes and saving take.
     fixed = word * (slabs + planes) + (2 * stages + 5) * state(top)
     waves = 2 * int(physics.forcing.shells(top)[1].sum()) * (8 if varied else sectors) // 8 + 8

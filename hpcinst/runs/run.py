@@ -18,6 +18,7 @@ from hpcinst.runs.identity import differing_settings, record_of
 from hpcinst.runs.memory import DEFAULT_SHARE
 from hpcinst.runs.report import Report
 from hpcinst.runs.stopping import catching_signals, reason_to_stop
+from hpcinst.runs.unfinished import Unfinished
 from hpcinst.storage import hdf5
 from hpcinst.storage.files import read_summary, write_summary
 from hpcinst.storage.folder import claimed
@@ -88,6 +89,10 @@ class Workplace:
     def save_if_due(self) -> None:
         """Nothing to do for work that is not saved."""
 
+    def keeper_for(self, group: Group) -> Unfinished | None:
+        """Of a gradient that a stop cuts short."""
+        return None
+
     def reach_limit(self) -> None:
         """A descent has run out of iterations, and the work goes on without its end."""
         self.limits_reached += 1
@@ -129,6 +134,13 @@ class Run(Workplace):
         self._rewind: dict[str, Any] | None = None
         self._file = StateFile(self.folder, state_name, world, self.device)
         self._next_save = time.monotonic() + settings.save_interval
+        path, self._everyone = self.folder / f"{state_name}.unfinished.h5", world
+        self._unfinished = Unfinished(path, world, self.record, settings.save_interval)
+
+    def keeper_for(self, group: Group) -> Unfinished | None:
+        """Only where a run that goes on asks for that gradient first."""
+        resumes = self.settings.command in ("solve", "stability", "prefactor")
+        return self._unfinished if resumes and group is self._everyone else None
 
     def announce(self) -> None:
         text = f"device: {self.device.describe()}"
@@ -229,6 +241,7 @@ class Run(Workplace):
             entries["iteration_limit"] = self._rewind["limit"]
         self.summary = self.group.on_root(lambda: write_summary(self.folder, self.record, entries))
         self._file.tidy()
+        self._unfinished.discard()
 
 
 @contextlib.contextmanager

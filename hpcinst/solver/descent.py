@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -19,7 +20,7 @@ from hpcinst.optimize.space import Problem, Space
 from hpcinst.optimize.sqp import sqp
 from hpcinst.optimize.state import Goal, Observer, Outcome, Standing, State
 from hpcinst.parallel.device import Array
-from hpcinst.parallel.group import Group
+from hpcinst.parallel.group import Group, even_blocks
 from hpcinst.runs.memory import Plan
 from hpcinst.runs.run import Workplace
 from hpcinst.storage import hdf5
@@ -62,6 +63,16 @@ class Guess:
     def fresh(self) -> "Guess":
         """For a new descent."""
         return Guess(self.layout, self.x, self.pairs)
+
+    def regrouped(self, whole: Callable[[Spread], np.ndarray], group: Group) -> "Guess":
+        """For other ranks. `whole` gives them all rows of a vector."""
+
+        def own(vector: Spread) -> Spread:
+            rows = even_blocks(vector.rows, group.size)[group.rank]
+            return Spread(whole(vector)[rows.start : rows.stop].copy(), vector.rows)
+
+        pairs = [list(map(own, pair)) for pair in self.pairs]
+        return Guess(self.layout, own(self.x), pairs, list(map(own, self.gradients)), self.rest)
 
     def put(self, writer: hdf5.Writer, place: Workplace, prefix: str = "") -> None:
         put_spread(writer, f"{prefix}control", self.x, place.group, place.device)

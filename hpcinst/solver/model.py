@@ -1,5 +1,6 @@
 """The 3D problem of a run: its symmetries, and how it is built on any mesh."""
 
+import contextlib
 import functools
 import gc
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ from hpcinst.solver.descent import Built, Descent, Guess
 from hpcinst.solver.rungs import Rung, can_decompose, flow_rungs
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
+from hpcinst.spectral.slabs import Wire
 from hpcinst.spectral.waves import least_resolved
 from hpcinst.storage.values import format_bytes
 
@@ -89,9 +91,12 @@ class FlowModel:
     def ranks(self, n: int, group: Group | None = None) -> Ranks:
         place, group = self.place, group or self.place.group
         request = place.settings.decomposition if group is place.group else "auto"
+        coarse = n < place.settings.n or bool(place.settings.max_error)
+        wire = Wire(place.settings.wire == "single" and coarse, place.settings.overlap)
         if place.settings.max_error and not can_decompose(n, group.size, place.settings):
             n = 3 * group.size + 1  # On the small grids of a mesh, spare ranks only wait.
-        return Ranks(group, place.device, choose_process_grid(n, group.size, request), place.poll)
+        grid, keeper = choose_process_grid(n, group.size, request), place.keeper_for(group)
+        return Ranks(group, place.device, grid, place.poll, wire, keeper)
 
     def initial_grid(self) -> Grid:
         """The finest that the initial field will be seen on."""
@@ -129,6 +134,18 @@ class FlowModel:
         return FlowProblem(
             self.physics, mesh, self.ranks(mesh.n, group), plan.schedule, varied
         ), plan
+
+    def team_for(self, mesh: Mesh, varied: bool, most: int) -> Group:
+        """For up to so many independent pieces of work: the smallest team that has room for one."""
+        group = self.place.group
+        if self.place.settings.group_size and self.place.settings.command != "sweep":
+            return self.place.team(group.size)
+        for size in range(-(-group.size // most), group.size):
+            if group.size % size == 0:
+                with contextlib.suppress(InputError):
+                    if self.plan(mesh, varied, 0, group.team(size)).schedule.slots >= mesh.nt:
+                        return group.team(size)
+        return group
 
     def build(self, mesh: Mesh, symmetry: Subgroup) -> Built:
         problem, plan = self.problem(self.reduced(mesh, symmetry))

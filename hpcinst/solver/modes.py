@@ -22,6 +22,7 @@ UNSTABLE_ABOVE = 1.001
 FEWEST_PRODUCTS = 8
 USUAL_VECTORS = 120
 _FEWEST_VECTORS = 24
+_WIDEST_BAND = 16  # A wider one wastes products.
 
 
 class Point(NamedTuple):
@@ -69,7 +70,7 @@ class Bases:
 
 
 class Spectrum:
-    """The one way to eigenvalues. With `spread`, each rank takes whole products.
+    """The one way to eigenvalues. With `spread`, teams of ranks take whole products.
 
     The bases shrink to fit in memory. They start from a `record`, which then follows them.
     """
@@ -79,10 +80,8 @@ class Spectrum:
         spread: bool = False,
     ) -> None:  # fmt: skip
         self._place, self._record, symmetries = model.place, record, point.symmetries
-        mesh, group = (
-            model.reduced(point.mesh, point.kept),
-            model.place.group.team(1) if spread else None,
-        )
+        mesh = model.reduced(point.mesh, point.kept)
+        group = model.team_for(mesh, True, _WIDEST_BAND) if spread else None
         problem, plan = model.holding(point.held).problem(mesh, True, (capacity + 1) // 2, group)
         x = symmetries.projector(point.kept)(point.x)
         self.operator = Fluctuations(problem, symmetries, point.kept, x, point.slope, point.normals)

@@ -12,6 +12,7 @@ from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.solver import modes
 from hpcinst.solver.descent import Attempt, Descent, Guess
 from hpcinst.solver.model import FlowModel
+from hpcinst.solver.teams import descend_in_teams
 
 KICK = 0.3  # Along an unstable mode, relative to the control.
 _RANDOM_KICK = 0.5
@@ -78,6 +79,7 @@ class Search:
                 Candidate(record.start, title, not record.start, record.symmetry or [IDENTITY])
             ]
         while True:
+            self._descend_apart(mesh, search)
             while search.queue:
                 if not self._try_first(mesh, search):
                     return Outcome.NEEDS_STEPS
@@ -96,6 +98,15 @@ class Search:
         record.cut_short |= search.cut_short
         record.searched, record.search = True, Searching()
         return Outcome.OUT_OF_ITERATIONS if search.cut_short else Outcome.CONVERGED
+
+    def _descend_apart(self, mesh: Mesh, search: Searching) -> None:
+        """Teams take a start each as far as they can. All ranks then judge the ends in turn."""
+        fresh = [c for c in search.queue if c.start and not c.start.rest and search.best]
+        if len(fresh) > 1:
+            largest = self.model.reduced(mesh, min((c.mirrors for c in fresh), key=len))
+            team = self.model.team_for(largest, False, len(fresh))
+            goal = replace(self.goal, tol=_SCOUTING_TOL)
+            descend_in_teams(self.model, team, mesh, [(c, c.mirrors) for c in fresh], goal)
 
     def _descend(self, mesh: Mesh, search: Searching, candidate: Candidate, tol: float) -> Descent:
         symmetry = self.model.axial if candidate.symmetric else candidate.mirrors

@@ -18,7 +18,7 @@ from hpcinst.parallel.tracing import Flattened, Memory, Value
 from hpcinst.spectral import lines
 from hpcinst.spectral.grid import AXIS_BITS, Grid
 from hpcinst.spectral.product import Call, Product, Program, mirrored
-from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines
+from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines, through_planes
 
 _POINTS_PER_THREAD = (
     600_000  # Over all slots. With fewer, waking a thread costs more than it saves.
@@ -91,7 +91,7 @@ class Fused:
         self._images = len(product.sectors) // len(self._on_plane.sectors)
         self._room = max(counts) // self._images
         planes = -(-self._n // grid.rows.size)
-        self._slabs, exchanges = zip(*make_slabs(grid, workspace, planes, *counts), strict=True)
+        self._slabs = make_slabs(grid, workspace, planes, *counts)
         work = self._n**3 * max(counts) // grid.group.size
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
@@ -101,10 +101,14 @@ class Fused:
             ]
             for side in (0, 1)
         ]
-        own = self._images * len(range(self._n)[grid.rows.rank * planes :][:planes])
-        middle = self._pencils(own) if grid.columns.size > 1 else self._planes(own, threads)
-        before, after = ([("exchange", operation) for operation in side] for side in exchanges)
-        self._middle = [*before, *middle, *after]
+
+        def on(own: range) -> Program:
+            halves = range(self._images * own.start, self._images * own.stop)
+            if grid.columns.size > 1:
+                return self._pencils(len(halves))
+            return self._planes(halves, threads) if halves else []
+
+        self._middle = through_planes(grid, workspace, self._slabs, on, self._n)
 
     def program(self, load: Call, finish: Call) -> Program:
         def side(routine: Any, call: Call, lanes: list[Flattened]) -> tuple[str, Operation]:
@@ -114,13 +118,19 @@ class Fused:
         first, last = self._along_x
         return [side(_load_and_leave, load, first), *self._middle, side(_return, finish, last)]
 
-    def _planes(self, count: int, threads: int) -> Program:
+    def _planes(self, halves: range, threads: int) -> Program:
         lanes = []
-        for lane, own in enumerate(even_blocks(count, threads)):
+        for lane, own in enumerate(even_blocks(len(halves), threads)):
             planes = self._plane_buffer(lane, 1, self._room)
             sides = [self._y_side(side, lane, planes) for side in (0, 1)]
             points = self._points(lane, planes, planes)
-            arguments = self._on_plane, own.start, own.stop, *sides, points
+            arguments = (
+                self._on_plane,
+                halves.start + own.start,
+                halves.start + own.stop,
+                *sides,
+                points,
+            )
             lanes.append(self._device.bind_routine(_through_planes, *arguments))
         return [("transforms", self._device.side_by_side(lanes))]
 
@@ -140,12 +150,12 @@ class Fused:
             stop = min(first + together, count)
             program += [
                 ("transforms", bind(_some_to_points, first, stop, sides[0])),
-                ("exchange", exchange_evenly(grid, near[0], far[0])),
+                ("exchange", exchange_evenly(grid, self._workspace, near[0], far[0])),
                 (
                     "transforms",
                     bind(_some_products, self._on_plane, stop - first, self._points(0, *far)),
                 ),
-                ("exchange", exchange_evenly(grid, far[1], near[1])),
+                ("exchange", exchange_evenly(grid, self._workspace, far[1], near[1])),
                 ("transforms", bind(_some_to_modes, first, stop, sides[1])),
             ]
         return program

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
-from hpcinst.parallel.device import Device, Operation
+from hpcinst.parallel.device import Device, Operation, in_turn
 from hpcinst.parallel.tracing import Kernel, Value
-from hpcinst.spectral.grid import AXIS_BITS
+from hpcinst.spectral.grid import AXIS_BITS, Grid
 
 Mode = tuple[Value, Value, Value]  # The positions of k_y, k_x and k_z in a kernel's arrays.
 Program = list[tuple[str, Operation]]  # Each with the part of the time that it counts towards.
+_LAUNCH_BOUND = 85  # The highest wavenumber of 256^3.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,14 @@ class Transform(Protocol):
     def program(self, load: Call, finish: Call) -> Program:
         """`load(mode, ...)` returns the inputs by parity, and `finish(mode, outputs, ...)` uses
         those of the outputs, times the number of sectors, after all loads are done."""
+
+
+def replayed(program: Program, grid: Grid) -> Operation:
+    """For a program that runs many times. On a small grid, the device may launch it as one."""
+    device, small = grid.device, grid.top <= _LAUNCH_BOUND and grid.group.size == 1
+    operations = [operation for _, operation in program]
+    at_once = device.recorded(operations) if small else in_turn(operations)
+    return lambda: play(program, device) if device.timer.running else at_once()
 
 
 def play(program: Program, device: Device) -> None:

@@ -8,26 +8,35 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from hpcinst.spectral.calculus import Scalar, total
 from hpcinst.spectral.grid import ALL_SECTORS, Grid
 from hpcinst.spectral.waves import Waves
 
 
-def read_at(
-    waves: Waves, terms: Iterable[tuple[int, int, np.ndarray]], places: Sequence[np.ndarray]
-) -> np.ndarray:
-    """This rank's share (x, y, z) of a probe's values, with its origin at each of these places.
+def probe_field(waves: Waves, terms: Iterable[tuple[int, int, np.ndarray]]) -> Scalar:
+    """A probe's value, as a function of where its origin is.
 
     A term is a component, a parity, and the weights on those amplitudes.
     """
-    grid = waves.grid
-    modes = np.zeros((2, grid.top + 1, 2, len(grid.ky), 2, len(grid.kz)))
-    for component, parity, weights in terms:
-        for swapped, sign, amplitudes in _partners(waves.components[component], parity):
-            modes[_part(swapped)] += sign * (weights * amplitudes).swapaxes(0, 1)
-    values = modes.reshape([2 * len(k) for k in grid.k])
+    scale = amplitude_scale(waves.grid, 0.0)
+    return total(
+        {swapped: sign * weights / scale * amplitudes}
+        for component, parity, weights in terms
+        for swapped, sign, amplitudes in _partners(waves.components[component], parity)
+    )
+
+
+def at_places(waves: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
+    """On all ranks, the values (component, x, y, z) on a small lattice."""
+    grid, scale = waves.grid, amplitude_scale(waves.grid, 0.0)
+    modes = np.zeros((len(waves.components), 2, grid.top + 1, 2, len(grid.ky), 2, len(grid.kz)))
+    for target, scalar in zip(modes, waves.components, strict=True):
+        for parity, amplitudes in scalar.items():
+            target[_part(parity)] = (scale * amplitudes).swapaxes(0, 1)
+    values = modes.reshape(len(modes), *[2 * len(k) for k in grid.k])
     for turns in _turns(grid, places):
-        values = np.tensordot(values, turns, (0, 1))
-    return values
+        values = np.tensordot(values, turns, (1, 1))
+    return np.asarray(grid.group.sum(values))
 
 
 def moved_sum(waves: Waves, weights: np.ndarray, places: Sequence[np.ndarray]) -> Waves:
@@ -55,7 +64,7 @@ def amplitude_scale(grid: Grid, radius: float) -> np.ndarray:
     )
 
 
-def _partners(scalar: dict[int, np.ndarray], parity: int) -> Iterator[tuple[int, int, np.ndarray]]:
+def _partners(scalar: Scalar, parity: int) -> Iterator[tuple[int, int, np.ndarray]]:
     """What feeds this parity: along which axes it is swapped, with what sign, and from what."""
     for source, amplitudes in scalar.items():
         swapped = source ^ parity

@@ -2,23 +2,44 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.parallel.device import Array, Device, Operation
-from hpcinst.parallel.exchange import consecutive
-from hpcinst.parallel.group import Group
+from hpcinst.parallel.device import Array, Device, Operation, in_turn
+from hpcinst.parallel.exchange import Exchange, SingleExchange, consecutive
+from hpcinst.parallel.group import Group, even_blocks
 from hpcinst.parallel.shared import shared_zeros
 from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.product import Program
+
+_MOST_CHUNKS = 6
+
+
+class Wire(NamedTuple):
+    """How fields travel between ranks."""
+
+    single: bool = False
+    overlap: bool = True
+    least_chunk: int = 2**16  # Reals that a rank sends at once. With fewer, latency eats the gain.
 
 
 class Workspace:
     """Buffers that all grids and products of a problem share. The largest should ask first."""
 
-    def __init__(self, device: Device) -> None:
-        self._device = device
+    def __init__(self, device: Device, wire: Wire = Wire()) -> None:  # noqa: B008
+        self._device, self.wire = device, wire
         self._buffers: dict[object, Array | None] = {}
+        self._exchanges: dict[Group, Exchange] = {}
+        self.plans: dict[object, Any] = {}
+
+    def exchange(self, group: Group) -> Exchange:
+        if group not in self._exchanges:
+            device, wide = self._device, self._device.exchange(group)
+            narrow = self.wire.single and device.precision == "double"
+            self._exchanges[group] = SingleExchange(wide, device.xp) if narrow else wide
+        return self._exchanges[group]
 
     def take(self, name: object, *shape: int) -> Array:
         size, held = math.prod(shape), self._buffers.get(name)
@@ -46,6 +67,7 @@ class Slabs(NamedTuple):
     memory: Any
     rows: Any
     pitch: int
+    exchange: Callable[[range], None] | None = None  # Of these planes of every rank.
 
 
 def odd_lines(reals: int) -> int:
@@ -55,8 +77,8 @@ def odd_lines(reals: int) -> int:
 
 def make_slabs(
     grid: Grid, workspace: Workspace, planes: int, inputs: int, outputs: int
-) -> list[tuple[Slabs, list[Operation]]]:
-    """For the factors and the products, with the exchange of each. A rank has so many planes."""
+) -> list[Slabs]:
+    """For the factors and the products. A rank has so many planes."""
     rows, room = grid.rows, max(inputs, outputs)
     height, owner = np.divmod(grid.kx, rows.size)
 
@@ -87,23 +109,78 @@ def make_slabs(
             int(parts[rows.rank]),
             parts + rows.rank * block * odd_lines(room * grid.depth),
         )
-        return [(both, [] if alone else [rows.wait_for_all])] * 2
-    sides: list[tuple[Slabs, list[Operation]]] = []
+        return [both] * 2
+    sides = []
     for name, slots in (("factors", inputs), ("products", outputs)):
         # What the other ranks send lies behind `own`, whose own planes stay where they are.
         size = block * odd_lines(slots * grid.depth)
-        blocks = consecutive([size] * rows.size)
-        blocks[rows.rank] = range(0)
         memory = workspace.take(name, 2 - alone, rows.size * size)
-        ends = [(memory[0], blocks), (memory[-1], blocks)][:: 1 if name == "factors" else -1]
-        exchange = functools.partial(grid.device.exchange(rows), *ends[0], *ends[1])
-        starts = (ranks + rows.size * (ranks != rows.rank)) * size
-        sides.append((slabs(memory.reshape(-1), slots, 0, starts), [] if alone else [exchange]))
+        side = slabs(
+            memory.reshape(-1), slots, 0, (ranks + rows.size * (ranks != rows.rank)) * size
+        )
+        send, receive = (memory[0], memory[-1])[:: 1 if name == "factors" else -1]
+        exchange = functools.partial(
+            _exchange, workspace.exchange(rows), send, receive, size, side.pitch
+        )
+        sides.append(side if alone else side._replace(exchange=exchange))
     return sides
 
 
-def exchange_evenly(grid: Grid, send: Array, receive: Array) -> Operation:
+def _exchange(
+    exchange: Exchange, send: Array, receive: Array, size: int, pitch: int, planes: range
+) -> None:
+    starts = (rank * size for rank in range(exchange.group.size))
+    blocks = [range(s + planes.start * pitch, s + planes.stop * pitch) for s in starts]
+    blocks[exchange.group.rank] = range(0)
+    exchange(send, blocks, receive, blocks)
+
+
+def chunks_of(planes: int, sent: int, together: int, wire: Wire) -> list[range]:
+    """Of a rank's planes, which come `together` in groups. It sends so many reals for all."""
+    count = max(1, min(_MOST_CHUNKS, planes // together, sent // wire.least_chunk))
+    return [
+        range(b.start * together, b.stop * together) for b in even_blocks(planes // together, count)
+    ]
+
+
+def through_planes(
+    grid: Grid, workspace: Workspace, slabs: list[Slabs], work: Callable[[range], Program], n: int,
+    together: int = 1,
+) -> Program:  # fmt: skip
+    """The `work` on this rank's share of n planes, between the exchanges of the two sides.
+
+    While it is at one chunk of planes, the next arrives and the last leaves.
+    """
+    rows, device, (factors, products) = grid.rows, grid.device, slabs
+    planes = len(factors.own) // rows.size
+    own = range(len(range(n)[rows.rank * planes :][:planes]))
+    if not factors.exchange or not products.exchange:
+        meeting: Program = [("exchange", rows.wait_for_all)] * (rows.size > 1)
+        return [*meeting, *work(own), *meeting]
+    chunks = [range(planes)]
+    # Pencils exchange within their work too, and two at once could deadlock.
+    if workspace.wire.overlap and grid.columns.size == 1 and device.overlaps(rows):
+        chunks = chunks_of(
+            planes, (rows.size - 1) * planes * factors.pitch, together, workspace.wire
+        )
+    arrive, leave = (
+        [functools.partial(exchange, chunk) for chunk in chunks]
+        for exchange in (factors.exchange, products.exchange)
+    )
+    program: Program = [("exchange", arrive[0])]
+    for index, chunk in enumerate(chunks):
+        steps = work(own[chunk.start : chunk.stop])
+        travel = [*arrive[index + 1 : index + 2], *leave[:index][-1:]]
+        program += [("transforms", _both(device, in_turn(travel), steps))] if travel else steps
+    return [*program, ("exchange", leave[-1])]
+
+
+def _both(device: Device, exchange: Operation, work: Program) -> Operation:
+    return functools.partial(device.beside, exchange, in_turn([operation for _, operation in work]))
+
+
+def exchange_evenly(grid: Grid, workspace: Workspace, send: Array, receive: Array) -> Operation:
     """Between the columns of the process grid, in equal blocks."""
     blocks = consecutive([send.size // grid.columns.size] * grid.columns.size)
-    exchange = grid.device.exchange(grid.columns)
+    exchange = workspace.exchange(grid.columns)
     return functools.partial(exchange, send.reshape(-1), blocks, receive.reshape(-1), blocks)

@@ -4,20 +4,21 @@
 neighbours along the fastest one are the real and the imaginary part of a line.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcinst.parallel.device import Array
 from hpcinst.parallel.tracing import Value
-from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.grid import Grid, local_extents
 from hpcinst.spectral.lines import Pack, folding_factors, points_for
 from hpcinst.spectral.product import Call, Mode, Product, Program, mirrored
-from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs
+from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines, through_planes
 
-TILE = (
-    2**24
-)  # Reals in the planes that go together: enough to fill a GPU, and little of its memory.
+# Reals in the planes that go together: enough to fill a GPU, and little of its memory.
+TILE = 2**24
+LARGEST_PLAN = 2**32 - 2  # Reals. CuPy's plans count complex numbers in 32 bits.
 
 
 class _Strided(NamedTuple):
@@ -46,6 +47,21 @@ def planes_together(n: int, columns: int, slots: int) -> int:
     return 2 * max(1, TILE * columns // (2 * n * n * slots))
 
 
+def plan_sizes(top: int, process_grid: tuple[int, int], slots: Iterable[int]) -> list[int]:
+    """At most the reals that the plans of cuFFT for products with these counts of slots cover.
+
+    Along y and z, there is one for the full tiles, and one for each of two kinds of last ones.
+    """
+    (rows, columns), n = process_grid, points_for(top, 2)
+    (height, depth), planes = local_extents(top, process_grid, 2), 2 * -(-n // (2 * rows))
+    sizes = []
+    for count in set(slots):
+        tile = min(planes, planes_together(n, columns, count))
+        tiles = [n * count * tile * across for across in (depth, -(-n // columns))]
+        sizes += [n * height * odd_lines(count * depth), *tiles * 3]
+    return sizes
+
+
 class Staged:
     def __init__(self, grid: Grid, product: Product, workspace: Workspace) -> None:
         self._grid, self._product, self._workspace = grid, product, workspace
@@ -53,15 +69,16 @@ class Staged:
         self._n = n = points_for(grid.top, 2)
         planes, parities = 2 * -(-n // (2 * grid.rows.size)), product.slots
         counts = [len(side) for side in parities]
-        self._slabs, exchanges = zip(*make_slabs(grid, workspace, planes, *counts), strict=True)
+        self._slabs = make_slabs(grid, workspace, planes, *counts)
         self._modes = [workspace.take("modes", *grid.shape(count)) for count in counts]
-        before, after = ([("exchange", operation) for operation in side] for side in exchanges)
-        self._middle = [*self._along_x(0), *before]
-        own = len(range(n)[grid.rows.rank * planes :][:planes])
         together = planes_together(n, grid.columns.size, max(counts))
-        for first in range(0, own, together):
-            self._middle += self._planes(first, min(together, own - first))
-        self._middle += [*after, *self._along_x(1)]
+
+        def on(own: range) -> Program:
+            tiles = (self._planes(x, min(together, own.stop - x)) for x in own[::together])
+            return [entry for tile in tiles for entry in tile]
+
+        middle = through_planes(grid, workspace, self._slabs, on, n, 2)
+        self._middle = [*self._along_x(0), *middle, *self._along_x(1)]
 
     def program(self, load: Call, finish: Call) -> Program:
         bind, (height, width, _, depth) = self._grid.device.bind, self._grid.shape(1)
@@ -100,7 +117,9 @@ class Staged:
                 (1, used),
             )  # fmt: skip
             ends = (near, far)[:: -1 if side else 1]
-            turn = [("exchange", exchange_evenly(grid, *ends))] if columns > 1 else []
+            turn = (
+                [("exchange", exchange_evenly(grid, self._workspace, *ends))] if columns > 1 else []
+            )
             sides.append([*along_z, *turn, *along_y] if side else [*along_y, *turn, *along_z])
         multiply = grid.device.bind(_multiply, (n, used), self._product, *values)
         return [*sides[0], ("kernels", multiply), *sides[1]]
@@ -133,7 +152,7 @@ class Staged:
         )
         extents = len(j), counts[0], len(parities), counts[1] // 2
         fold = device.bind(_two_terms, extents, terms, *(modes, points)[:: -1 if side else 1])
-        fft = device.plan_fft(lines, -1 if side else +1)
+        fft = device.plan_fft(lines, -1 if side else +1, self._workspace.plans)
         return [("kernels", fold), ("transforms", fft)][:: -1 if side else 1]
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hpcinst.spectral import calculus
-from hpcinst.spectral.grid import ALL_SECTORS, AXIS_BITS, Grid
+from hpcinst.spectral.grid import ALL_SECTORS, Grid
 
 _POINTS_AT_A_TIME = 2**19
 
@@ -105,19 +106,19 @@ class Waves:
         faces = grid.group.sum(np.bincount(grid.shells().flat, squares.flat, grid.top + 1))
         return np.asarray(faces / (faces.sum() or 1.0))
 
-    def layers(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def layers(self, x: np.ndarray, real: Any = np.float64) -> Iterator[tuple[int, np.ndarray]]:
         """The values (z, y, x, component) at these coordinates along each axis, a few z at a time.
 
         In each round, every rank gets a block of its own, with the index of its first z.
         """
         grid, group, count = self.grid, self.grid.group, len(self.components)
         thickness = max(1, min(_POINTS_AT_A_TIME // len(x) ** 2, -(-len(x) // group.size)))
-        across = np.concatenate(standing_waves(grid.k[0], x), axis=1)
+        across = np.concatenate(standing_waves(grid.k[0], x), axis=1).astype(real)
         for start in range(0, len(x), thickness * group.size):
             firsts = range(start, start + thickness * group.size, thickness)
             parts = group.deal([(grid.ky, self._at_heights(x[z:][:thickness])) for z in firsts])
             layers = parts[0][1].shape[1]
-            modes = np.zeros((count, layers, 2, grid.top + 1, 2, grid.top + 1))
+            modes = np.zeros((count, layers, 2, grid.top + 1, 2, grid.top + 1), real)
             for ky, part in parts:
                 modes[:, :, :, ky] += part
             square = modes.reshape(count, layers, *[across.shape[1]] * 2)
@@ -141,21 +142,3 @@ class Waves:
             for p, a in f.items():
                 target[p][np.ix_(ky, np.arange(size), kz)] = a[: len(ky), :size, : len(kz)]
         return np.asarray(grid.group.sum(modes))
-
-    def fourier_cube(self) -> np.ndarray | None:
-        """On the first rank, the coefficients (component, k_x, k_y, k_z >= 0) of exp(i k.x)."""
-        grid, size = self.grid, 2 * self.grid.top + 1
-        shape = len(self.components), size, size, grid.top + 1
-        cube = np.zeros(shape if grid.group.is_root else 0, complex)
-        for ky, kz, components in grid.group.stream_to_root((grid.ky, grid.kz, self.components)):
-            k = grid.kx[:, None], ky[:, None, None], kz
-            scale = math.prod(np.where(part, 0.5**0.5, 1.0) for part in k)
-            for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (-1, -1, 1)):
-                phases = [
-                    math.prod(-1j * s for s, bit in zip(signs, AXIS_BITS, strict=True) if p & bit)
-                    for p in ALL_SECTORS
-                ]
-                for target, f in zip(cube, components, strict=True):
-                    value = sum(phases[p] * a for p, a in f.items())
-                    target[signs[0] * k[0], signs[1] * k[1], kz] = scale * value
-        return cube if grid.group.is_root else None

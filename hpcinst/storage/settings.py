@@ -136,7 +136,7 @@ class Settings:
         -25.0, v.real, "dns", "average the events of this strain; 0 for none", True)
 
     out: str | None = _setting(
-        None, v.path, _RUNS + " sample merge plot bench", "the folder for results")
+        None, v.path, _RUNS + " sample merge plot bench doctor", "the folder for results")
     device: str = _setting("auto", v.choice("auto", "cpu", "gpu"), _PARALLEL, "auto, cpu or gpu")
     precision: str = _setting(
         "double", v.choice("double", "single"), _FLOW + " bench doctor", "double or single", True)
@@ -154,12 +154,17 @@ class Settings:
     exchange: str = _setting(
         "auto", v.choice("auto", "staged", "cuda-aware", "nccl"), _PARALLEL,
         "between ranks: auto, staged, or on GPUs cuda-aware or nccl")
+    overlap: bool = _setting(
+        True, v.switch, _PARALLEL, "exchange some planes while others are transformed")
+    wire: str = _setting(
+        "double", v.choice("double", "single"), "solve sweep",
+        "single halves what ranks send on the coarse rungs, or on all meshes of --max-error")
     threads: int | None = _setting(
         None, v.whole(1, 1024), _PARALLEL,
         "for each rank (default: 1 under MPI, else the cores, up to 8)")
     group_size: int | None = _setting(
-        None, v.whole(1, 10**6), "sweep dns sample",
-        "ranks that share one branch or sample (default: all for sweep, else 1)")
+        None, v.whole(1, 10**6), "solve sweep dns stability prefactor sample",
+        "ranks that share one branch, sample, random start or Hessian product")
     max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
     save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
     seconds: float = _setting(6.0, v.seconds, "bench", "how long to repeat the measurements")
@@ -269,7 +274,8 @@ def _check_beside_max_error(given: Mapping[str, Any]) -> None:
                 f"{flag(name)}: --max-error chooses the steps, grids and method for a target; "
                 "leave one of the two out"
             )
-    if given.get("precision") == "single" and given["max_error"] < _TIGHTEST_SINGLE_TOL:
+    single = "single" in (given.get("precision"), given.get("wire"))
+    if single and given["max_error"] < _TIGHTEST_SINGLE_TOL:
         raise InputError(
             f"max-error: single precision needs {_TIGHTEST_SINGLE_TOL:g} or more; use double"
         )

@@ -50,7 +50,9 @@ def dns(run: Run) -> None:
     sizes = flow_sizes(
         physics, model.mesh(Rung(settings.n, 1)), settings, ranks.process_grid, gpu, False
     )
-    analysis = _ANALYSIS_BYTES_PER_POINT * events.refined_size(settings.n) ** 3 * (not gpu)
+    analysis = (
+        _ANALYSIS_BYTES_PER_POINT * min(events.refined_size(settings.n), 128) ** 3 * (not gpu)
+    )
     plan_memory(
         replace(sizes, fixed=sizes.fixed + analysis), settings, run.memory, run.free_memory, 0
     )
@@ -100,12 +102,12 @@ def _measurement(settings: Settings, physics: Physics) -> Measurement:
 
 def _pilot_scales(measurement: Measurement, simulation: Simulation) -> dict[str, float]:
     """From one sample that is the same for every seed and job, so that their bins agree."""
-    cube = measurement.cube(simulation.stable_sample(0))
-    values = {} if cube is None else measurement.translated(cube)
-    scales = {
-        name.partition("/")[0]: float(np.sqrt(np.mean(v**2))) or 1.0 for name, v in values.items()
-    }
-    return simulation.grid.group.broadcast(scales)
+    sums: statistics.Sums = {}
+    for name, values in measurement.translated(simulation.stable_sample(0)):
+        if name.endswith("/points"):
+            statistics.add_sums(sums, {name[:-7]: np.array([np.sum(values**2), values.size])})
+    totals = {name: simulation.grid.group.sum(both) for name, both in sums.items()}
+    return {name: math.sqrt(square / count) or 1.0 for name, (square, count) in totals.items()}
 
 
 def _run_round(

@@ -1,75 +1,161 @@
-"""Checking an installation with real work: a transform, an exchange and a gradient."""
+"""Checking an installation with real work, on every path that a run on these ranks would take."""
 
+import contextlib
+import os
 import platform
-from collections.abc import Callable
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from hpcinst.errors import InputError, StorageError
 from hpcinst.flow.equations import navier_stokes
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.observables import named
 from hpcinst.flow.physics import Physics, taylor_green
 from hpcinst.flow.problem import FlowProblem, Ranks
+from hpcinst.flow.schemes import RK4
+from hpcinst.flow.stochastic import Simulation
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.taylor import taylor_order
+from hpcinst.parallel import llvm
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.exchange import consecutive
 from hpcinst.parallel.group import Group
-from hpcinst.parallel.select import why_no_gpu
+from hpcinst.parallel.select import select_device, why_no_gpu
 from hpcinst.parallel.world import mpi_version
 from hpcinst.runs.run import Workplace
 from hpcinst.solver.model import FlowModel
-from hpcinst.spectral.decomposition import process_grids
+from hpcinst.spectral.decomposition import choose_process_grid, process_grids
+from hpcinst.spectral.slabs import Wire
+from hpcinst.storage import hdf5
+from hpcinst.storage.files import make_folder, write_bytes
 from hpcinst.storage.hdf5 import package_versions
+from hpcinst.storage.values import format_bytes
 
+_PHYSICS = Physics([named("strain")])
 _SHORT = 1e-6  # A time in which a flow changes as its first term says.
 
 
-def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
-    group, device = place.group, place.device
-    say(
-        f"python {platform.python_version()}, "
-        + ", ".join(f"{k} {v}" for k, v in package_versions().items())
-    )
-    say(f"MPI: {mpi_version() or 'not loaded, since this is one process'}; {group.size} rank(s)")
-    for rank, (host, description) in enumerate(
-        group.gather_all((platform.node(), device.describe()))
-    ):
-        say(f"rank {rank} on {host}: {description}")
-    say(
-        f"exchange: {device.exchange_name}"
-        if device.name == "gpu"
-        else f"GPU: {why_no_gpu(group) or 'not asked for'}"
-    )
-    for warning in device.warnings:
-        place.warn(warning)
+REPORT = "hpcinst-doctor.txt"
+_TELLING = (
+    "SLURM_",
+    "OMPI_MCA_",
+    "MPICH_",
+    "MPIR_",
+    "FI_",
+    "UCX_",
+    "NCCL_",
+    "CUDA_",
+    "CUPY_",
+    "HPCINST_",
+)
+_PRIVATE = ("KEY", "TOKEN", "SECRET", "JWT", "PASS", "CRED", "COOKIE")
+Check = tuple[str, float, Callable[[], float]]  # A name, the error that is allowed, and the error.
 
-    n = next(n for n in range(8, 4096, 2) if process_grids(n, group.size))
-    physics, schedule = Physics([named("strain")]), Schedule(2, 2)
-    mesh, ranks = Mesh.stretched(n, 2, 0.1, 3.0), FlowModel(place, physics).ranks(n)
-    problem, reference = (
-        FlowProblem(physics, mesh, own, schedule) for own in (ranks, Ranks(Group(), Cpu()))
-    )
-    allowed = 1e-10 if device.precision == "double" else 1e-4
-    x, direction = (size * reference.space.random(key) for key, size in enumerate((10.0, 0.1)))
-    errors = {
-        "transform against the closed form": _transform_error(ranks, n),
-        "exchange between all ranks": _exchange_error(place),
-        "gradient against one CPU process": _gradient_error(problem, reference, x),
-        "Taylor test, distance from order 2": abs(taylor_order(reference, x, direction) - 2),
-    }
+
+def doctor(place: Workplace, say: Callable[[str], None]) -> bool:
+    group, folder = place.group, Path(place.settings.out or ".")
+    lines: list[str] = []
+
+    def tell(text: str) -> None:
+        lines.append(text)
+        say(text)
+
+    def save(*more: str) -> None:
+        """As it goes, so that a check which hangs or crashes leaves its name."""
+        try:
+            group.on_root(lambda: make_folder(folder))
+            text = "\n".join([*lines, *more, "", *_environment(), ""])
+            group.on_root(lambda: write_bytes(folder / REPORT, text.encode()))
+        except StorageError:
+            place.warn(f"cannot write {folder / REPORT}; name another folder with --out")
+
+    for line in _setup(place):
+        tell(line)
+    for warning in place.device.warnings:
+        place.warn(warning)
+        lines.append(f"warning: {warning}")
     healthy = True
-    for name, error in errors.items():
+    for name, allowed, measure in _checks(place, folder):
+        save(f"UNDER WAY {name}")
+        try:
+            error = measure()
+        except Exception:
+            if group.size > 1:  # The others may be waiting, and only an abort ends them.
+                raise
+            lines.append(traceback.format_exc())
+            error = np.nan
         worst = float(np.max(group.gather_all(error)))
-        passed = worst <= (0.2 if name.startswith("Taylor") else allowed)
-        say(f"{'ok    ' if passed else 'FAILED'} {name}: {worst:.1e}")
-        healthy &= passed
-    say(
-        "verdict: ready"
-        if healthy
-        else "verdict: do not use this setup; try --exchange staged, then --device cpu"
-    )
+        tell(f"{'ok    ' if worst <= allowed else 'FAILED'} {name}: {worst:.1e}")
+        healthy &= worst <= allowed
+    remedy = "do not use this setup; try --no-overlap, --exchange staged, then --device cpu"
+    tell(f"verdict: {'ready' if healthy else remedy}")
+    save()
+    if group.on_root((folder / REPORT).exists):
+        say(f"attach {folder / REPORT} to a bug report")
     return healthy
+
+
+def _setup(place: Workplace) -> Iterator[str]:
+    group, device = place.group, place.device
+    versions = ", ".join(f"{name} {version}" for name, version in package_versions().items())
+    yield f"python {platform.python_version()}, {versions}"
+    yield f"{platform.platform()}, {llvm.processor()[0]}, {time.strftime('%Y-%m-%d')}"
+    yield f"MPI: {mpi_version() or 'not loaded, since this is one process'}; {group.size} rank(s)"
+    own = f"{platform.node()}: {device.describe()}, {format_bytes(device.free_memory())} free"
+    for rank, text in enumerate(group.gather_all(own)):
+        yield f"rank {rank} on {text}"
+    if device.name == "gpu" or group.size > 1:
+        yield f"exchange: {device.exchange_name}"
+    if device.name != "gpu":
+        yield f"GPU: {why_no_gpu(group) or 'not asked for'}"
+
+
+def _environment() -> list[str]:
+    return [
+        f"{name}={value}"
+        for name, value in sorted(os.environ.items())
+        if name.startswith(_TELLING) and not any(word in name for word in _PRIVATE)
+    ]
+
+
+def _checks(place: Workplace, folder: Path) -> Iterator[Check]:
+    group, settings = place.group, place.settings
+    n = next(n for n in range(8, 4096, 2) if process_grids(n, group.size))
+    allowed = 1e-10 if settings.precision == "double" else 1e-4
+    ranks = FlowModel(place, _PHYSICS).ranks(n)
+    whole = Mesh.stretched(n, 2, 0.1, 3.0)
+    yield "transform against the closed form", allowed, lambda: _transform_error(ranks, n)
+    yield "exchange between all ranks", allowed, lambda: _exchange_error(place)
+    yield "Taylor test, distance from order 2", 0.2, lambda: _taylor_error(whole)
+    paths = {"": (ranks, whole, allowed)}
+    reduced = replace(whole, sizes=(4, n), scheme=RK4, sectors=(0,))
+    paths[", with mirrors and a growing grid"] = ranks, reduced, allowed
+    if settings.precision == "double":
+        single = select_device(
+            group, place.device.name, "single", settings.exchange, settings.threads
+        )
+        paths[", in single precision"] = ranks._replace(device=single), reduced, 1e-4
+    if group.size > 1:
+        paths[", single on the wire"] = ranks._replace(wire=Wire(single=True)), reduced, 1e-4
+        # Enough planes for several chunks.
+        deep = replace(reduced, sizes=(max(n, 6 * min(group.size, 16) + 4),) * 2)
+        eager = ranks._replace(process_grid=(group.size, 1), wire=Wire(False, settings.overlap, 1))
+        paths[", on slabs in chunks"] = eager, deep, allowed
+        if (pencils := choose_process_grid(n, group.size, "pencil")) != ranks.process_grid:
+            paths[", on pencils"] = ranks._replace(process_grid=pencils), reduced, allowed
+    for name, (own, mesh, limit) in paths.items():
+        yield f"gradient against one CPU process{name}", limit, partial(_gradient_error, own, mesh)
+    yield "Hessian product", allowed, partial(_gradient_error, ranks, reduced, True)
+    yield "stochastic sample", allowed, partial(_sample_error, ranks, (n - 1) // 3)
+    if group.on_root(lambda: os.access(folder, os.W_OK)):
+        yield "a file written by all ranks and read back", 0.0, partial(_file_error, group, folder)
 
 
 def _transform_error(ranks: Ranks, n: int) -> float:
@@ -87,9 +173,49 @@ def _exchange_error(place: Workplace) -> float:
     return float(np.abs(device.to_host(receive) - (ranks - group.rank / 2)).max())
 
 
-def _gradient_error(problem: FlowProblem, reference: FlowProblem, x: np.ndarray) -> float:
-    device, own = problem.grid.device, problem.space.own
-    reference.evaluate(x)
-    problem.evaluate(device.from_host(x[own]))
-    expected, found = (p.gradients(np.ones((1, 1)))[0] for p in (reference, problem))
-    return float(np.linalg.norm(device.to_host(found) - expected[own]) / np.linalg.norm(expected))
+def _taylor_error(mesh: Mesh) -> float:
+    problem = FlowProblem(_PHYSICS, mesh, Ranks(Group(), Cpu()), Schedule(2, 2))
+    return abs(
+        taylor_order(problem, 10 * problem.space.random(0), problem.space.random(1) / 10) - 2
+    )
+
+
+def _gradient_error(ranks: Ranks, mesh: Mesh, varied: bool = False) -> float:
+    """Of the second gradient, since a GPU replays a step from then on."""
+    found = []
+    for own in (ranks, Ranks(Group(), Cpu())):
+        problem = FlowProblem(_PHYSICS, mesh, own, Schedule(2, 2), varied)
+        for _ in range(1 + (own.device.name == "gpu")):
+            x, direction = 10 * problem.space.random(0), problem.drives[-1].space.random(1)
+            if not varied:
+                problem.evaluate(x)
+            vector = (
+                problem.hessian_product(x, np.ones(1), direction)
+                if varied
+                else problem.pull_back(np.ones(1))
+            )
+        found.append(np.concatenate(own.group.gather_all(own.device.to_host(vector))))
+    return float(np.linalg.norm(found[0] - found[1]) / np.linalg.norm(found[1]))
+
+
+def _sample_error(ranks: Ranks, top: int) -> float:
+    found, expected = (
+        Simulation(replace(_PHYSICS, duration=0.1), top, own, 2, 10.0, 0)
+        .stable_sample(0)["velocity"]
+        .mean_square()
+        for own in (ranks, Ranks(Group(), Cpu()))
+    )
+    return abs(found / expected - 1)
+
+
+def _file_error(group: Group, folder: Path) -> float:
+    with contextlib.ExitStack() as stack:
+        make = partial(tempfile.TemporaryDirectory, prefix=".hpcinst-", dir=folder)
+        path = Path(group.on_root(lambda: stack.enter_context(make())), "trial.h5")
+        with hdf5.create(path, group, {}) as writer:
+            writer.put_blocks("ranks", [group.size], [([group.rank], np.array([group.rank]))])
+        error = np.inf  # Unless the file system is shared.
+        with contextlib.suppress(InputError), hdf5.open_own(path) as file:
+            error = np.abs(file["ranks"][...] - np.arange(group.size)).max()
+        group.wait_for_all()
+    return float(error)

@@ -33,7 +33,8 @@ def stability(run: Run) -> None:
     run.announce()
     record = run.resume(Stability)
     point = reconverge(model, result, mesh_of(model, result), record.solution)
-    spectrum = modes.Spectrum(model, point, modes.USUAL_VECTORS + 6 * count, record.krylov)
+    capacity, spread = modes.USUAL_VECTORS + 6 * count, bool(run.settings.group_size)
+    spectrum = modes.Spectrum(model, point, capacity, record.krylov, spread)
     names = spectrum.operator.names
     run.report.stage(f"{point.mesh}: eigenvalues in {len(names)} symmetry sector(s)")
 
@@ -51,8 +52,9 @@ def stability(run: Run) -> None:
         run.summary["warnings"].remove(_NO_ROOM)
     eigenvalues = spectrum.krylov.eigenvalues()
     unstable = [spectrum.mode(e) for e in eigenvalues if e.value > modes.UNSTABLE_ABOVE]
-    if unstable:
-        _save_modes(run, model, spectrum, point, unstable)
+    if unstable:  # All ranks write a mode's fields together.
+        together = modes.Spectrum(model, point, 1) if spectrum.operator.batch > 1 else spectrum
+        _save_modes(run, model, together, point, unstable)
     summary = {
         "largest_eigenvalue": eigenvalues[0].value,
         "eigenvalues": [e.value for e in leading(eigenvalues)],

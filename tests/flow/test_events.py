@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 import scipy.fft
+from helpers import from_points
 from scipy.spatial.transform import Rotation
 
 from hpcinst.flow import events
+from hpcinst.parallel.device import Cpu
+from hpcinst.parallel.group import Group
+from hpcinst.spectral.grid import Grid
 
 N = 48
 
@@ -28,19 +32,17 @@ def planted(observable, centre, rotation):
     ).real
 
 
-def gradients(velocity):
-    axis = np.r_[0:16, -15:0]
-    cube = scipy.fft.rfftn(velocity, axes=(1, 2, 3), norm="forward")[:, axis][:, :, axis, :16]
-    return events.gradient_field(cube, 2 * N, 2 * np.pi)
+def waves(velocity):
+    return from_points(Grid(15, Group(), Cpu()), velocity)
 
 
 @pytest.mark.parametrize("observable", ["vorticity", "strain"])
 def test_the_filter_recovers_a_field_planted_anywhere_in_any_orientation(observable):
     upright = planted(observable, 0.0, np.eye(3))
-    at_origin = gradients(upright)[..., 0, 0, 0]
+    at_origin = next(events.gradient_layers(waves(upright), 1))[1][..., 0, 0, 0]
     value = events.vorticity_of(at_origin)[2] if observable == "vorticity" else at_origin[2, 2]
     expected, rng = (
-        events.view_of_origin(upright, observable, value, 2 * np.pi),
+        events.view_of_origin(waves(upright), observable, value),
         np.random.default_rng(5),
     )
     total, points = 0, 0
@@ -48,7 +50,7 @@ def test_the_filter_recovers_a_field_planted_anywhere_in_any_orientation(observa
         field = planted(
             observable, rng.uniform(0, 2 * np.pi, 3), Rotation.random(random_state=rng).as_matrix()
         )
-        found = events.find_events(gradients(field), observable, value * 0.995, 2 * np.pi)
+        found = events.find_events(waves(field), 2 * N, {observable: value * 0.995})[observable]
         total, points = total + found.total, points + found.points
     average = total / points
     assert events.correlation(average.mean(axis=2), expected.mean(axis=2)) > 0.99

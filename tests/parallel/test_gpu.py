@@ -8,7 +8,7 @@ import re
 import sys
 
 import pytest
-from helpers import PROGRAMS, ROOT, SMALL, command, python
+from helpers import PROGRAMS, ROOT, SMALL, command, python, summary
 
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import why_no_gpu
@@ -171,11 +171,70 @@ for nt in (2, 5):
         cupy._state.counts.clear()
         problem.evaluate(x)
         problem.gradients(numpy.ones((1, 1)))
+    del cupy._state.counts["launch"]
     print(sorted(cupy._state.counts.items()))
 """
     )
     short, long = python("-c", program, env=DOUBLE).stdout.splitlines()
     assert short == long
+
+
+def test_a_step_on_one_gpu_is_one_launch_from_its_second_run_on():
+    program = (
+        STEP
+        + """
+for nt in (2, 5):
+    problem = make(nt)
+    x = problem.space.random(0)
+    for _ in range(2):
+        cupy._state.counts.clear()
+        problem.evaluate(x)
+        print(cupy._state.counts["launch"])
+"""
+    )
+    short_first, short, long_first, long = map(
+        int, python("-c", program, env=DOUBLE).stdout.split()
+    )
+    assert (long - short, long_first - short_first) == (3, 3 * 32)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-14), ("single", 2e-6)])
+def test_each_launch_of_each_kernel_gives_what_the_cpus_does(precision, tolerance):
+    report = json.loads(python(PROGRAMS / "each_kernel.py", precision, env=DOUBLE).stdout)
+    sources = "".join(path.read_text() for path in (ROOT / "hpcinst").glob("[fs]*/*.py"))
+    assert set(report["errors"]) == set(re.findall(r"\bbind\(\s*(\w+),", sources))
+    assert report["variants"] > 30 and all(e < tolerance for e in report["errors"].values())
+
+
+@pytest.mark.parametrize("exchange", ["staged", "cuda-aware", "nccl"])
+def test_the_double_catches_a_missing_wait_between_streams(exchange):
+    program = f"""
+import runpy, sys, cupy
+wait, case = cupy.cuda.Stream.wait_event, "slab/{exchange}"
+for skipped in (None, True, False):
+    cupy.cuda.Stream.wait_event = lambda self, event: self._null is skipped or wait(self, event)
+    sys.argv[1:] = 10, "gpu", "double", case
+    runpy.run_path("{PROGRAMS}/derivatives.py")
+"""
+    done = python("-c", program, env=DOUBLE, ranks=2, status=None)
+    sound, *faulty = (json.loads(line)[f"slab/{exchange}"] for line in done.stdout.splitlines())
+    assert sound["overlapped"] and sound["error"] < 1e-10
+    # MPI's own receive ends before the host goes on, so the first stream has nothing to wait for.
+    assert [not f["error"] < 1e-6 for f in faulty] == [exchange != "cuda-aware", True]
+
+
+@on_both
+def test_a_run_goes_on_on_the_other_device(env, tmp_path):
+    flags = "solve", *SMALL, "--n", 7, "--nt", 4, "--tol", 1e-9, "--save-interval", 0
+    command(*flags, "--device", "cpu", "--out", tmp_path / "whole")
+    for device, steps in (("cpu", 30), ("gpu", 30), ("cpu", 60), ("gpu", 60)):
+        more = "--device", device, "--out", tmp_path / "parts"
+        python(
+            PROGRAMS / "interrupted.py", "SIGTERM", "step", steps, *flags, *more, env=env, status=75
+        )
+    assert "going on from" in command(*flags, "--device", "cpu", "--out", tmp_path / "parts").stdout
+    whole, parts = (summary(tmp_path / name)["action"] for name in ("whole", "parts"))
+    assert parts == pytest.approx(whole, rel=1e-11)
 
 
 def test_the_double_catches_a_host_operand():
@@ -198,8 +257,8 @@ problem.evaluate(problem.space.random(0))
     )
 
 
-def test_ranks_bind_to_cards_and_sharing_is_noticed():
-    done = command("doctor", ranks=3, env=DOUBLE | {"DOUBLE_GPU_COUNT": "2"})
+def test_ranks_bind_to_cards_and_sharing_is_noticed(tmp_path):
+    done = command("doctor", "--out", tmp_path, ranks=3, env=DOUBLE | {"DOUBLE_GPU_COUNT": "2"})
     assert re.findall(r"0000:(\d\d)", done.stdout) == ["00", "01", "00"]
     assert "3 ranks share 2 GPU" in done.stderr
     assert "exchange: staged" in done.stdout

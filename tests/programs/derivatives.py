@@ -18,8 +18,9 @@ from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import select_device
+from hpcinst.parallel.shared import shared_zeros
 from hpcinst.parallel.world import world
-from hpcinst.spectral import fused, staged
+from hpcinst.spectral import fused, slabs, staged
 from hpcinst.spectral.decomposition import choose_process_grid
 from hpcinst.storage.values import decomposition
 
@@ -45,11 +46,28 @@ def derivatives(ranks):
             yield np.concatenate(ranks.group.gather_all(ranks.device.to_host(vector)))
 
 
-expected, report = list(derivatives(Ranks(Group(), Cpu()))), {}
+def noted(memory, used):
+    used |= {"shared"} if memory is not None else set()
+    return memory
+
+
+used = set()
+expected, report = (
+    list(derivatives(Ranks(Group(), Cpu()))),
+    {"nodes": group.size // group.node.size},
+)
 for case in cases:
     layout, exchange = case.split("/")
     device = select_device(group, name, precision, exchange)
-    ranks = Ranks(group, device, choose_process_grid(n, group.size, decomposition(layout)))
+    ranks = Ranks(
+        group,
+        device,
+        choose_process_grid(n, group.size, decomposition(layout)),
+        wire=slabs.Wire(least_chunk=1),
+    )
+    used.clear()
+    device.beside = lambda *both, own=device: used.add("overlapped") or type(own).beside(own, *both)
+    slabs.shared_zeros = lambda *rest: noted(shared_zeros(*rest), used)
     errors = [
         np.linalg.norm(a - b) / np.linalg.norm(b)
         for a, b in zip(derivatives(ranks), expected, strict=True)
@@ -60,6 +78,6 @@ for case in cases:
         "error": float(np.max(errors)),
         "share": share,
         "exchange": device.exchange_name,
-    }
+    } | {name: name in used for name in ("overlapped", "shared")}
 if group.is_root:
     print(json.dumps(report))

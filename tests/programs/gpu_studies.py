@@ -27,6 +27,7 @@ for device in ("gpu", "cpu"):
         answers[device] += [
             hpcinst.stability(point, eigenvalues=2, device=device).largest_eigenvalue,
             hpcinst.prefactor(point, noise=1, accuracy=0.5, device=device).prefactor,
+            hpcinst.sample(point, noise=1, samples=3, device=device).sampled_tail_probability,
         ]
 answers["launches"] = sorted(getattr(getattr(cupy, "_state", None), "launches", []))
 print(json.dumps(answers))

@@ -35,8 +35,6 @@ def test_standing_waves_equal_the_fourier_sum(n):
     assert (
         relative(at_points(waves, n), np.fft.ifftn(modes, axes=(1, 2, 3), norm="forward")) < 1e-14
     )
-    axis = np.r_[0 : top + 1, -top:0]
-    assert relative(waves.fourier_cube(), modes[:, axis][:, :, axis, : top + 1]) < 1e-14
     assert waves.mean_square() == pytest.approx(np.sum(np.abs(modes) ** 2), rel=1e-13)
 
 
@@ -84,11 +82,8 @@ def check_products(top, sectors=ALL_SECTORS, precision="double"):
         np.random.default_rng(n).standard_normal((3, n, n, n)),
     )
     u = from_points(grid, noise).slots(AXIS_BITS)
-    axis, cube = np.r_[0 : top + 1, -top:0], np.zeros((3, n, n, n // 2 + 1), complex)
-    kept = np.s_[:, axis[:, None], axis, : top + 1]
-    cube[kept] = Waves.from_slots(grid, u, AXIS_BITS).fourier_cube()
-    values = np.fft.irfftn(cube, (n, n, n), (1, 2, 3), norm="forward")
-    expected = np.fft.rfftn(formula(values), axes=(1, 2, 3), norm="forward")[kept]
+    values = at_points(Waves.from_slots(grid, u, AXIS_BITS), n)
+    expected = truncated(np.array(formula(values)), top)
     found, product = (
         grid.zeros(2 * len(sectors)),
         PRODUCTS.setdefault(sectors, Product(formula, (AXIS_BITS, (3, 0)), sectors)),
@@ -100,7 +95,7 @@ def check_products(top, sectors=ALL_SECTORS, precision="double"):
             Call(keep, (product, found)),
         )
         play(transform.program(*calls), device)
-    modes = Waves.from_slots(grid, found / len(sectors), (3, 0)).fourier_cube()
+    modes = truncated(at_points(Waves.from_slots(grid, found / len(sectors), (3, 0)), n), top)
     assert relative(modes, expected) < 10 * np.finfo(device.real).eps
 
 

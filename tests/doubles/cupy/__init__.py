@@ -2,7 +2,7 @@ import numpy as _numpy
 
 from cupy import _state, cuda
 from cupy._array import ndarray
-from cupy._array import raw as _raw
+from cupy._array import ready as _raw
 from cupy._array import wrap as _wrap
 from cupy._kernel import RawKernel
 

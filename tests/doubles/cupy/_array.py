@@ -1,3 +1,4 @@
+import functools
 import operator
 import types
 
@@ -15,9 +16,15 @@ def raw(value):
     return value
 
 
+def ready(value):
+    """The same, for an operation that runs at once."""
+    _state.queue().run()
+    return raw(value)
+
+
 def wrap(value, launched=True):
     if launched:
-        _state.work()
+        _state.computed()
     return ndarray(numpy.asarray(value))
 
 
@@ -52,11 +59,11 @@ class ndarray:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, key):
-        return wrap(self._host[_index(key)], launched=False)
+        gathers = any(isinstance(part, numpy.ndarray) for part in _index(key))
+        return wrap((ready if gathers else raw)(self)[_index(key)], launched=False)
 
     def __setitem__(self, key, value):
-        self._host[_index(key)] = raw(value)
-        _state.work()
+        _state.work(functools.partial(self._host.__setitem__, _index(key), raw(value)))
 
     def __array__(self, *arguments, **options):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -71,27 +78,27 @@ class ndarray:
 
     def __dlpack__(self, **options):
         """How mpi4py reaches the memory."""
-        if _state.queued[0]:
+        if _state.queue().waiting:
             raise RuntimeError("a buffer went to MPI before the stream was synchronised")
         return self._host.__dlpack__(**options)
 
     def reshape(self, *shape):
-        return ndarray(self._host.reshape(*shape))
+        return ndarray((raw if self.flags.c_contiguous else ready)(self).reshape(*shape))
 
     def view(self, dtype):
         return ndarray(self._host.view(dtype))
 
     def astype(self, dtype):
-        return wrap(self._host.astype(dtype))
+        return wrap(ready(self).astype(dtype))
 
     def take(self, indices, axis=None):
-        return wrap(self._host.take(raw(indices), axis))
+        return wrap(ready(self).take(raw(indices), axis))
 
     def copy(self):
-        return wrap(self._host.copy())
+        return wrap(ready(self).copy())
 
     def sum(self, axis=None):
-        return wrap(self._host.sum(axis))
+        return wrap(ready(self).sum(axis))
 
     def fill(self, value):
         self[...] = value
@@ -107,24 +114,22 @@ class ndarray:
     def set(self, arr):
         assert type(arr) is numpy.ndarray and self.flags.c_contiguous
         assert (arr.shape, arr.dtype) == (self.shape, self.dtype)
-        self._host[...] = arr
         _state.counts["upload"] += 1
-        _state.work()
+        _state.work(functools.partial(self._host.__setitem__, ..., arr))
 
 
 def _add_operator(name):
     apply, update = getattr(operator, name), getattr(operator, f"i{name}")
 
     def in_place(self, other):
-        update(self._host, raw(other))
-        _state.work()
+        _state.work(functools.partial(update, self._host, raw(other)))
         return self
 
-    setattr(ndarray, f"__{name}__", lambda self, other: wrap(apply(self._host, raw(other))))
-    setattr(ndarray, f"__r{name}__", lambda self, other: wrap(apply(raw(other), self._host)))
+    setattr(ndarray, f"__{name}__", lambda self, other: wrap(apply(ready(self), raw(other))))
+    setattr(ndarray, f"__r{name}__", lambda self, other: wrap(apply(raw(other), ready(self))))
     setattr(ndarray, f"__i{name}__", in_place)
 
 
 for _name in ("add", "sub", "mul", "truediv", "matmul"):
     _add_operator(_name)
-ndarray.__neg__ = lambda self: wrap(-self._host)
+ndarray.__neg__ = lambda self: wrap(-ready(self))

@@ -77,7 +77,10 @@ class RawKernel:
                 host = numpy.array([first, (end - first) // host.itemsize], numpy.int64)
             held.append(numpy.asarray(host))
         addresses = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
-        if self._launch(grid[0], block[0], addresses):
-            raise IndexError(f"an index is out of range in\n{self._code}")
         _state.launches.add(self._code)
-        _state.work()
+
+        def run(alive=(held, args)):
+            if self._launch(grid[0], block[0], addresses):
+                raise IndexError(f"an index is out of range in\n{self._code}")
+
+        _state.work(run)

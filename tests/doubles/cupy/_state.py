@@ -1,22 +1,47 @@
+"""Streams are lazy: work runs only once something waits for it, so a missing wait shows."""
+
 import collections
+import ctypes
 
 import numpy
 
-counts = collections.Counter()  # Of transfers and synchronisations.
+counts = collections.Counter()  # Of launches, transfers and synchronisations.
 launches = set()  # The source of each kernel that ran.
-queued = [False]  # Whether the stream has work that nothing has waited for.
 
 
-def work():
-    queued[0] = True
+class Queue:
+    def __init__(self):
+        self.waiting, self.done, self.captured = collections.deque(), 0, None
+
+    def run(self, until=None):
+        assert self.captured is None, "a capture allows nothing that waits or allocates"
+        while self.waiting and (until is None or self.done < until):
+            self.done += 1
+            with numpy.errstate(all="ignore"):
+                self.waiting.popleft()()
+
+
+current = []  # The stack of streams, with the default one first.
+
+
+def queue():
+    return current[-1]._queue
+
+
+def work(task):
+    counts["launch"] += queue().captured is None
+    (queue().waiting if queue().captured is None else queue().captured).append(task)
+
+
+def computed():
+    """For an operation that runs at once. A real one would still be in the stream."""
+    work(lambda: None)
 
 
 def wait(reason):
     counts[reason] += 1
-    queued[0] = False
+    queue().run()
 
 
 def at_address(address, size):
-    import ctypes
-
     return numpy.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(address))

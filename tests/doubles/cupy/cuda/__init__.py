@@ -23,12 +23,56 @@ class Device:
         _state.counts[f"device {self._id}"] += 1
 
 
+class Event:
+    _place = None  # A queue, and how much of it comes before.
+
+
+class Graph:
+    _tasks = ()
+
+    def launch(self, stream=None):
+        assert stream is None
+        _state.work(lambda: [task() for task in self._tasks])
+
+
 class Stream:
-    ptr = 0
+    def __init__(self, null=False, non_blocking=False):
+        assert null != non_blocking, "a blocking stream would wait for the default one"
+        self._queue, self._null = _state.Queue(), null
+
+    ptr = property(lambda self: 0 if self._null else id(self))
+
+    def __enter__(self):
+        _state.current.append(self)
+
+    def __exit__(self, *failure):
+        _state.current.pop()
 
     def synchronize(self):
-        _state.wait("synchronize")
+        _state.counts["synchronize"] += 1
+        self._queue.run()
+
+    def record(self):
+        event = Event()
+        event._place = self._queue, self._queue.done + len(self._queue.waiting)
+        return event
+
+    def wait_event(self, event):
+        queue, until = event._place
+        queue.run(until)
+
+    def begin_capture(self):
+        assert not self._null and self._queue.captured is None
+        self._queue.captured = []
+
+    def end_capture(self):
+        graph = Graph()
+        graph._tasks, self._queue.captured = self._queue.captured, None
+        return graph
+
+
+_state.current.append(Stream(null=True))
 
 
 def get_current_stream():
-    return Stream()
+    return _state.current[-1]

@@ -16,9 +16,16 @@ def groupStart():
 
 
 def groupEnd():
-    for request in [post() for post in _group.pop()]:
-        request.Wait()
-    _state.work()
+    posts = _group.pop()
+
+    def run():
+        for request in [post() for post in posts]:
+            request.Wait()
+
+    _state.work(run)
+    if len(_state.current) == 1:  # Or a rank could wait in MPI for one that waits here.
+        _state.queue().run()
+        _state.computed()
 
 
 class NcclCommunicator:
@@ -30,12 +37,13 @@ class NcclCommunicator:
         assert (self._comm.Get_size(), self._comm.Get_rank()) == (ndev, rank)
 
     def send(self, sendbuf, count, datatype, peer, stream):
-        self._post(self._comm.Isend, sendbuf, count, datatype, peer)
+        self._post(self._comm.Isend, sendbuf, count, datatype, peer, stream)
 
     def recv(self, recvbuf, count, datatype, peer, stream):
-        self._post(self._comm.Irecv, recvbuf, count, datatype, peer)
+        self._post(self._comm.Irecv, recvbuf, count, datatype, peer, stream)
 
-    def _post(self, start, address, count, datatype, peer):
+    def _post(self, start, address, count, datatype, peer, stream):
+        assert stream == _state.current[-1].ptr
         assert _group, "outside a group, sends and receives deadlock"
         assert type(address) is int and type(count) is int
         buffer = _state.at_address(address, count * {NCCL_FLOAT32: 4, NCCL_FLOAT64: 8}[datatype])
