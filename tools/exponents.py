@@ -39,6 +39,7 @@ def report(out: Path) -> None:
     for name, (observable, branch, targets) in CURVES.items():
         folders = {a: out / name / str(a) for a in targets}
         done = [(a, hpcinst.load(f)) for a, f in folders.items() if (f / "summary.json").exists()]
+        done = [(target, result) for target, result in done if result.converged]
         for (before, inner), (target, outer) in itertools.pairwise(done):
             span, shares = (
                 math.log(target / before),

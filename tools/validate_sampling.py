@@ -17,8 +17,8 @@ import scipy.stats
 import hpcinst
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
-DIRECT = {"rings": 1000, "tube": 1000, "sheet": 1000}  # Samples at noise 250.
-FALLING = {"rings": {125: 1200, 45: 1500, 20: 800, 5: 400}, "sheet": {50: 1200, 10: 800}}
+DIRECT = {"rings": 1500, "tube": 1500, "sheet": 1500}  # Samples at noise 250.
+FALLING = {"rings": {160: 1200, 42: 1500, 15: 600, 4: 300}, "sheet": {60: 1500, 15: 1000, 4: 500}}
 QUIET = {"threads": 1}
 
 

@@ -25,7 +25,7 @@ from hpcinst.solver.modes import Point
 LOST = 0.01  # The square of what may be cut off the mean.
 LOST_SHARE = 2e-3  # And the share that may be cut off the modes.
 _MOST_PRODUCTS, _MOST_MODES, _SMALLEST_EIGENVALUE = 30, 64, 0.1
-_STIFFENING, _BLUR = 8.0, 16.0  # Fitted to strain -25 at noise 80. They affect only the scatter.
+_STIFFENING, _BLUR = 9.0, 25.0  # Fitted to strain -25 at noise 80. They affect only the scatter.
 _GRADIENTS = 24
 
 

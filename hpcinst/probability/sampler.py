@@ -20,9 +20,9 @@ from hpcinst.probability.proposal import Mixture, Proposal
 from hpcinst.solver.model import FlowModel
 from hpcinst.spectral.waves import Waves
 
-_REACH = 3  # Of the window, in cells.
-_POINTS_IN_A_CELL = 5, 2  # Along each axis, for a linear observable and for any other.
-_DEPTH, _THICKNESS = 1.5, 1.2  # Of the layer, in levels.
+_REACH = 4  # Of the window, in cells.
+_POINTS_IN_A_CELL = 4, 2  # Along each axis, for a linear observable and for any other.
+_DEPTH, _THICKNESS = 2.0, 1.4  # Of the layer, in levels.
 _UNAIMED = 0.1  # The share of samples that ignore the layer, which bounds the ratio.
 
 
@@ -80,9 +80,13 @@ class Sampler:
 
     def _log_weights(self, noise: np.ndarray) -> np.ndarray:
         ratios = self.mixture.log_ratios(noise, self._lattice)
+        top = ratios.max()
+        ratios = np.exp(np.maximum(ratios - top, -700.0))
         for axis in range(3):
-            windows = np.lib.stride_tricks.sliding_window_view(ratios, self._width, axis)
-            ratios = np.logaddexp.reduce(windows, axis=-1)
+            ratios = np.lib.stride_tricks.sliding_window_view(ratios, self._width, axis).sum(
+                axis=-1
+            )
+        ratios = np.log(ratios) + top
         for axis in range(3):
             ratios = ratios.repeat(self._points, axis)
         return np.asarray(-ratios - 3 * np.log(self._points))

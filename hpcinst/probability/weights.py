@@ -37,10 +37,11 @@ class Tally:
 
 def level_weights(excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Of one sample, whose places lie so many levels beyond the target."""
-    beyond = excess.ravel() - LEVELS[:, None]
+    near = excess > LEVELS[0] - 0.5
+    beyond = excess[near] - LEVELS[:, None]
     # Undoing the known fall of the density across a bin leaves it no bias of first order.
     within = np.exp(np.clip(beyond, -0.5, 0.5)) * (np.abs(beyond) < 0.5)
-    return np.asarray(np.stack([beyond >= 0, within]) @ weights.ravel())
+    return np.asarray(np.stack([beyond >= 0, within]) @ weights[near])
 
 
 class Estimate(NamedTuple):
@@ -69,8 +70,8 @@ def estimate(weights: np.ndarray, unit: float = 1.0) -> Estimate:
     scatter = np.std(shares, ddof=1) * len(shares) ** 0.5
     skew = np.sum((shares - shares.mean()) ** 3) / scatter**3 if scatter else 0.0
     quantile = scipy.special.stdtrit(effective, 0.975)
-    lean = skew * (2 * quantile**2 + 1) / 6
-    interval = [float(value * (1 + scatter * (lean + side * quantile))) for side in (-1, 1)]
+    lean = max(0.0, skew) * (2 * quantile**2 + 1) / 3
+    interval = [value * float(1 + scatter * side) for side in (-quantile, quantile + lean)]
     return Estimate(value, interval, effective, largest, None)
 
 

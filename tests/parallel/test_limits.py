@@ -46,9 +46,9 @@ def test_slurms_request_counts(monkeypatch):
 @on_linux
 def test_a_gradient_takes_checkpoints_under_ulimit():
     def limit():
-        resource.setrlimit(resource.RLIMIT_AS, (2500 * 2**20,) * 2)
+        resource.setrlimit(resource.RLIMIT_AS, (1400 * 2**20,) * 2)
 
-    done = python("-m", "hpcinst", "bench", "--n", 96, "--nt", 400, preexec_fn=limit)
+    done = python("-m", "hpcinst", "bench", "--n", 64, "--nt", 400, preexec_fn=limit)
     assert "binomial checkpoints" in done.stdout
 
 
@@ -57,14 +57,15 @@ def test_nothing_overflows_32_bits_at_2048_cubed():
     report = json.loads(python(PROGRAMS / "huge_plans.py", env=DOUBLE).stdout)
     largest = report["largest"]
     assert report["fewest ranks"]["cpu double"] == 1
-    assert largest["message"] < 2**31 < largest["block"]
+    assert largest["message"] < 2**31 < largest["offset"]
     assert 2**29 < largest["threads"] < 2**31 * 128
 
 
 def test_long_blocks_go_in_several_messages():
     program = (
         "import runpy, sys; from hpcinst.parallel import exchange; exchange.LONGEST_MESSAGE = 100;"
-        f"sys.argv[1:] = 7, 'cpu', 'double', 'slab/staged'; runpy.run_path('{PROGRAMS}/derivatives.py')"
+        f"sys.argv[1:] = 7, 'cpu', 'double', 'slab/staged';"
+        f"runpy.run_path('{PROGRAMS}/derivatives.py')"
     )
     assert json.loads(python("-c", program, ranks=3).stdout)["slab/staged"]["error"] < 1e-12
 

@@ -30,7 +30,7 @@ from hpcinst.spectral.slabs import Workspace
 from hpcinst.storage.settings import Settings
 
 N, NO_RESERVE = 2048, 0x4000
-largest = dict.fromkeys(("message", "block", "threads"), 0)
+largest = dict.fromkeys(("message", "offset", "threads"), 0)
 
 
 def note(name, value):
@@ -57,7 +57,7 @@ class Counted(exchange.Exchange):
             assert sum(p.stop - p.start for p in parts) == sum(map(len, blocks))
             assert all(p.stop <= buffer.size for p in parts)
             note("message", max((p.stop - p.start) * buffer.itemsize for p in parts))
-            note("block", max(map(len, blocks)))
+            note("offset", max(p.start for p in parts))
 
     _transfer = __call__
 

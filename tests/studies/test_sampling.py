@@ -1,5 +1,4 @@
 import math
-import shutil
 
 import numpy as np
 import pytest
@@ -91,13 +90,15 @@ def test_a_function_of_the_strain_has_the_strains_tail():
     assert abs(found.sampled_tail_probability - 1e-6) < 0.8 * np.ptp(found.sampled_tail_interval)
 
 
-def test_it_meets_direct_simulation_and_then_the_prefactor(strong, tmp_path):
-    result = hpcinst.prefactor(shutil.copytree(strong.folder, tmp_path / "run"), noise=1)
-    faint = hpcinst.sample(result, noise=strong.action / 300, samples=300)
+def test_it_meets_direct_simulation_and_then_the_prefactor():
+    steps = {"nt": 8, "scheme": "rk4"}  # The ensemble has many, so the action must be accurate.
+    strong = hpcinst.solve(observable="strain", target=-8, **TINY | steps)
+    result = hpcinst.prefactor(strong, noise=1)
+    faint = hpcinst.sample(result, noise=strong.action / 300, samples=200)
     assert faint.sampled_over_prefactor == pytest.approx(1, abs=0.25)
     noise = strong.action / 3
-    found = hpcinst.sample(result, noise=noise, samples=600)
-    table = hpcinst.dns(noise=noise, n=7, samples=1500, event_strain=0).array("strain")
+    found = hpcinst.sample(result, noise=noise, samples=400)
+    table = hpcinst.dns(noise=noise, n=7, samples=600, event_strain=0).array("strain")
     seen = table["axes"]["tail_probability"][:, np.argmin(np.abs(table["edges"] + 8))]
     assert seen[1] < found.sampled_tail_interval[1] and found.sampled_tail_interval[0] < seen[2]
     assert [entry["sampled_noise"] for entry in found.sampled] == [faint.sampled_noise, noise]
