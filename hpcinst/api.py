@@ -1,19 +1,23 @@
 """The public functions. Their keywords are the settings of the command of the same name."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Stopped
 from hpcinst.flow.algebra import cross, curl, div, grad, outer
 from hpcinst.flow.equation import Equation, Field
 from hpcinst.flow.observables import Observable
 from hpcinst.flow.probes import Probe
+from hpcinst.interactive.progress import NotebookProgress, in_notebook
+from hpcinst.interactive.result import Result
 from hpcinst.optimize.taylor import taylor_order
 from hpcinst.parallel.world import world
 from hpcinst.probability.sampling import state_name
+from hpcinst.runs.identity import record_of
 from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.run import Run, Workplace, open_run
 from hpcinst.runs.stopping import catching_signals
@@ -21,7 +25,6 @@ from hpcinst.solver.model import FlowModel
 from hpcinst.solver.rungs import Rung
 from hpcinst.solver.saved import settings_for
 from hpcinst.storage.folder import TemporaryFolder
-from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings, make_settings
 from hpcinst.studies.dns import dns as run_dns
 from hpcinst.studies.merge import merge as run_merge
@@ -44,6 +47,8 @@ __all__ = [
     "outer",
 ]
 Folder = str | os.PathLike[str] | Result
+# Of calls without `out` that were stopped, so that the same call goes on.
+_stopped: dict[str, TemporaryFolder] = {}
 
 
 def _run_axisym(run: Run) -> None:
@@ -112,14 +117,37 @@ def load(folder: str | os.PathLike[str]) -> Result:
     return Result(folder)
 
 
-def plot(*results: Folder, out: str | os.PathLike[str] | None = None) -> list[Path]:
-    """Draw all that these results allow, into `out` or the first one's folder."""
-    from hpcinst.plots.gallery import draw_all
+def plot(*results: Folder, save: bool = True, ax: Any = None, **settings: Any) -> Any:
+    """Draw all that these results allow, or the pictures that `only` names.
 
-    loaded = [_result(each) for each in results]
-    if not loaded:
+    They go into `out` or the first result's folder, and their paths are returned. With
+    `save=False`, a dict of Matplotlib figures by name is returned instead. With `ax`, the first
+    picture's main panel is drawn into those axes, and their figure is returned.
+    """
+    from hpcinst.plots import gallery
+
+    chosen = make_settings("plot", settings)
+    if save and ax is None:
+        return save_pictures(results, chosen)
+    if chosen.out or chosen.movie:
+        raise InputError("out and movie are for files; leave them out, or leave out save and ax")
+    offers = gallery.chosen_offers(_to_plot(results), chosen)
+    if ax is None:
+        return {offer.name: offer.figure() for offer in offers}
+    return gallery.draw_into(ax, offers)
+
+
+def save_pictures(results: Sequence[Folder], settings: Settings) -> list[Path]:
+    from hpcinst.plots.gallery import save_all
+
+    loaded = _to_plot(results)
+    return world().on_root(lambda: save_all(loaded, settings))
+
+
+def _to_plot(results: Sequence[Folder]) -> list[Result]:
+    if not results:
         raise InputError("there is nothing to plot; name at least one result")
-    return world().on_root(lambda: draw_all(loaded, Path(out or loaded[0].folder)))
+    return [_result(each) for each in results]
 
 
 def check_gradient(observable: Any, **settings: Any) -> float:
@@ -167,18 +195,30 @@ def execute(
         if command == "sample":
             state = state_name(source, settings.noise[0])
     temporary = settings.out is None
-    keeper = TemporaryFolder(group) if temporary else None
+    call = _identity(settings) if temporary else ""
+    keeper = (_stopped.pop(call, None) or TemporaryFolder(group)) if temporary else None
     if keeper:
         settings = replace(settings, out=str(keeper.path))
-    with open_run(settings, group, report or _default_report(), state) as run:
+    with contextlib.ExitStack() as stack:
+        report = report or stack.enter_context(contextlib.closing(_default_report(settings.quiet)))
+        run = stack.enter_context(open_run(settings, group, report, state))
         before = run.summary
-        _STUDIES[command](run)
+        try:
+            _STUDIES[command](run)
+        except Stopped:
+            if keeper:
+                _stopped[call] = keeper
+            raise
         result = Result(run.folder)
         fresh = run.summary is not before or not any(run.folder.glob("*.png"))
         if settings.picture and fresh and not source and not temporary:
             group.on_root(lambda: _draw_first(result))
     result._keep_alive = source._keep_alive if source else keeper
     return result
+
+
+def _identity(settings: Settings) -> str:
+    return repr(record_of(replace(settings, max_walltime=None, quiet=False)))
 
 
 def _draw_first(result: Result) -> None:
@@ -194,5 +234,7 @@ def _result(source: Folder) -> Result:
     return source
 
 
-def _default_report() -> Report:
-    return Report() if world().is_root else Silent()
+def _default_report(quiet: bool = True) -> Report:
+    if not world().is_root:
+        return Silent()
+    return NotebookProgress() if in_notebook() and not quiet else Report()

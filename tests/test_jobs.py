@@ -83,6 +83,18 @@ def test_the_parts_of_an_array_merge(job, tmp_path):
     assert merged.energy == pytest.approx(hpcinst.dns(noise=1, n=10, nt=8, samples=6).energy)
 
 
+@pytest.mark.filterwarnings("ignore:the (grid|time steps|bias)")
+def test_the_parts_of_an_array_of_steered_samples_merge(job, tmp_path):
+    weak = hpcinst.solve(observable="strain", target=1e-3, n=7, nt=4, ladder=False)
+    noise = weak.action / 20
+    for task in "01":
+        arguments = weak.folder, noise, tmp_path, 100
+        job("jobs/sample-array.sbatch", *arguments, SLURM_ARRAY_TASK_ID=task, SLURM_NTASKS="1")
+    merged = hpcinst.merge(list(tmp_path.glob("part-*")), tmp_path / "all")
+    whole = hpcinst.sample(weak, noise=noise, samples=200)
+    assert merged.sampled_tail_interval == pytest.approx(whole.sampled_tail_interval)
+
+
 def test_a_scaling_study_through_its_jobs(job, tmp_path):
     study = ["--weak", "--n", 12, "--out", tmp_path, "--seconds", 0]
     python(ROOT / "tools/scaling.py", "jobs", *study)

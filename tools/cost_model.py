@@ -1,16 +1,18 @@
 """A MODEL of a time step on many GPUs, from counted bytes and messages. Nothing is measured.
 
-Kernels and transforms are taken to be limited by memory bandwidth, and nothing overlaps.
+Kernels and transforms are taken to be limited by memory bandwidth, and slabs to hide the
+shorter of work and exchange in all but the first and the last chunk of planes.
 """
 
 import argparse
+import itertools
 import math
 from typing import NamedTuple
 
 from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber
 from hpcinst.spectral.grid import local_extents
 from hpcinst.spectral.lines import points_for
-from hpcinst.spectral.slabs import odd_lines
+from hpcinst.spectral.slabs import Wire, chunks_of, odd_lines
 from hpcinst.spectral.staged import planes_together
 
 WORD = 8
@@ -23,6 +25,8 @@ class Traffic(NamedTuple):
     sent: float
     messages: int
     moved: float  # Through the GPU's memory.
+    between: float  # The part of that between the two exchanges, which alone can overlap them.
+    chunks: int
 
 
 def count(n: int, rows: int, columns: int) -> Traffic:
@@ -40,7 +44,14 @@ def count(n: int, rows: int, columns: int) -> Traffic:
     # Each stage is read and written by its transform, and once more by the kernel on either side.
     moved = sum(SLOTS) * 4 * sum(stages) + 2 * sent
     rounds = math.ceil(planes / planes_together(half, columns, max(SLOTS)))
-    return Traffic(2 * WORD * sent, 4 * (rows - 1 + rounds * (columns - 1)), 2 * WORD * moved)
+    to_a_peer = planes * height * odd_lines(SLOTS[0] * depth)
+    chunks = len(chunks_of(planes, to_a_peer, 2, Wire())) if columns == 1 else 1
+    between, messages = sum(SLOTS) * 4 * sum(stages[2:]), 4 * (rows - 1 + rounds * (columns - 1))
+    return Traffic(2 * WORD * sent, messages, 2 * WORD * moved, 2 * WORD * between, chunks)
+
+
+def step_time(work: float, between: float, exchange: float, chunks: int) -> float:
+    return work + exchange - min(between, exchange) * (1 - 1 / chunks)
 
 
 def main() -> None:
@@ -49,15 +60,16 @@ def main() -> None:
     parser.add_argument("--network-bandwidth", type=float, default=20, help="GB/s for each GPU")
     parser.add_argument("--latency", type=float, default=10, help="microseconds for a message")
     options = parser.parse_args()
-    print("n,gpus,process_grid,sent_mb,messages,model_step_ms,model_exchange_share")
-    for n in (512, 1024):
-        for gpus in (4, 16, 64, 256):
-            rows, columns = choose_process_grid(n, gpus)
-            sent, messages, moved = count(n, rows, columns)
-            exchange = sent / options.network_bandwidth / 1e6 + messages * options.latency / 1e3
-            step = exchange + moved / options.memory_bandwidth / 1e6
-            figures = f"{math.ceil(sent / 1e6)},{messages},{step:.1f},{exchange / step:.2f}"
-            print(f"{n},{gpus},{rows}x{columns},{figures}")
+    print("n,gpus,process_grid,sent_mb,model_in_turn_ms,exchange_share,overlapped_ms,and_single_ms")
+    for n, gpus in itertools.product((512, 1024), (4, 16, 64, 256)):
+        rows, columns = choose_process_grid(n, gpus)
+        sent, messages, moved, between, chunks = count(n, rows, columns)
+        work = moved / options.memory_bandwidth / 1e6, between / options.memory_bandwidth / 1e6
+        wire, waits = sent / options.network_bandwidth / 1e6, messages * options.latency / 1e3
+        plain = step_time(*work, wire + waits, 1)
+        faster = [step_time(*work, share * wire + chunks * waits, chunks) for share in (1, 0.5)]
+        figures = f"{plain:.1f},{(wire + waits) / plain:.2f},{faster[0]:.1f},{faster[1]:.1f}"
+        print(f"{n},{gpus},{rows}x{columns},{math.ceil(sent / 1e6)},{figures}")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ import numpy as np
 from hpcinst import Result, load
 from hpcinst.flow import events
 from hpcinst.plots import branches, ensembles, style
+from hpcinst.plots.volumes import Look
+from hpcinst.probability.statistics import seen_tail
 from hpcinst.storage.files import make_folder, write_csv
 
 NOISE = 250
@@ -43,7 +45,7 @@ def write(runs: Path, out: Path) -> None:
     comparisons = list(filter(None, pairs))
 
     for name, pair in sweeps.items():
-        style.save(branches.branch_diagram(pair), out / f"branches-{name}.png")
+        style.save(branches.branch_diagram(pair, Look()), out / f"branches-{name}.png")
         for sweep in pair:
             shutil.copy(sweep.folder / "branches.csv", out / f"{sweep.folder.name}.csv")
     figure = ensembles.densities(list(samples.values()), "strain", sweeps["strain"])
@@ -113,11 +115,7 @@ def _strain_length(ensemble: Result) -> float:
 def _prediction(ensemble: Result, point: Result) -> dict[str, Any]:
     """The tail probability from all points and directions, against the prefactor's."""
     (name,), (target,) = point.settings["observable"], point.settings["target"]
-    tables = ensemble.array(name)
-    seen, low, high = (
-        np.exp(np.interp(target, tables["edges"], np.log(row + 1e-300)))
-        for row in tables["directions"]["tail_probability"]
-    )
+    seen, low, high = seen_tail(ensemble.array(name), target, "directions")
     predicted, error = point.tail_probability, point.prefactor_error
     interval = predicted * (1 - error) / high, predicted * (1 + error) / low
     numbers = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import hpcinst
-from hpcinst.plots import instanton, style
+from hpcinst.plots import style
 
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
 # Incompact3d's kinetic and magnetic energies, by time.
@@ -58,7 +58,7 @@ def pictures() -> bool:
             observable=observable, target=target, max_error=3e-3, restarts=0, **settings
         )
         print(f"{name}: {result.action:.1f} +- {result.action_error:.1f}", flush=True)
-        figure = instanton.final_field(result, instanton.fields_to_draw(result)[0])
+        figure = next(iter(hpcinst.plot(result, save=False).values()))
         (FIGURES / f"{name}.png").write_bytes(style.render(figure, 100))
     return True
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.stats
 
 import hpcinst
+from hpcinst.probability.statistics import seen_tail
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
 DIRECT = {"rings": 1500, "tube": 1500, "sheet": 1500}  # Samples at noise 250.
@@ -62,11 +63,7 @@ def linear(out: Path, ensemble: Path) -> None:
 def direct(out: Path, ensemble: Path) -> None:
     for name, samples in DIRECT.items():
         observable, target = EVENTS[name]
-        table = hpcinst.load(ensemble).array(observable)
-        seen = [
-            np.exp(np.interp(target, table["edges"], np.log(row + 1e-300)))
-            for row in table["axes"]["tail_probability"]
-        ]
+        seen = seen_tail(hpcinst.load(ensemble).array(observable), target)
         result = hpcinst.sample(solved(out, name), noise=250, samples=samples, **QUIET)
         show(name, result, "; directly {:.3g} ({:.3g} to {:.3g})".format(*seen))
 

@@ -32,7 +32,7 @@ COMMANDS: dict[str, tuple[str, str | int | None]] = {
     "bench": ("time a step and a gradient", None),
     "doctor": ("check the installation, the ranks and the devices", None),
 }
-_LISTS = ("observable", "target", "multiplier", "noise")
+_LISTS = ("observable", "target", "multiplier", "noise", "only")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,36 +7,14 @@ from typing import Any
 
 from hpcinst import api
 from hpcinst.cli.progress import reporter
+from hpcinst.interactive.digest import in_words, main_entries
 from hpcinst.parallel.world import world
 from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.run import Workplace
 from hpcinst.storage.files import make_folder, write_json
-from hpcinst.storage.result import Result
 from hpcinst.storage.settings import Settings
-from hpcinst.storage.values import format_bytes
 
 NOT_CONVERGED = 3
-_INSTANTON = (
-    "action slope observable_value action_error space_error time_error gradient_evaluations "
-    "stop_reason"
-)
-_ENSEMBLE = (
-    "samples energy magnetic_energy scalar_energy enstrophy dissipation taylor_reynolds "
-    "turnover_time kmax_eta"
-)
-_SAMPLES = (
-    "sampled_noise sampled_tail_probability sampled_tail_interval sampled_time_bias samples "
-    "effective_samples largest_weight_share sampled_over_prefactor sampled_density"
-)
-_SHOWN = {
-    "solve": _INSTANTON,
-    "axisym": f"{_INSTANTON} points",
-    "sweep": "critical_targets branches points",
-    "stability": "verdict largest_eigenvalue eigenvalues symmetry",
-    "prefactor": "noise prefactor prefactor_error tail_probability density",
-    "dns": _ENSEMBLE,
-    "sample": _SAMPLES,
-}
 
 
 def run_command(settings: Settings, folders: list[str]) -> int:
@@ -52,7 +30,7 @@ def run_command(settings: Settings, folders: list[str]) -> int:
 
             return 0 if doctor(Workplace(settings, group, report), say) else 1
         if settings.command == "plot":
-            say("\n".join(map(str, api.plot(*folders, out=settings.out))))
+            say("\n".join(map(str, api.save_pictures(folders, settings))))
             return 0
         if settings.command == "bench" or settings.dry_run:
             say(_table(_measure(settings, report)))
@@ -60,12 +38,11 @@ def run_command(settings: Settings, folders: list[str]) -> int:
         if settings.command == "merge":
             result = api.merge(folders, str(settings.out))
         else:
-            result = api.execute(settings, report, Result(folders[0]) if folders else None)
+            result = api.execute(settings, report, api.load(folders[0]) if folders else None)
     kind = settings.command
     if kind == "merge":
         kind = "dns" if result.settings["command"] == "dns" else "sample"
-    shown = {key: result.summary[key] for key in _SHOWN[kind].split() if key in result.summary}
-    say(_table(shown | {"results in": result.folder}))
+    say(_table(main_entries(result.summary, kind) | {"results in": result.folder}))
     good = not result.sampled_caveats if kind == "sample" else result.converged
     return 0 if good else NOT_CONVERGED
 
@@ -86,17 +63,5 @@ def _measure(settings: Settings, report: Report) -> dict[str, Any]:
 
 
 def _table(entries: Mapping[str, Any]) -> str:
-    def show(key: str, value: Any) -> str:
-        if isinstance(value, list | tuple):
-            return ", ".join(show(key, item) for item in value) or "none"
-        if key.startswith("memory"):
-            return format_bytes(value)
-        if isinstance(value, float):
-            digits = 2 if key.endswith(("error", "bias")) else 7 if key in _INSTANTON else 4
-            return f"{value:.{digits}g}"
-        return "not estimated" if value is None else str(value)
-
     width = max(map(len, entries))
-    return "\n".join(
-        f"{key.replace('_', ' '):{width}}  {show(key, value)}" for key, value in entries.items()
-    )
+    return "\n".join(f"{key:{width}}  {value}" for key, value in in_words(entries).items())

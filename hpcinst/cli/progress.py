@@ -17,9 +17,6 @@ class Warnings(Report):
     def warn(self, text: str) -> None:
         tqdm.write(f"hpcinst: warning: {text}", file=sys.stderr)
 
-    def close(self) -> None:
-        """Finish the last line."""
-
 
 class Log(Warnings):
     def __init__(self) -> None:

@@ -8,14 +8,20 @@ from matplotlib.figure import Figure
 from scipy.interpolate import CubicHermiteSpline
 
 from hpcinst.plots import instanton, style
-from hpcinst.storage.result import RESULT_FILE, Result
+from hpcinst.plots.volumes import Look, draw_scene
+from hpcinst.storage.result import Result
+
+_LINES: dict[str, dict[str, Any]] = {
+    "minimum": {"color": style.COLOURS[1], "linewidth": 2.4, "zorder": 5},
+    "symmetric": {"color": style.COLOURS[0], "linewidth": 1.5, "zorder": 4},
+    "axisymmetric": {"color": "black", "linewidth": 1.0, "linestyle": ":", "zorder": 3},
+    "other branches": {"color": "0.8", "linewidth": 0.7, "zorder": 2},
+}
 
 
 class Curve(NamedTuple):
     """One branch on one side of zero."""
 
-    label: str
-    colour: str
     rows: list[dict[str, Any]]
     targets: np.ndarray
     actions: np.ndarray
@@ -26,104 +32,102 @@ class Curve(NamedTuple):
 
 
 def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
-    """Between the points, the action is the cubic that also has their slopes."""
-    kinds: list[str] = []  # A symmetry and its diagonal twin share a colour.
     for sweep in sweeps:
         table = sweep.branch_table
         for name, side in dict.fromkeys((row["branch"], row["slope"] > 0) for row in table):
             rows = [row for row in table if (row["branch"], row["slope"] > 0) == (name, side)]
             known = [(row["target"], row["action"], row["slope"]) for row in rows]
-            label, colour = name, "black" if name == "axisymmetric" else style.COLOURS[0]
-            if name.startswith("broken"):
-                label, kind = f"broken, {rows[0]['symmetry']}", rows[0]["symmetry"].rstrip("'")
-                kinds += [kind] * (kind not in kinds)
-                colour = style.COLOURS[1 + kinds.index(kind) % (len(style.COLOURS) - 1)]
-            elif sweep.settings.get("initial", "rest") == "rest":
+            at_rest = sweep.settings.get("initial", "rest") == "rest"
+            if at_rest and not name.startswith("broken"):
                 known.append((0.0, 0.0, 0.0))
-            targets, actions, slopes = np.transpose(sorted(known))
-            if len(known) > 1:
-                smooth = np.linspace(targets[0], targets[-1], 2000)
-                targets, actions = smooth, CubicHermiteSpline(targets, actions, slopes)(smooth)
-            yield Curve(label, colour, rows, targets, actions)
+            yield _through(rows, known)
+
+
+def minima(sweeps: Sequence[Result]) -> Iterator[Curve]:
+    """On each side, the least action at each target, as far as that is a minimum."""
+    for side in (-1, 1):
+        found = [c for c in curves(sweeps) if c.rows[0]["slope"] * side > 0]
+        rows = [row for curve in found for row in curve.rows]
+        least = {r["target"]: r for r in sorted(rows, key=lambda r: -r["action"]) if r["stable"]}
+        if chosen := [least[target] for target in sorted(least)]:
+            known = [(row["target"], row["action"], row["slope"]) for row in chosen]
+            from_rest = any(0.0 in curve.targets[[0, -1]] for curve in found)
+            yield _through(chosen, known + [(0.0, 0.0, 0.0)] * from_rest)
+
+
+def _through(rows: list[dict[str, Any]], known: list[tuple[float, float, float]]) -> Curve:
+    """Between the points, the action is the cubic that also has their slopes."""
+    targets, actions, slopes = np.transpose(sorted(known))
+    if len(known) == 1:
+        return Curve(rows, targets, actions)
+    smooth = np.linspace(targets[0], targets[-1], 2000)
+    return Curve(rows, smooth, CubicHermiteSpline(targets, actions, slopes)(smooth))
+
+
+def draw_branches(axes: Any, sweeps: Sequence[Result], exponents: bool = False) -> None:
+    labels: set[str] = set()
+    kinds = [("minimum", curve) for curve in minima(sweeps)]
+    kinds += [
+        (c.rows[0]["branch"] if c.is_symmetric else "other branches", c) for c in curves(sweeps)
+    ]
+    for kind, curve in sorted(kinds, key=lambda pair: list(_LINES).index(pair[0])):
+        key, line = "exponent" if exponents else "action", _LINES[kind]
+        points = [row["target"] for row in curve.rows], [row[key] for row in curve.rows]
+        path = points if exponents else (curve.targets, curve.actions)
+        axes.plot(*path, **line, label=None if kind in labels else kind)
+        if kind in ("minimum", "symmetric") or len(curve.targets) == 1:
+            axes.plot(
+                *points, **line | {"linestyle": ""}, marker="o", markersize=2 + line["linewidth"]
+            )
+        labels.add(kind)
+    for target in (target for sweep in sweeps for target in sweep.critical_targets):
+        axes.axvline(target, color="0.6", linewidth=0.7, linestyle="--", zorder=0)
+        if not exponents:
+            place = {"xycoords": ("data", "axes fraction"), "rotation": 90, "ha": "right"}
+            axes.annotate(f"$a_c = {target:.1f}$", (target, 0.35), **place, fontsize=9)
+    axes.set_xlabel(f"$a = {style.symbol(sweeps[0].settings['observable'][0])}$")
+    if exponents:
+        axes.set_ylabel(r"$d \ln S \,/\, d \ln |a|$")
+    else:
+        axes.set(ylabel="$S(a)$", ylim=(0, None))
+        axes.legend(frameon=True, edgecolor="none", framealpha=0.9, fontsize=10)
 
 
 @style.styled
-def branch_diagram(sweeps: Sequence[Result]) -> Figure:
-    """With the local exponents, and the outermost solution of each 3D branch."""
-    name = style.symbol(sweeps[0].settings["observable"][0])
+def branch_diagram(sweeps: Sequence[Result], look: Look) -> Figure:
+    """With the local exponents, and the solutions at the ends of the range."""
     shown = _showcase(sweeps)
-    figure = style.new_figure(10, 4.2 + 2.3 * bool(shown))
-    parts: Any = figure.subfigures(2, 1, height_ratios=(4.2, 2.3)) if shown else (figure, None)
-    top, bottom = parts
-    action, exponent = top.subplots(1, 2, width_ratios=(3, 2))
-    labels: set[str] = set()
-    for curve in curves(sweeps):
-        flat = curve.label == "axisymmetric"
-        dashes = ":" if flat else "--" if curve.label.endswith("'") else "-"
-        line = {"color": curve.colour, "linestyle": dashes, "linewidth": 1.1}
-        action.plot(
-            curve.targets,
-            curve.actions,
-            **line,
-            label=None if curve.label in labels else curve.label,
-        )
-        exponent.plot(
-            [row["target"] for row in curve.rows], [row["exponent"] for row in curve.rows], **line
-        )
-        labels.add(curve.label)
-        for row in () if flat else curve.rows:
-            marker = {
-                "color": curve.colour,
-                "markerfacecolor": curve.colour if row["stable"] else "white",
-                "markersize": 4,
-                "zorder": 3 + row["stable"],
-            }
-            action.plot(row["target"], row["action"], "o", **marker)
-            exponent.plot(row["target"], row["exponent"], "o", **marker)
-    for target in (target for sweep in sweeps for target in sweep.critical_targets):
-        for axes in (action, exponent):
-            axes.axvline(target, color="0.6", linewidth=0.7, linestyle="--", zorder=0)
-        action.annotate(
-            f"$a_c = {target:.1f}$",
-            (target, 0.3),
-            xycoords=("data", "axes fraction"),
-            rotation=90,
-            ha="right",
-            fontsize=9,
-        )
-    if shown:
-        action.plot([], [], "ko", markersize=4, label="minimum")
-        action.plot([], [], "ko", markersize=4, markerfacecolor="white", label="saddle")
-    action.set(xlabel=f"$a = {name}$", ylabel="$S(a)$", ylim=(0, None))
-    exponent.set(xlabel=f"$a = {name}$", ylabel=r"$d \ln S \,/\, d \ln |a|$")
-    action.legend(ncols=1 + (len(labels) > 6), frameon=True, edgecolor="none", framealpha=0.9)
-    top_action = max((row["action"] for _, row in shown), default=0)
+    figure = style.new_figure(9, 3.8 + 2.3 * bool(shown))
+    parts: Any = figure.subfigures(2, 1, height_ratios=(3.8, 2.3)) if shown else (figure, None)
+    action, exponent = parts[0].subplots(1, 2, width_ratios=(3, 2))
+    draw_branches(action, sweeps)
+    draw_branches(exponent, sweeps, exponents=True)
     for index, (sweep, row) in enumerate(shown):
-        assert bottom is not None
-        letter = "ABCDEF"[index]
-        # Letters of nearly equal actions move apart.
-        gaps = [row["action"] - r["action"] for _, r in shown if r["target"] == row["target"]]
-        apart = sum(np.sign(gap) for gap in gaps if abs(gap) < 0.04 * top_action)
-        outwards = (5 if row["target"] > 0 else -13, -3 + 5 * apart)
-        action.annotate(
-            letter, (row["target"], row["action"]), outwards, textcoords="offset points"
+        letter, lowest = "ABCD"[index], row["branch"] != "symmetric"
+        # The two letters at one end lie on either side, since their points may be close.
+        offset = (-3, -14) if lowest else (-3, 6)
+        action.annotate(letter, (row["target"], row["action"]), offset, textcoords="offset points")
+        axes = parts[1].add_subplot(1, len(shown), index + 1)
+        point = Result(sweep.folder / row["folder"])
+        draw_scene(
+            axes,
+            instanton.subject_of(point, instanton.fields_to_draw(point)[0])._replace(flow=None),
+            look,
         )
-        axes = bottom.add_subplot(1, len(shown), index + 1, projection="3d")
-        axis, length = instanton.magnitude(sweep.folder / row["folder"] / RESULT_FILE)
-        instanton.draw_isosurfaces(axes, axis, length, instanton.surface_levels(length))
-        axes.set_box_aspect((1, 1, 1), zoom=0.85)
-        axes.set_title(f"{letter}: $a = {row['target']:g}$, {row['symmetry']}", fontsize=10)
+        colour = _LINES["minimum" if row["stable"] else "symmetric"]["color"]
+        axes.set_title(f"{letter}: $a = {row['target']:g}$, {row['symmetry']}", color=colour)
+    action.set_ylim(0, action.get_ylim()[1] * 1.04)
     return figure
 
 
 def _showcase(sweeps: Sequence[Result]) -> list[tuple[Result, dict[str, Any]]]:
-    """At each end of the range: the symmetric branch, the first to split off, and the lowest."""
+    """At each end of the range: the symmetric branch and the lowest."""
     shown = []
     for sweep in [sweep for sweep in sweeps if sweep.settings["command"] == "sweep"][:1]:
         for side in (-1, 1):
             rows = [row for row in sweep.branch_table if row["target"] * side > 0]
             end = max((abs(row["target"]) for row in rows), default=0)
-            last = [row for row in rows if abs(row["target"]) == end]  # In order of discovery.
+            last = [row for row in rows if abs(row["target"]) == end]
             lowest = min(last, key=lambda row: row["action"], default=None)
-            shown += [(sweep, row) for index, row in enumerate(last) if index < 2 or row is lowest]
+            shown += [(sweep, r) for r in last if r["branch"] == "symmetric" or r is lowest]
     return shown

@@ -21,38 +21,40 @@ def densities(
     ensembles: Sequence[Result], observable: str, sweeps: Sequence[Result] = ()
 ) -> Figure:
     figure = style.new_figure(0.8 + 3.8 * len(ensembles), 3.9)
-    for axes, ensemble in zip(
-        figure.subplots(1, len(ensembles), squeeze=False)[0], ensembles, strict=True
-    ):
-        tables, noise = ensemble.array(observable), ensemble.settings["noise"][0]
-        centres = (tables["edges"][1:] + tables["edges"][:-1]) / 2
-        everywhere = tables.get("axes") or tables["points"]
-        dense, sparse = everywhere["density"], tables["subsampled"]["density"]
-        seen, counted = dense[0] > 0, sparse[0] > 0
-        axes.fill_between(
-            centres, sparse[1], sparse[2], where=seen, color="0.85", linewidth=0, label="Wilson 95%"
-        )
-        axes.semilogy(centres[counted], sparse[0, counted], "k.", markersize=3, label="subsampled")
-        axes.semilogy(
-            centres[seen], dense[0, seen], color="0.35", linewidth=0.8, label="all points"
-        )
-        limits = centres[seen][[0, -1]] + np.array([-1, 1]) * (centres[1] - centres[0])
-        axes.set(
-            xlim=limits,
-            ylim=(dense[0, seen].min(), 3 * dense[0].max()),
-            xlabel=f"${style.symbol(observable)}$",
-        )
-        reynolds = (
-            f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
-        )
-        axes.set_title(rf"$\varepsilon = {noise:g}$" + reynolds)
-        if noise and sweeps:
-            reliable = everywhere["counts"] >= _FEWEST_COUNTS
-            _draw_predictions(axes, sweeps, noise, centres[reliable], dense[0, reliable])
-        handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        axes.legend(handles.values(), handles, loc="lower center", fontsize=8)
-    figure.axes[0].set_ylabel("probability density")
+    panels = figure.subplots(1, len(ensembles), squeeze=False)[0]
+    for axes, ensemble in zip(panels, ensembles, strict=True):
+        draw_density(axes, ensemble, observable, sweeps)
+        axes.yaxis.label.set_visible(axes is panels[0])
     return figure
+
+
+def draw_density(axes: Any, ensemble: Result, observable: str, sweeps: Sequence[Result]) -> None:
+    tables, noise = ensemble.array(observable), ensemble.settings["noise"][0]
+    centres = (tables["edges"][1:] + tables["edges"][:-1]) / 2
+    everywhere = tables.get("axes") or tables["points"]
+    dense, sparse = everywhere["density"], tables["subsampled"]["density"]
+    seen, counted = dense[0] > 0, sparse[0] > 0
+    axes.fill_between(
+        centres, sparse[1], sparse[2], where=seen, color="0.85", linewidth=0, label="Wilson 95%"
+    )
+    axes.semilogy(centres[counted], sparse[0, counted], "k.", markersize=3, label="subsampled")
+    axes.semilogy(centres[seen], dense[0, seen], color="0.35", linewidth=0.8, label="all points")
+    limits = centres[seen][[0, -1]] + np.array([-1, 1]) * (centres[1] - centres[0])
+    axes.set(
+        xlim=limits,
+        ylim=(dense[0, seen].min(), 3 * dense[0].max()),
+        xlabel=f"${style.symbol(observable)}$",
+    )
+    reynolds = (
+        f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
+    )
+    axes.set_title(rf"$\varepsilon = {noise:g}$" + reynolds)
+    if noise and sweeps:
+        reliable = everywhere["counts"] >= _FEWEST_COUNTS
+        _draw_predictions(axes, sweeps, noise, centres[reliable], dense[0, reliable])
+    handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    axes.legend(handles.values(), handles, loc="lower center", fontsize=8)
+    axes.set_ylabel("probability density")
 
 
 def _draw_predictions(

@@ -1,29 +1,77 @@
-"""Which figures a set of results allows."""
+"""Which pictures a set of results allows, and where they go."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from hpcinst.errors import InputError
 from hpcinst.plots import instanton, style
+from hpcinst.plots.volumes import Look, Subject, draw_scene, field_figure
+from hpcinst.storage.fields import saved_volume
 from hpcinst.storage.files import make_folder
 from hpcinst.storage.result import HISTORY_FILE, MODES_FILE, Result
+from hpcinst.storage.settings import Settings
+
+
+class Offer(NamedTuple):
+    """A picture that is yet to be drawn. `panel` draws its main part into given axes."""
+
+    name: str
+    figure: Callable[[], Figure]
+    panel: Callable[[Any], None] | None = None
+
+
+def first_figure(result: Result) -> tuple[str, Figure] | None:
+    """The one that every run leaves."""
+    offer = next(_offers([result], Look(dpi=style.DPI)), None)
+    return (offer.name, offer.figure()) if offer else None
 
 
 def draw_first(result: Result) -> None:
-    """The one picture that every run leaves."""
-    for name, figure in _figures([result]):
-        style.save(figure, result.folder / f"{name}.png")
-        return
+    if first := first_figure(result):
+        style.save(first[1], result.folder / f"{first[0]}.png")
 
 
-def draw_all(results: Sequence[Result], folder: Path) -> list[Path]:
+def chosen_offers(results: Sequence[Result], settings: Settings) -> list[Offer]:
+    offers = list(_offers(results, Look.of(settings.renderer)))
+    if not settings.only:
+        return offers
+    chosen = [o for o in offers if any(f"-{name}-" in f"-{o.name}-" for name in settings.only)]
+    for name in settings.only:
+        if not any(f"-{name}-" in f"-{offer.name}-" for offer in chosen):
+            names = ", ".join(offer.name for offer in offers) or "none"
+            raise InputError(f"only: these results have no picture {name}; they have {names}")
+    return chosen
+
+
+def draw_into(axes: Any, offers: Sequence[Offer]) -> Figure:
+    if not offers:
+        raise InputError("ax: these results have no picture; name others")
+    if offers[0].panel is None:
+        raise InputError(f"ax: {offers[0].name} needs a whole figure; get it with save=False")
+    offers[0].panel(axes)
+    figure: Figure = axes.figure
+    return figure
+
+
+def save_all(results: Sequence[Result], settings: Settings) -> list[Path]:
+    from hpcinst.plots import movie
+
+    offers, folder = chosen_offers(results, settings), Path(settings.out or results[0].folder)
+    solves = [result for result in results if result.settings["command"] == "solve"]
+    if settings.movie and not solves:
+        raise InputError("movie: it needs a 3D instanton; name a solve or a point of a sweep")
     make_folder(folder)
-    paths = [style.save(figure, folder / f"{name}.png") for name, figure in _figures(results)]
-    for result in results:
-        if (result.folder / HISTORY_FILE).exists():
-            name = f"{_prefix(result, results)}event.gif"
-            paths.append(instanton.save_animation(result.folder / HISTORY_FILE, folder / name))
+    paths = [style.save(offer.figure(), folder / f"{offer.name}.png") for offer in offers]
+    for result in solves:
+        path, look = folder / f"{_prefix(result, results)}event.gif", Look.of(settings.renderer)
+        if settings.movie:
+            paths.append(movie.replayed_movie(result, path, look, settings.equation))
+        elif (result.folder / HISTORY_FILE).exists() and not settings.only:
+            paths.append(movie.saved_movie(result, path, look))
     return paths
 
 
@@ -33,53 +81,67 @@ def _prefix(result: Result, results: Sequence[Result]) -> str:
     )
 
 
-def _figures(results: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
+def _panel(name: str, draw: Callable[..., None], result: Result) -> Offer:
+    panel = partial(draw, result=result)
+    return Offer(name, partial(style.single_panel, panel), panel)
+
+
+def _volume(name: str, subject: Subject, title: str, look: Look) -> Offer:
+    figure = partial(field_figure, subject, title, look)
+    return Offer(name, figure, partial(draw_scene, subject=subject, look=look))
+
+
+def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
     singles = [result for result in results if "action" in result.summary]
     sweeps = [result for result in results if result.summary.get("points")]
     samples = [result for result in results if result.settings["command"] == "dns"]
     for result in singles:
-        yield from (
-            (_prefix(result, results) + name, figure) for name, figure in _of_solution(result)
-        )
+        for offer in _of_solution(result, samples, look):
+            yield offer._replace(name=_prefix(result, results) + offer.name)
     from hpcinst.plots import branches, ensembles  # A solve's own picture needs neither.
 
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)
     for name, group in by_observable.items():
-        yield f"branches-{name}", branches.branch_diagram(group)
+        figure = partial(branches.branch_diagram, group, look)
+        yield Offer(f"branches-{name}", figure, partial(branches.draw_branches, sweeps=group))
     gathered = [each.summary.get("observables", ["strain", "vorticity"]) for each in samples]
     for name in dict.fromkeys(name for names in gathered for name in names):
         having = [each for each, names in zip(samples, gathered, strict=True) if name in names]
-        yield f"density-{name}", ensembles.densities(having, name, by_observable.get(name, []))
+        given: dict[str, Any] = {"observable": name, "sweeps": by_observable.get(name, [])}
+        panel = partial(ensembles.draw_density, ensemble=having[0], **given)
+        figure = partial(ensembles.densities, having, **given)
+        yield Offer(f"density-{name}", figure, panel if len(having) == 1 else None)
+    solves = [one for one in singles if one.settings["command"] == "solve"]
     for ensemble in samples:
         prefix = _prefix(ensemble, results) * (len(samples) > 1)
-        yield f"{_prefix(ensemble, results)}spectrum", instanton.spectrum(ensemble)
-        pairs = (
-            ensembles.compare_events(ensemble, one)
-            for one in singles
-            if one.settings["command"] == "solve"
-        )
-        if comparisons := list(filter(None, pairs)):
-            yield f"{prefix}conditional-averages", ensembles.conditional_averages(comparisons)
-            for comparison in comparisons:
-                yield (
-                    f"{prefix}aligned-{comparison['observable']}",
-                    ensembles.aligned_average(comparison),
+        yield _panel(f"{_prefix(ensemble, results)}spectrum", instanton.draw_spectrum, ensemble)
+        if found := list(filter(None, (ensembles.compare_events(ensemble, s) for s in solves))):
+            yield Offer(
+                f"{prefix}conditional-averages", partial(ensembles.conditional_averages, found)
+            )
+            for one in found:
+                yield Offer(
+                    f"{prefix}aligned-{one['observable']}", partial(ensembles.aligned_average, one)
                 )
 
 
-def _of_solution(result: Result) -> Iterator[tuple[str, Figure]]:
+def _of_solution(result: Result, samples: Sequence[Result], look: Look) -> Iterator[Offer]:
     if result.settings["command"] == "axisym":
-        yield "vorticity", instanton.axisymmetric_vorticity(result)
+        figure = partial(instanton.axisymmetric_vorticity, result)
+        yield Offer("vorticity", figure, partial(instanton.draw_axisymmetric, result=result))
     else:
         for name in instanton.fields_to_draw(result):
-            yield name, instanton.final_field(result, name)
-        yield "spectrum", instanton.spectrum(result)
-    yield "convergence", instanton.convergence(result)
+            subject = instanton.subject_of(result, name)
+            yield _volume(name, subject, instanton.title_of(result), look)
+        yield _panel("spectrum", instanton.draw_spectrum, result)
+    yield _panel("convergence", instanton.draw_convergence, result)
     for index, value in enumerate(result.summary.get("unstable_eigenvalues", [])):
-        field = instanton.magnitude(result.folder / MODES_FILE, f"mode{index}/vorticity")
-        yield (
-            f"mode{index}",
-            instanton.vorticity_figure(*field, f"unstable mode, eigenvalue {value:.3f}"),
-        )
+        mode = Subject(saved_volume(result.folder / MODES_FILE, f"mode{index}/vorticity"))
+        yield _volume(f"mode{index}", mode, f"unstable mode, eigenvalue {value:.3f}", look)
+    if result.summary.get("sampled") or result.summary.get("tail_probability"):
+        from hpcinst.plots import tails
+
+        panel = partial(tails.draw_tail, result=result, ensembles=samples)
+        yield Offer("tail", partial(tails.tail_figure, result, samples), panel)

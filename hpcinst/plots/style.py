@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from hpcinst.storage.files import write_bytes
 
 P = ParamSpec("P")
+DPI = 170
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 SYMBOLS = {
@@ -35,6 +36,13 @@ _STYLE: Any = {
 }  # fmt: skip
 
 
+class Picture(Figure):
+    """A figure that a notebook shows, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, 100)
+
+
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @functools.wraps(draw)
     def wrapper(*arguments: P.args, **keywords: P.kwargs) -> Figure:
@@ -45,10 +53,17 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return Figure((width, height), layout="constrained")
+    return Picture((width, height), layout="constrained")
 
 
-def render(figure: Figure, dpi: int = 170) -> bytes:
+@styled
+def single_panel(draw: Callable[[Any], None]) -> Figure:
+    figure = new_figure(4.5, 3.4)
+    draw(figure.subplots())
+    return figure
+
+
+def render(figure: Figure, dpi: int = DPI) -> bytes:
     data = io.BytesIO()
     with mpl.rc_context(_STYLE):
         figure.savefig(data, format="png", dpi=dpi)

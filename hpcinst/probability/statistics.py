@@ -118,3 +118,12 @@ def bulk_statistics(
         "kmax_eta": unit * top * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
         "spectral_tail": sums["tail"] / samples,
     } | {name: sums[name] / samples for name in sums if name.endswith("_energy")}
+
+
+def seen_tail(tables: Mapping[str, Any], target: float, estimator: str = "axes") -> list[float]:
+    """An ensemble's probability beyond a target, and its interval. It is 0 if none was seen."""
+    rows, edges = (tables.get(estimator) or tables["points"])["tail_probability"], tables["edges"]
+    after = int(np.searchsorted(edges, target))
+    if not 0 < after < len(edges) or not rows[0, after - 1 : after + 1].all():
+        return [0.0] * 3
+    return [float(np.exp(np.interp(target, edges, np.log(row + 1e-300)))) for row in rows]

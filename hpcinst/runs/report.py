@@ -21,6 +21,9 @@ class Report:
     def pulse(self) -> None:
         """Called at every time step."""
 
+    def close(self) -> None:
+        """Finish the last line."""
+
 
 class Silent(Report):
     """For all ranks but the first."""

@@ -147,13 +147,17 @@ def as_travelling(model: FlowModel, problem: FlowProblem, guess: Guess) -> Guess
     return Guess.at(layout, guess.onto(layout, model.space(layout)))
 
 
+def with_curls(fields: Mapping[str, Waves]) -> dict[str, Waves]:
+    curls = {"vorticity": "velocity", "current": "magnetic"}
+    vectors = {name: f for name, f in fields.items() if len(f.components) == 3}
+    return {**fields, **{name: vectors[of].curl() for name, of in curls.items() if of in vectors}}
+
+
 def put_flow(
     writer: hdf5.Writer, fields: Mapping[str, Waves], n: int, prefix: str = ""
 ) -> dict[str, xdmf.Dataset]:
     """Returns the dataset of each field."""
-    curls = {"vorticity": "velocity", "current": "magnetic"}
-    vectors = {name: f for name, f in fields.items() if len(f.components) == 3}
-    saved = {**fields, **{name: vectors[of].curl() for name, of in curls.items() if of in vectors}}
+    saved = with_curls(fields)
     return {name: xdmf.put_field(writer, prefix + name, field, n) for name, field in saved.items()}
 
 

@@ -22,7 +22,7 @@ class Wire(NamedTuple):
 
     single: bool = False
     overlap: bool = True
-    least_chunk: int = 2**16  # Reals that a rank sends at once. With fewer, latency eats the gain.
+    least_chunk: int = 2**16  # Reals in one message. With fewer, latency eats the gain.
 
 
 class Workspace:
@@ -136,7 +136,7 @@ def _exchange(
 
 
 def chunks_of(planes: int, sent: int, together: int, wire: Wire) -> list[range]:
-    """Of a rank's planes, which come `together` in groups. It sends so many reals for all."""
+    """Of a rank's planes, which come `together` in groups. A peer gets so many reals for all."""
     count = max(1, min(_MOST_CHUNKS, planes // together, sent // wire.least_chunk))
     return [
         range(b.start * together, b.stop * together) for b in even_blocks(planes // together, count)
@@ -160,9 +160,7 @@ def through_planes(
     chunks = [range(planes)]
     # Pencils exchange within their work too, and two at once could deadlock.
     if workspace.wire.overlap and grid.columns.size == 1 and device.overlaps(rows):
-        chunks = chunks_of(
-            planes, (rows.size - 1) * planes * factors.pitch, together, workspace.wire
-        )
+        chunks = chunks_of(planes, planes * factors.pitch, together, workspace.wire)
     arrive, leave = (
         [functools.partial(exchange, chunk) for chunk in chunks]
         for exchange in (factors.exchange, products.exchange)

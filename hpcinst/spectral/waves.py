@@ -124,6 +124,17 @@ class Waves:
             square = modes.reshape(count, layers, *[across.shape[1]] * 2)
             yield firsts[group.rank], np.moveaxis(across @ square @ across.T, 0, -1)
 
+    def on(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """On all ranks, the values (component, x, y, z) at these coordinates."""
+        part = self._at_heights(z)
+        along_x, along_y = (
+            np.concatenate(standing_waves(k, axis), axis=1)
+            for k, axis in zip(self.grid.k, (x, y), strict=False)
+        )
+        square = part.reshape(len(part), len(z), along_y.shape[1], along_x.shape[1])
+        values = (along_y @ square @ along_x.T).transpose(0, 3, 2, 1)
+        return np.asarray(self.grid.group.sum(np.ascontiguousarray(values)))
+
     def _at_heights(self, z: np.ndarray) -> np.ndarray:
         """(component, z, sine in y, own k_y, sine in x, k_x), summed over this rank's k_z."""
         grid, waves = self.grid, standing_waves(self.grid.k[2], z)

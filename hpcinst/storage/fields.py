@@ -1,6 +1,8 @@
 """Reading saved fields a plane at a time, so that no large one is ever whole in memory."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,41 @@ from hpcinst.parallel.group import Group
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Sampled, Waves
 from hpcinst.storage import hdf5
+
+
+class Volume(NamedTuple):
+    """A field of n^3 points. `on(x, y, z)` gives (component, x, y, z) at any coordinates."""
+
+    n: int
+    box: float
+    on: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, waves: Waves) -> "Volume":
+        return cls(3 * waves.grid.top + 1, waves.grid.box, waves.on)
+
+
+def saved_volume(path: Path, dataset: str) -> Volume:
+    """Coordinates that lie on the file's grid read only their own planes."""
+    with hdf5.open_own(path) as file:
+        n, box = len(file[dataset]), float(file[dataset].attrs.get("box", 2 * np.pi))
+
+    def on(*axes: np.ndarray) -> np.ndarray:
+        (xs, x), (ys, y), (zs, z) = (_interpolation(n, axis * n / box + n // 2) for axis in axes)
+        with hdf5.open_own(path) as file:
+            field = file[dataset]
+            planes = (field[height].reshape(n, n, -1)[np.ix_(ys, xs)].T for height in zs)
+            return np.stack([x @ plane @ y.T for plane in planes], axis=-1) @ z.T
+
+    return Volume(n, box, on)
+
+
+def _interpolation(n: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points that the trigonometric polynomial needs at these indices, and their weights."""
+    gaps = (places[:, None] - np.arange(n) + n / 2) % n - n / 2
+    weights = np.sinc(gaps) / np.sinc(gaps / n) * (1.0 if n % 2 else np.cos(np.pi * gaps / n))
+    used = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-11)
+    return used, weights[:, used]
 
 
 def saved_waves(path: Path, dataset: str, top: int | None = None) -> Waves:

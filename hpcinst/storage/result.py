@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hpcinst.errors import InputError
 from hpcinst.storage import hdf5
@@ -17,11 +17,7 @@ _OF_SAMPLES = re.compile("sample|largest_weight")
 
 
 class Result:
-    """What a run left in its folder.
-
-    Each key of `summary.json` is an attribute, and so is each array of `result.h5`, which is read
-    when it is asked for. Fields have the shape (3, n, n, n), with the origin at index 0.
-    """
+    """Each key of the summary is an attribute, and so is each array, which is read on demand."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -48,17 +44,9 @@ class Result:
     def __dir__(self) -> list[str]:
         return sorted({"array", "folder", "save", "summary", *self.summary, *self._array_names()})
 
-    def __repr__(self) -> str:
-        shown = [
-            key
-            for key in ("action", "converged", "samples", "critical_targets")
-            if key in self.summary
-        ]
-        return f"Result({', '.join(f'{key}={self.summary[key]}' for key in shown)})"
-
     @property
     def branch_table(self) -> list[dict[str, Any]]:
-        """The rows of a sweep's `branches.csv`."""
+        """The rows of a sweep's `branches.csv`, which `pandas.DataFrame` takes."""
         return read_csv(self.folder / "branches.csv")
 
     def array(self, name: str, file: str = RESULT_FILE) -> Any:
@@ -90,7 +78,7 @@ class Result:
 
         world().on_root(copy)
 
-    def _copy_solution(self, folder: str | os.PathLike[str]) -> "Result":
+    def _copy_solution(self, folder: str | os.PathLike[str]) -> Self:
         """A solve's result without its samples, for a job that takes some of its own."""
         from hpcinst.parallel.world import world
 
@@ -109,7 +97,7 @@ class Result:
             write_summary(target, self.settings, kept)
 
         world().on_root(copy)
-        return Result(target)
+        return type(self)(target)
 
     def _array_names(self) -> list[str]:
         if not (self.folder / RESULT_FILE).exists():

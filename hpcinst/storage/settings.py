@@ -57,7 +57,7 @@ class Settings:
         2 * math.pi, v.length, _FLOW, "the side of the periodic box, like 9 or 4pi", True)
     rotation: float = _setting(0.0, v.between(-1e6, 1e6), _FLOW, "the rate Omega, about z", True)
     equation: Any = _setting(
-        "navier-stokes", v.equation, _FLOW + " stability prefactor sample",
+        "navier-stokes", v.equation, _FLOW + " stability prefactor sample plot",
         "navier-stokes, boussinesq (also for a passive scalar) or mhd", True)
     diffusivity: float | None = _setting(
         None, v.between(0, 1e6), _FLOW, "boussinesq: the scalar's kappa (default: 1)", True)
@@ -134,6 +134,12 @@ class Settings:
         60.0, v.between(0), "dns", "average the events of this vorticity; 0 for none", True)
     event_strain: float = _setting(
         -25.0, v.real, "dns", "average the events of this strain; 0 for none", True)
+
+    only: tuple[str, ...] = _setting(
+        (), v.several(v.name), "plot", "the pictures to draw, like vorticity, spectrum or branches")
+    movie: bool = _setting(False, v.switch, "plot", "also draw event.gif, of the event forming")
+    renderer: str = _setting(
+        "numpy", v.choice("numpy", "vtk"), "plot", "of 3D pictures; vtk needs the extra [render]")
 
     out: str | None = _setting(
         None, v.path, _RUNS + " sample merge plot bench doctor", "the folder for results")

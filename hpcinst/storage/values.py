@@ -90,6 +90,12 @@ def path(value: Any) -> str:
     return os.path.expanduser(os.fspath(value))
 
 
+def name(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"{value!r} is not a name")
+    return value.strip()
+
+
 def several(parse: Parser) -> Parser:
     """One value or a list of them, as a tuple."""
 

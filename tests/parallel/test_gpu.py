@@ -195,13 +195,14 @@ for nt in (2, 5):
     short_first, short, long_first, long = map(
         int, python("-c", program, env=DOUBLE).stdout.split()
     )
-    assert (long - short, long_first - short_first) == (3, 3 * 32)
+    assert (long - short, long_first - short_first) == (3, 3 * (32 + 1))  # With the recording.
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-14), ("single", 2e-6)])
 def test_each_launch_of_each_kernel_gives_what_the_cpus_does(precision, tolerance):
     report = json.loads(python(PROGRAMS / "each_kernel.py", precision, env=DOUBLE).stdout)
-    sources = "".join(path.read_text() for path in (ROOT / "hpcinst").glob("[fs]*/*.py"))
+    paths = set((ROOT / "hpcinst").glob("[fs]*/*.py")) - {ROOT / "hpcinst/spectral/fused.py"}
+    sources = "".join(path.read_text() for path in paths)  # That one is for CPUs alone.
     assert set(report["errors"]) == set(re.findall(r"\bbind\(\s*(\w+),", sources))
     assert report["variants"] > 30 and all(e < tolerance for e in report["errors"].values())
 

@@ -66,8 +66,8 @@ device = Compared(Group(), precision, "auto")
 for equation, scheme, sectors, varied in (
     (navier_stokes(), HEUN, tuple(range(8)), False),
     (navier_stokes(), RK4, (0,), True),
-    (boussinesq(buoyancy=1.0), HEUN, (0,), False),
-    (mhd(), HEUN, (0, 3), False),
+    (boussinesq(1.0, 1.0, 1.0, 1.0), HEUN, (0,), False),
+    (mhd(1.0, 1.0, 1.0), HEUN, (0, 3), False),
 ):
     case = {
         "equation": equation,

@@ -1,3 +1,5 @@
+import itertools
+import math
 import os
 import subprocess
 import sys
@@ -75,6 +77,21 @@ def formula(v):
     return [v[0] * v[1], v[1] * v[1] - v[2] * v[2]]
 
 
+def fourier_cube(waves):
+    """The coefficients of exp(i k.x) with k_z >= 0. Sums at points would round too much."""
+    grid, size = waves.grid, 2 * waves.grid.top + 1
+    cube = np.zeros((len(waves.components), size, size, grid.top + 1), complex)
+    ky, kx, kz = np.ix_(grid.ky, grid.kx, grid.kz)
+    scale = math.prod(np.where(k, 0.5**0.5, 1.0) for k in (kx, ky, kz))
+    for sx, sy in itertools.product((1, -1), repeat=2):
+        sines = [
+            (-1j * sx) ** (p & 1) * (-1j * sy) ** (p >> 1 & 1) * (-1j) ** (p >> 2) for p in range(8)
+        ]
+        for target, f in zip(cube, waves.components, strict=True):
+            target[sx * kx, sy * ky, kz] = scale * sum(sines[p] * a for p, a in f.items())
+    return cube
+
+
 def check_products(top, sectors=ALL_SECTORS, precision="double"):
     device, n = Cpu(precision), 3 * top + 1
     grid, noise = (
@@ -82,8 +99,11 @@ def check_products(top, sectors=ALL_SECTORS, precision="double"):
         np.random.default_rng(n).standard_normal((3, n, n, n)),
     )
     u = from_points(grid, noise).slots(AXIS_BITS)
-    values = at_points(Waves.from_slots(grid, u, AXIS_BITS), n)
-    expected = truncated(np.array(formula(values)), top)
+    axis, cube = np.r_[0 : top + 1, -top:0], np.zeros((3, n, n, n // 2 + 1), complex)
+    kept = np.s_[:, axis[:, None], axis, : top + 1]
+    cube[kept] = fourier_cube(Waves.from_slots(grid, u, AXIS_BITS))
+    values = np.fft.irfftn(cube, (n, n, n), (1, 2, 3), norm="forward")
+    expected = np.fft.rfftn(formula(values), axes=(1, 2, 3), norm="forward")[kept]
     found, product = (
         grid.zeros(2 * len(sectors)),
         PRODUCTS.setdefault(sectors, Product(formula, (AXIS_BITS, (3, 0)), sectors)),
@@ -95,7 +115,7 @@ def check_products(top, sectors=ALL_SECTORS, precision="double"):
             Call(keep, (product, found)),
         )
         play(transform.program(*calls), device)
-    modes = truncated(at_points(Waves.from_slots(grid, found / len(sectors), (3, 0)), n), top)
+    modes = fourier_cube(Waves.from_slots(grid, found / len(sectors), (3, 0)))
     assert relative(modes, expected) < 10 * np.finfo(device.real).eps
 
 

@@ -50,7 +50,7 @@ class ndarray:
     flags = property(lambda self: self._host.flags)
     T = property(lambda self: ndarray(self._host.T))
     strides = property(lambda self: self._host.strides)
-    data = property(lambda self: types.SimpleNamespace(ptr=self._host.ctypes.data))
+    data = property(lambda self: types.SimpleNamespace(ptr=_state.address_of(self._host)))
 
     def __len__(self):
         return len(self._host)

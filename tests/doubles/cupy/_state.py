@@ -1,12 +1,13 @@
 """Streams are lazy: work runs only once something waits for it, so a missing wait shows."""
 
 import collections
-import ctypes
+import weakref
 
 import numpy
 
 counts = collections.Counter()  # Of launches, transfers and synchronisations.
 launches = set()  # The source of each kernel that ran.
+_owners = weakref.WeakValueDictionary()  # The allocation of each pointer that was given out.
 
 
 class Queue:
@@ -43,5 +44,15 @@ def wait(reason):
     queue().run()
 
 
+def address_of(host):
+    owner = host
+    while isinstance(owner.base, numpy.ndarray):
+        owner = owner.base
+    _owners[host.ctypes.data] = owner
+    return host.ctypes.data
+
+
 def at_address(address, size):
-    return numpy.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(address))
+    """Bytes that lie within one allocation, and keep it alive while they are queued."""
+    owner = _owners[address]
+    return numpy.ndarray(size, numpy.uint8, owner, address - owner.ctypes.data)

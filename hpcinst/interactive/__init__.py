@@ -1,0 +1,1 @@
+"""What a person at a prompt or in a notebook meets: results, their digests, and progress."""

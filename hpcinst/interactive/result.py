@@ -1,0 +1,83 @@
+"""The public result: a saved one, which also shows itself and computes further fields."""
+
+import base64
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcinst.interactive import digest, fields, labelled
+from hpcinst.storage import result as saved
+
+
+class Result(saved.Result):
+    """What a run left in its `folder`.
+
+    Each key of its `summary` is an attribute, and so is each array of `result.h5`, which is read
+    when it is asked for. Fields have the shape (3, n, n, n), with the origin at index 0.
+    """
+
+    def field(
+        self, name: str, time: Any = 0.0, grid: Any = None, equation: Any = None
+    ) -> np.ndarray:
+        """A solve's `velocity`, `vorticity`, `forcing` or other field, as (component, x, y, z).
+
+        `time` runs from -duration to the event at 0; a list of times adds a first axis. `grid` is
+        a number of points along each axis, with the origin at index 0, or three lists of
+        coordinates. An `equation` of your own must be passed again for all but the saved fields.
+        """
+        axes, times = fields.axes_of(self, grid, centred=False), fields.times_of(time)
+        values = fields.sampled(self, [name], times, axes, equation)[name]
+        return values if np.ndim(time) else values[0]
+
+    def to_xarray(
+        self,
+        names: Sequence[str] | None = None,
+        time: Any = 0.0,
+        grid: Any = None,
+        equation: Any = None,
+    ) -> Any:
+        """An `xarray.Dataset` of a solve's fields, a sweep's table or an ensemble's densities.
+
+        For a solve, the arguments are those of `field`, and the origin lies in the middle.
+        """
+        return labelled.dataset_of(self, names, time, grid, equation)
+
+    def __dir__(self) -> list[str]:
+        return sorted({"field", "to_xarray", *super().__dir__()})
+
+    def __repr__(self) -> str:
+        summary, settings = self.summary, self.settings
+        if "action" in summary:
+            values = zip(settings["observable"], np.atleast_1d(self.observable_value), strict=True)
+            error = self.action_error
+            parts = [f"{name}={value:.4g}" for name, value in values]
+            parts.append(f"action={self.action:.7g} +- {'?' if error is None else f'{error:.2g}'}")
+        elif "points" in summary:
+            parts = [settings["observable"][0], f"points={self.points}, branches={self.branches}"]
+        else:
+            parts = [f"noise={settings['noise'][0]:g}", f"samples={self.samples}"]
+        parts += ["converged=False"] * (not summary.get("converged", True))
+        return f"Result({settings['command']}, {', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        from hpcinst.plots import gallery, style
+
+        command, summary = self.settings["command"], self.summary
+        studies = {"stability": "verdict", "prefactor": "determinant", "sample": "sampled"}
+        added = [study for study, key in studies.items() if key in summary]
+        rows = list(digest.in_words(digest.main_entries(summary, command, *added)).items())
+        warnings = [
+            *self.warnings,
+            *summary.get("caveats", []),
+            *summary.get("sampled_caveats", []),
+        ]
+        rows += [("warning", text) for text in dict.fromkeys(warnings)]
+        row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
+        cells = "".join(row.format(*map(html.escape, pair)) for pair in rows)
+        page = f"<p><code>{html.escape(repr(self))}</code></p><table>{cells}</table>"
+        if first := gallery.first_figure(self):
+            data = base64.b64encode(style.render(first[1], 100)).decode()
+            page += f'<img alt="{first[0]}" src="data:image/png;base64,{data}">'
+        return page

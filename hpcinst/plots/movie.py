@@ -1,0 +1,68 @@
+"""An event as it forms."""
+
+import io
+import itertools
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from hpcinst.plots import style
+from hpcinst.plots.instanton import fields_to_draw, subject_of
+from hpcinst.plots.scene import frame_of
+from hpcinst.plots.volumes import Look, Subject, field_figure
+from hpcinst.solver.replay import Replay
+from hpcinst.storage import hdf5
+from hpcinst.storage.fields import Volume, saved_volume
+from hpcinst.storage.files import write_bytes
+from hpcinst.storage.result import HISTORY_FILE, Result
+
+PICTURES, _DPI = 40, 100
+_SHARE_OF_ACTION = 0.95  # Little is to be seen before.
+_MILLISECONDS, _AT_THE_END = 120, 1500
+
+
+def replayed_movie(result: Result, path: Path, look: Look, equation: Any = None) -> Path:
+    replay, name = Replay(result, equation), fields_to_draw(result)[0]
+    times = np.linspace(replay.start_of(_SHARE_OF_ACTION), 0, PICTURES)
+    subjects = (
+        Subject(Volume.of(fields[name]), Volume.of(fields["velocity"]), name)
+        for fields in replay.fields(times)
+    )
+    return _save(zip(times, subjects, strict=True), subject_of(result, name), path, look)
+
+
+def saved_movie(result: Result, path: Path, look: Look) -> Path:
+    """Of the times that the solve has saved."""
+    history, name = result.folder / HISTORY_FILE, fields_to_draw(result)[0]
+    with hdf5.open_own(history) as file:
+        times = file["times"][...]
+    volumes = (
+        [saved_volume(history, f"frames/{i}/{f}") for f in (name, "velocity")]
+        for i in range(len(times))
+    )
+    subjects = (Subject(field, flow, name) for field, flow in volumes)
+    return _save(zip(times, subjects, strict=True), subject_of(result, name), path, look)
+
+
+def _save(moments: Iterable[tuple[float, Subject]], event: Subject, path: Path, look: Look) -> Path:
+    """The surfaces follow each moment's own levels, or they would only appear at the end."""
+    moments = iter(moments)
+    start = next(moments)
+    half = max(frame_of(subject.field).axis[-1] for subject in (start[1], event))
+    scale, look = frame_of(event.field, half), look._replace(dpi=3 * _DPI // 2)
+    figures = (
+        field_figure(subject, f"$t = {time + 0:.3f}$", look, scale)
+        for time, subject in itertools.chain([start], moments)
+    )
+    images = [Image.open(io.BytesIO(style.render(f, _DPI))).convert("RGB") for f in figures]
+    palette = images[-1].quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2)  # Or they flicker.
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    data, pauses = io.BytesIO(), [_MILLISECONDS] * len(rest) + [_AT_THE_END]
+    first.save(
+        data, "GIF", save_all=True, append_images=rest, loop=0, duration=pauses if rest else 0
+    )
+    write_bytes(path, data.getvalue())
+    return path

@@ -1,0 +1,154 @@
+"""What a 3D picture shows: isosurfaces and streamlines, as triangles in a frame about the event."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from skimage.measure import marching_cubes
+
+from hpcinst.storage.fields import Volume
+
+# The share of the enstrophy inside each surface, its colour and its opacity. Fixed shares of the
+# peak would not do: they show only a tube's core, while it is the halo that breaks the symmetry.
+_SURFACES = ((0.8, "#56B4E9", 0.2), (0.35, "#E8641B", 1.0))
+_UPSTREAM, _DOWNSTREAM = "#C9CED6", "#1B2A49"
+_SURVEY_POINTS, _POINTS, _FLOW_POINTS = 48, 72, 32
+_LINES, _LINE_STEPS, _SIDES = 16, 60, 6
+_ELEVATION, _AZIMUTH = np.radians([20, -58])
+_TOWARDS = np.r_[np.cos(_ELEVATION) * np.r_[np.cos(_AZIMUTH), np.sin(_AZIMUTH)], np.sin(_ELEVATION)]
+_RIGHT = np.r_[-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0.0]
+VIEW = np.array([_RIGHT, np.cross(_TOWARDS, _RIGHT), _TOWARDS])  # Right, up, towards the viewer.
+LIGHTS = (((-0.45, 0.65, 0.62), 0.62), ((0.7, -0.2, 0.68), 0.2))  # In the view, with strengths.
+AMBIENT, SHINE, SHININESS = 0.38, 0.4, 40
+
+
+class Surface(NamedTuple):
+    points: np.ndarray
+    normals: np.ndarray
+    colours: np.ndarray  # At each point.
+    triangles: np.ndarray
+    opacity: float = 1.0
+
+    def opacities(self) -> np.ndarray:
+        """At each point. A clear surface thickens towards its outline, as glass does."""
+        slant = 1 - np.abs(self.normals @ VIEW[2])
+        return np.asarray(self.opacity + (1 - self.opacity) * (0.45 * slant**3 - 0.1))
+
+
+class Frame(NamedTuple):
+    """A cube about the origin, with the levels of the surfaces."""
+
+    axis: np.ndarray
+    levels: np.ndarray
+    peak: float
+
+
+class Scene(NamedTuple):
+    surfaces: list[Surface]
+    reach: float  # From the picture's middle to its edge.
+
+
+def magnitude(field: Volume, axis: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.sum(field.on(axis, axis, axis) ** 2, axis=0)))
+
+
+def _axis(field: Volume, half: float, points: int) -> np.ndarray:
+    """Through the origin. Where the grid is finer, its own points do, and few planes are read."""
+    step, cell = 2 * half / points, field.box / field.n
+    step = cell * round(step / cell) if step > cell else step
+    return step * np.arange(-int(half / step + 0.5), int(half / step + 0.5) + 1)
+
+
+def _level(length: np.ndarray, enclosed: float) -> float:
+    descending = np.sort(length, axis=None)[::-1]
+    index = int(np.searchsorted(np.cumsum(descending**2), enclosed))
+    return float(descending[min(index, length.size - 1)])
+
+
+def frame_of(field: Volume, half: float | None = None) -> Frame:
+    """By default, the least that holds the outer surface."""
+    (outer_share, *_), (inner_share, *_) = _SURFACES
+    axis = _axis(field, field.box / 2, _SURVEY_POINTS)[1:]
+    length = magnitude(field, axis)
+    outer = _level(length, outer_share * np.sum(length**2))
+    furthest = np.abs(axis[np.argwhere(length >= outer)]).max() + 1.5 * (axis[1] - axis[0])
+    axis = _axis(field, half or min(1.1 * furthest, field.box / 2), _POINTS)
+    length = magnitude(field, axis)
+    inner = _level(length, inner_share / outer_share * np.sum(length[length >= outer] ** 2))
+    return Frame(axis, np.array([outer, inner]), float(length.max()))
+
+
+def scene_of(
+    frame: Frame, length: np.ndarray, flow: Volume | None = None, reach: float | None = None
+) -> Scene:
+    axis, surfaces = frame.axis, []
+    for level, (_, colour, opacity) in zip(frame.levels, _SURFACES, strict=True):
+        if length.min() < level < length.max():
+            indices, triangles, *_ = marching_cubes(length, level, allow_degenerate=True)
+            normals = _unit(-_between(np.stack(np.gradient(length), axis=-1), indices))
+            points, colours = axis[0] + indices * (axis[1] - axis[0]), np.ones_like(normals)
+            surfaces.append(Surface(points, normals, colours * to_rgb(colour), triangles, opacity))
+    seen = [np.abs(surface.points @ VIEW[:2].T).max() for surface in surfaces]
+    reach = reach or 1.12 * max(seen, default=axis[-1])
+    if flow:
+        surfaces += [_tube(line, 0.0055 * reach) for line in streamlines(flow, 0.97 * reach)]
+    return Scene(surfaces, reach)
+
+
+def streamlines(flow: Volume, radius: float) -> list[np.ndarray]:
+    """Those that pass near the event, downstream, as far as they stay within a ball."""
+    axis = _axis(flow, 1.1 * radius, _FLOW_POINTS)
+    values, h = np.moveaxis(flow.on(axis, axis, axis), 0, -1), 2.2 * radius / _LINE_STEPS
+
+    def direction(points: np.ndarray) -> np.ndarray:
+        return _unit(_between(values, (points - axis[0]) / (axis[1] - axis[0])))
+
+    angles, sides = 2 * np.pi * (np.arange(_LINES) + 0.5) / _LINES, (-1.0) ** np.arange(_LINES)
+    seeds = radius * np.c_[0.2 * np.cos(angles), 0.2 * np.sin(angles), 0.12 * sides]
+    halves = []
+    for step in (-h, h):
+        points, counts = [seeds], np.ones(_LINES, int)
+        for taken in range(1, _LINE_STEPS + 1):
+            first = direction(points[-1])
+            second = direction(points[-1] + step / 2 * first)
+            points.append(points[-1] + step * second)
+            inside = np.linalg.norm(points[-1], axis=1) < radius
+            # A sharp turn is a point of rest.
+            counts += (counts == taken) & inside & (np.sum(first * second, axis=1) > 0.7)
+        halves.append(
+            [line[:count] for line, count in zip(np.stack(points, 1), counts, strict=True)]
+        )
+    lines = [np.r_[before[:0:-1], after] for before, after in zip(*halves, strict=True)]
+    return [line for line in lines if len(line) > 5]
+
+
+def _tube(line: np.ndarray, radius: float) -> Surface:
+    """It darkens downstream, and ends in an arrowhead."""
+    tangents = _unit(np.gradient(line, axis=0))
+    line, tangents = (np.r_[a[:-1], a[-2:-1], a[-2:-1]] for a in (line, tangents))
+    line[-1] += 9 * radius * tangents[-1]
+    radii = radius * np.r_[np.ones(len(line) - 2), 3.2, 0.0]
+    across = _unit(np.cross(tangents, VIEW[2]))
+    angles = 2 * np.pi * np.arange(_SIDES)[:, None] / _SIDES
+    normals = across[:, None] * np.cos(angles) + np.cross(tangents, across)[:, None] * np.sin(
+        angles
+    )
+    points = line[:, None] + radii[:, None, None] * normals
+    colours = np.linspace(to_rgb(_UPSTREAM), to_rgb(_DOWNSTREAM), len(line)).repeat(_SIDES, 0)
+    here = np.arange(len(colours)).reshape(-1, _SIDES)[:-1]
+    beside = np.roll(here, -1, axis=1)
+    corners = [here, beside, beside + _SIDES, here, beside + _SIDES, here + _SIDES]
+    triangles = np.stack(corners, axis=-1).reshape(-1, 3)
+    return Surface(points.reshape(-1, 3), normals.reshape(-1, 3), colours, triangles)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))
+
+
+def _between(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Of vectors on a cube (x, y, z, component), linearly."""
+    low = np.clip(indices.astype(int), 0, len(values) - 2)
+    corners = np.indices((2, 2, 2)).reshape(3, 8, 1).transpose(1, 2, 0)
+    weights = np.where(corners, indices - low, 1 + low - indices).prod(axis=2, keepdims=True)
+    return np.asarray(np.sum(weights * values[tuple(np.moveaxis(low + corners, -1, 0))], axis=0))

@@ -1,0 +1,85 @@
+"""How likely an event is at each noise: by the prefactor, steered samples and direct ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcinst.plots import style
+from hpcinst.plots.instanton import title_of
+from hpcinst.probability.formulas import probabilities
+from hpcinst.probability.sampling import target_of
+from hpcinst.probability.statistics import seen_tail
+from hpcinst.runs.identity import differing_settings
+from hpcinst.storage.result import Result
+
+# These belong to the estimate, and not to the flow.
+_BESIDE_THE_FLOW = ("observable", "n", "nt", "seed", "precision", "noise")
+
+
+def _measured(result: Result, ensembles: Sequence[Result]) -> dict[str, np.ndarray]:
+    """Rows of the noise, the value and its interval, which is NaN where there is none."""
+    steered = [
+        [
+            e["sampled_noise"],
+            e["sampled_tail_probability"],
+            *(e["sampled_tail_interval"] or [np.nan] * 2),
+        ]
+        for e in result.summary.get("sampled", [])
+    ]
+    name, own = result.settings["observable"][0], result.settings | {"command": "dns"}
+    direct = [
+        [each.settings["noise"][0], *seen_tail(each.array(name), target_of(result))]
+        for each in ensembles
+        if name in each.summary.get("observables", ("strain", "vorticity"))
+        if not differing_settings(each.settings, own, _BESIDE_THE_FLOW)
+    ]
+    found = {"direct simulation": direct, "steered samples": steered}
+    return {k: np.reshape([r for r in rows if r[1] > 0], (-1, 4)) for k, rows in found.items()}
+
+
+def _predicted(result: Result, noises: np.ndarray) -> np.ndarray:
+    found = probabilities(result.summary, result.determinant, noises.tolist())
+    return np.atleast_1d(found["tail_probability"])
+
+
+def draw_tail(axes: Any, result: Result, ensembles: Sequence[Result], ratio: bool = False) -> None:
+    """With `ratio`, all are divided by the prefactor's estimate."""
+    measured = _measured(result, ensembles)
+    noises = np.r_[np.concatenate(list(measured.values()))[:, 0], result.summary.get("noise", [])]
+    if result.summary.get("determinant") and len(noises):
+        line = 1 / np.linspace(0.7 / noises.max(), 1.05 / noises.min(), 60)
+        line = line[result.action / line < 700]
+        x, colour, error = result.action / line, style.COLOURS[0], result.prefactor_error
+        y = np.ones(len(line)) if ratio else _predicted(result, line)
+        axes.plot(x, y, color=colour, label="prefactor")
+        axes.fill_between(x, y * (1 - error), y * (1 + error), color=colour, alpha=0.2, linewidth=0)
+    marks = {"direct simulation": ("s", "black", 7), "steered samples": ("o", style.COLOURS[1], 4)}
+    for label, rows in measured.items():
+        if len(rows):
+            (marker, colour, size), x = marks[label], result.action / rows[:, 0]
+            value, low, high = rows.T[1:] / (_predicted(result, rows[:, 0]) if ratio else 1.0)
+            mark = {"marker": marker, "color": colour, "markersize": size, "linestyle": ""}
+            hollow = {"markerfacecolor": "none"} if marker == "s" else {}
+            sure, bars = np.isfinite(low), np.abs([value - low, high - value])
+            axes.errorbar(
+                x[sure], value[sure], bars[:, sure], **mark, **hollow, capsize=3, label=label
+            )
+            if not sure.all():
+                axes.plot(x[~sure], value[~sure], "x", color=colour, label="untrusted weights")
+    axes.set_xlabel(r"$S / \varepsilon$")
+    if ratio:
+        axes.set(ylabel="over the prefactor's", ylim=(0, None))
+    else:
+        axes.set(ylabel="probability beyond the target", yscale="log", title=title_of(result))
+        axes.legend(fontsize=10)
+
+
+@style.styled
+def tail_figure(result: Result, ensembles: Sequence[Result]) -> Figure:
+    panels = 1 + bool(result.summary.get("determinant"))
+    figure = style.new_figure(4.5 * panels, 3.7)
+    for index, axes in enumerate(figure.subplots(1, panels, squeeze=False)[0]):
+        draw_tail(axes, result, ensembles, ratio=bool(index))
+    return figure

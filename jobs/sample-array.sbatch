@@ -1,0 +1,12 @@
+#!/bin/bash
+# Steered samples in parts: sbatch jobs/sample-array.sbatch SOLVE NOISE OUT [SAMPLES_PER_TASK]
+# Then join them: hpcinst merge OUT/part-* --out OUT/all
+#SBATCH --job-name=hpcinst-sample-array
+#SBATCH --array=0-9 --ntasks=8 --time=04:00:00
+#SBATCH --signal=USR1@300 --requeue --open-mode=append
+set -euo pipefail
+source jobs/requeue.sh
+
+samples=${4:-1000}
+run_or_requeue srun hpcinst sample "$1" --noise "$2" --out "$3/part-$SLURM_ARRAY_TASK_ID" \
+    --samples "$samples" --first-sample $((SLURM_ARRAY_TASK_ID * samples))
