@@ -1,13 +1,17 @@
 import re
 import shlex
+import shutil
 
+import matplotlib
 import pytest
-from helpers import ROOT, coarse_on_purpose, python
+from helpers import ROOT, python
 
+import hpcinst
 from hpcinst.cli.arguments import parse
 from hpcinst.cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXAMPLES = [page for page in PAGES if "```python" in page.read_text()]
 
 
 def commands(page):
@@ -15,13 +19,30 @@ def commands(page):
     return [shlex.split(line) for line in re.findall(pattern, page.read_text(), re.MULTILINE)]
 
 
-@coarse_on_purpose
-@pytest.mark.parametrize("name", ["README.md", "docs/python.md", "docs/equations.md"])
-def test_the_python_examples_run(name, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)
+def test_the_python_examples_run_at_a_small_size(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    scope = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)), scope)
+    matplotlib.use("agg")
+    code, scope = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {}
+    code = re.sub(
+        r"(?m)^size = .*", 'size = {"n": 10, "nt": 8, "ladder": False, "restarts": 0}', code
+    )
+    exec(code.replace("samples=1000", "samples=20"), scope)
     assert scope["result"].converged
+
+
+def test_the_site_builds_and_a_broken_link_fails_it(tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copy(ROOT / "README.md", tmp_path)
+    build = "-m", "sphinx", "-W", "-q", tmp_path / "docs", tmp_path / "site"
+    python(*build)
+    reference = (tmp_path / "site/api.html").read_text()
+    assert all(f'id="hpcinst.{name}"' in reference for name in hpcinst.__all__)
+    with (tmp_path / "docs/files.md").open("a") as page:
+        page.write("\n[one](missing.md) [two](method.md#nowhere)\n")
+    complaints = python(*build, status=1).stderr
+    assert "missing" in complaints and "nowhere" in complaints
 
 
 def test_the_readmes_commands_run_on_a_small_grid(tmp_path, monkeypatch):
@@ -37,7 +58,7 @@ def test_the_readmes_commands_run_on_a_small_grid(tmp_path, monkeypatch):
     examples = commands(PAGES[0])
     assert len(examples) > 5
     for words in examples:
-        if words[0] != "plot":  # The tests of the figures draw them all.
+        if words[0] not in ("plot", "sample"):  # They are slow, and have tests of their own.
             assert main([*words, *smaller.get(words[0], "").split()]) == 0
 
 

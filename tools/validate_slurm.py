@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -148,6 +149,7 @@ def others(home: Path) -> None:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")  # The grids are coarse on purpose.
     with tempfile.TemporaryDirectory(prefix="hpcinst-slurm-") as folder, slurm(Path(folder)):
         print(call("sinfo", "--version"), end="")
         for part in (arrays, others, time_limit):

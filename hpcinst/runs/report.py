@@ -1,5 +1,7 @@
 """How a study tells its user what is going on."""
 
+import sys
+import traceback
 import warnings
 
 
@@ -10,7 +12,11 @@ class Report:
         """A fact worth a line."""
 
     def warn(self, text: str) -> None:
-        warnings.warn(text, stacklevel=2)
+        modules = (
+            frame.f_globals.get("__package__") for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+        ours = [(name or "").partition(".")[0] == "hpcinst" for name in modules]
+        warnings.warn(text, stacklevel=len(ours) - ours[::-1].index(True) + 1)  # The user's line.
 
     def stage(self, title: str) -> None:
         """A new part of the work begins."""
