@@ -76,14 +76,16 @@ def estimate(weights: np.ndarray, unit: float = 1.0) -> Estimate:
 
 
 def tail_index(weights: np.ndarray) -> float:
-    """Of a generalised Pareto law through the largest, by probability-weighted moments."""
-    count = min(
-        len(weights) // 5, int(3 * math.sqrt(len(weights))), int(np.count_nonzero(weights)) - 1
-    )
-    largest = np.sort(weights)[-count - 1 :]
+    """Of a generalised Pareto law through the largest, by Zhang and Stephens's posterior mean."""
+    most = min(len(weights) // 5, int(3 * math.sqrt(len(weights))))
+    largest = np.sort(weights)[-min(most, int(np.count_nonzero(weights)) - 1) - 1 :]
     excess = largest[1:] - largest[0]
-    moment = np.mean(excess * (1 - (np.arange(count) + 0.65) / count))
-    return float(2 - excess.mean() / (excess.mean() - 2 * moment)) if excess.any() else 0.0
+    if not (quartile := excess[len(excess) // 4]):
+        return 0.0
+    rates = 1 / excess[-1] + (1 - np.sqrt(40 / np.arange(0.5, 40))) / (3 * quartile)
+    indices = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    shares = scipy.special.softmax(len(excess) * (np.log(-rates / indices) - indices))
+    return float(np.log1p(-(shares @ rates) * excess).mean())
 
 
 def level_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:

@@ -122,3 +122,9 @@ def test_each_failure_says_why():
     state = fresh(wrong)
     paper.staged_descent(wrong, state, goal, augmented=True)
     assert state.stop_reason == Outcome.STALLED
+
+
+def test_a_gradient_that_overflows_is_a_blow_up_and_no_answer():
+    problem = toys.Toy((3, 1), np.sum, lambda x: np.full_like(x, 1e200))
+    with pytest.raises(BlowUpError):
+        minimise(problem, 1.0)

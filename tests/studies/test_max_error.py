@@ -33,6 +33,14 @@ def test_the_error_is_within_the_estimate_and_that_within_the_request(settings, 
     assert result.mesh["n"] == sorted(result.mesh["n"]) and result.mesh["times"][-1] == 0
 
 
+def test_a_far_start_keeps_its_own_mesh():
+    far = hpcinst.solve(max_error=3e-2, **RINGS | {"target": -130})
+    beyond = hpcinst.solve(max_error=3e-2, start=far, **RINGS | {"target": -140})
+    assert beyond.ladder[0]["mesh"] == far.mesh
+    predicted = far.action * (140 / 130) ** (far.slope * -130 / far.action)
+    assert beyond.action == pytest.approx(predicted, rel=3e-2)
+
+
 def test_the_files_are_whole_and_the_frames_at_the_times_that_were_asked(rings):
     n = rings.mesh["n"][-1]
     assert rings.mesh["n"][0] < n / 2 and rings.velocity.shape == (3, n, n, n)
