@@ -3,7 +3,8 @@
     python tools/exponents.py [--out FOLDER] [--only NAME...] [--max-error E] [--report]
 
 Each point starts from the one before. It goes on where it stopped, and `--report` only writes the
-table of what is there. The exponent between two points has the error that their actions give it.
+table of what is there. The exponent between two points has the error that the requests allow it,
+since the estimates are not validated this far out.
 """
 
 import argparse
@@ -43,7 +44,7 @@ def report(out: Path) -> None:
         for (before, inner), (target, outer) in itertools.pairwise(done):
             span, shares = (
                 math.log(target / before),
-                [r.action_error / r.action for r in (inner, outer)],
+                [r.settings["max_error"] for r in (inner, outer)],
             )
             numbers = {
                 "action": f"{outer.action:.6g}",

@@ -38,7 +38,7 @@ def wheel(home: Path) -> list[str]:
 
 def git(home: Path) -> list[str]:
     call(home, sys.executable, "-m", "venv", "env")
-    call(home, "pip", "install", f"hpcinst @ git+{ROOT.as_uri()}")
+    call(home, "pip", "install", f"git+{ROOT.as_uri()}")
     return []
 
 

@@ -18,9 +18,11 @@ import hpcinst
 from hpcinst.probability.statistics import seen_tail
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
-DIRECT = {"rings": 1500, "tube": 1500, "sheet": 1500}  # Samples at noise 250.
-FALLING = {"rings": {160: 1200, 42: 1500, 15: 600, 4: 300}, "sheet": {60: 1500, 15: 1000, 4: 500}}
+DIRECT = {"rings": 3000, "tube": 4000, "sheet": 3000}  # Samples at noise 250.
+DEEP = {80: 5000, 42: 3500}  # Noises and samples, for the rings.
+FALLING = {"rings": {4: 300}, "sheet": {60: 1500, 4: 400}}
 QUIET = {"threads": 1}
+STEERED = QUIET | {"seed": 1}  # The proposal was tuned on seed 0.
 
 
 def solved(out: Path, name: str) -> hpcinst.Result:
@@ -47,7 +49,7 @@ def show(name: str, result: hpcinst.Result, more: str = "") -> None:
 def linear(out: Path, ensemble: Path) -> None:
     case = {"observable": "strain", "target": -1e-4, "n": 8, "nt": 4, "ladder": False}
     result = hpcinst.solve(**case, out=out / "linear", picture=False, **QUIET)
-    for exact in (1e-3, 1e-10, 1e-20, 1e-30):
+    for exact in (1e-3, 1e-15, 1e-30):
         noise, covered, values = 2 * result.action / scipy.stats.norm.isf(exact) ** 2, 0, []
         for seed in range(100):
             found = hpcinst.sample(result, noise=noise, samples=100, seed=seed, **QUIET)
@@ -64,22 +66,27 @@ def direct(out: Path, ensemble: Path) -> None:
     for name, samples in DIRECT.items():
         observable, target = EVENTS[name]
         seen = seen_tail(hpcinst.load(ensemble).array(observable), target)
-        result = hpcinst.sample(solved(out, name), noise=250, samples=samples, **QUIET)
+        result = hpcinst.sample(solved(out, name), noise=250, samples=samples, **STEERED)
         show(name, result, "; directly {:.3g} ({:.3g} to {:.3g})".format(*seen))
 
 
 def rare(out: Path, ensemble: Path) -> None:
-    show("rings", hpcinst.sample(solved(out, "rings"), noise=80, samples=5000, **QUIET))
+    for noise, samples in DEEP.items():
+        show("rings", hpcinst.sample(solved(out, "rings"), noise=noise, samples=samples, **STEERED))
 
 
 def falling(out: Path, ensemble: Path) -> None:
     for name, runs in FALLING.items():
         for noise, samples in runs.items():
-            show(name, hpcinst.sample(solved(out, name), noise=noise, samples=samples, **QUIET))
+            show(name, hpcinst.sample(solved(out, name), noise=noise, samples=samples, **STEERED))
+
+
+def figure(out: Path, ensemble: Path) -> None:
+    print(*hpcinst.plot(out / "rings", ensemble, only="tail", out=out))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (linear, direct, rare, falling)}
+    parts = {part.__name__: part for part in (linear, direct, rare, figure, falling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/sampling"))
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

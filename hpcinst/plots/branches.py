@@ -104,8 +104,8 @@ def branch_diagram(sweeps: Sequence[Result], look: Look) -> Figure:
     draw_branches(exponent, sweeps, exponents=True)
     for index, (sweep, row) in enumerate(shown):
         letter, lowest = "ABCD"[index], row["branch"] != "symmetric"
-        # The two letters at one end lie on either side, since their points may be close.
-        offset = (-3, -14) if lowest else (-3, 6)
+        # The two letters at one end move apart, since their points may be close.
+        offset = (5 if row["target"] > 0 else -13, -10 if lowest else 2)
         action.annotate(letter, (row["target"], row["action"]), offset, textcoords="offset points")
         axes = parts[1].add_subplot(1, len(shown), index + 1)
         point = Result(sweep.folder / row["folder"])

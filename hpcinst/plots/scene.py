@@ -95,8 +95,8 @@ def scene_of(
     return Scene(surfaces, reach)
 
 
-def streamlines(flow: Volume, radius: float) -> list[np.ndarray]:
-    """Those that pass near the event, downstream, as far as they stay within a ball."""
+def streamlines(flow: Volume, radius: float, ring: float = 0.2) -> list[np.ndarray]:
+    """Those through a ring around the event, downstream, as far as they stay within a ball."""
     axis = _axis(flow, 1.1 * radius, _FLOW_POINTS)
     values, h = np.moveaxis(flow.on(axis, axis, axis), 0, -1), 2.2 * radius / _LINE_STEPS
 
@@ -104,7 +104,7 @@ def streamlines(flow: Volume, radius: float) -> list[np.ndarray]:
         return _unit(_between(values, (points - axis[0]) / (axis[1] - axis[0])))
 
     angles, sides = 2 * np.pi * (np.arange(_LINES) + 0.5) / _LINES, (-1.0) ** np.arange(_LINES)
-    seeds = radius * np.c_[0.2 * np.cos(angles), 0.2 * np.sin(angles), 0.12 * sides]
+    seeds = radius * np.c_[ring * np.cos(angles), ring * np.sin(angles), 0.12 * sides]
     halves = []
     for step in (-h, h):
         points, counts = [seeds], np.ones(_LINES, int)
@@ -119,6 +119,8 @@ def streamlines(flow: Volume, radius: float) -> list[np.ndarray]:
             [line[:count] for line, count in zip(np.stack(points, 1), counts, strict=True)]
         )
     lines = [np.r_[before[:0:-1], after] for before, after in zip(*halves, strict=True)]
+    if max(np.abs(line).max() for line in lines) < 0.4 * radius:  # They circle within a core.
+        return streamlines(flow, radius, ring=0.5)
     return [line for line in lines if len(line) > 5]
 
 

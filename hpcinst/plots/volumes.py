@@ -93,7 +93,7 @@ def field_figure(subject: Subject, title: str, look: Look, scale: Frame | None =
             plane, "magma", vmin=0, vmax=peak or 1.0, interpolation="bilinear",
             interpolation_stage="data", origin="lower", extent=tuple(edges),
         )  # fmt: skip
-        axes.locator_params(nbins=3)
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
         axes.set_xlabel(f"${across}$", labelpad=-1)
         axes.set_ylabel(f"${up}$", labelpad=-1, rotation=0)
         where = f"${normal} = {round(axis[cuts[normal]], 2) + 0:g}$"

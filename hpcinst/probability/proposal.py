@@ -19,6 +19,8 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.space import Space
 
+SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
+
 
 @dataclass
 class Gaussian:

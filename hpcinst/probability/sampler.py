@@ -16,13 +16,16 @@ import numpy as np
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.translated import Translated, all_components
-from hpcinst.probability.proposal import Mixture, Proposal
+from hpcinst.probability.proposal import SPACING, Mixture, Proposal
 from hpcinst.solver.model import FlowModel
 from hpcinst.spectral.waves import Waves
 
 _REACH = 4  # Of the window, in cells.
 _POINTS_IN_A_CELL = 4, 2  # Along each axis, for a linear observable and for any other.
-_DEPTH, _THICKNESS = 2.0, 1.4  # Of the layer, in levels.
+# Of the layer, in levels. A linear flow's is at 2, but a sample that is aimed too deep costs
+# little, and an event that is aimed past gets a huge weight.
+_DEPTH, _THICKNESS = 1.0, 1.4
+_WEAKEST_RESPONSE = 0.4
 _UNAIMED = 0.1  # The share of samples that ignore the layer, which bounds the ratio.
 
 
@@ -53,12 +56,16 @@ class Sampler:
         inside = (np.arange(self._points) - (self._points - 1) / 2) / self._points
         self.places = [proposal.spacing * np.add.outer(cells, inside).ravel()] * 3
         self._lattice = [proposal.spacing * np.arange(-2 * reach, 2 * reach + 1)] * 3
-        self._width = len(cells)
+        self._width, self._bending = len(cells), reach and (SPACING / proposal.spacing) ** 2
 
     def take(self, target: float, *key: int) -> Sample:
         noise, mean, size = self.mixture.draw(*key)
-        aim = _DEPTH + target / self._level - self.peak(self.final_state(noise))[0]
-        along, log_ratio = _along_the_mean(aim / size, _THICKNESS / size, *key)
+        peak, place = self.peak(self.final_state(noise))
+        # Away from the origin the mean does less, as its correlation with its own shift falls.
+        overlap = np.exp(-self._bending * (place @ place) / (2 * size**2))
+        rate = size * max(overlap, _WEAKEST_RESPONSE)
+        aim = _DEPTH + target / self._level - peak
+        along, log_ratio = _along_the_mean(aim / rate, _THICKNESS / rate, *key)
         noise += along / size * mean
         state = self.final_state(noise)
         excess = (self._observable.values(state, self.places) - target) / self._level

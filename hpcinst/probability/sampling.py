@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hpcinst.probability.ensemble import UNRESOLVED_TAIL, count_of
@@ -43,9 +43,15 @@ def target_of(result: Result) -> float:
 
 
 def publish(run: Run, result: Result, state: Sampling, key: str, noise: float) -> None:
-    """The action in the exponent is the solve's, whose mesh may be finer than the samples'."""
+    """The solve's mesh may be finer than the samples', so its action takes the place of theirs.
+
+    That is in both factors of the Gaussian tail, exp(-S / eps) / sqrt(S).
+    """
     assert state.steps
     tally, steps, step = state.tallies[key], state.steps, noise / result.slope
+    root = math.sqrt(steps.action / result.action)
+    events = None if tally.events is None else root * tally.events
+    tally = replace(tally, weights=root * tally.weights, events=events)
     unit, samples = math.exp(-result.action / noise), count_of(tally.done)
     scaled = estimate(tally.weights[:, 0, TARGET])
     tail = estimate(tally.weights[:, 0, TARGET], unit)

@@ -10,7 +10,7 @@ from hpcinst.errors import InputError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.determinant import require_minimum, valley_of
 from hpcinst.probability.gaussians import LOST, LOST_SHARE, gaussian_at, widest_variance
-from hpcinst.probability.proposal import Gaussian, Proposal
+from hpcinst.probability.proposal import SPACING, Gaussian, Proposal
 from hpcinst.probability.stations import Path
 from hpcinst.solver.descent import Attempt, Descent, Guess
 from hpcinst.solver.model import FlowModel
@@ -21,7 +21,6 @@ from hpcinst.storage.result import Result
 _FARTHEST = 8.0  # The excess of a branch's action, over eps, up to which it is mixed in.
 _LEAST_SHARE = 0.1
 _APART = 1.6  # Of two Gaussians, in their largest standard deviation.
-_SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
 
 
 @dataclass
@@ -111,4 +110,4 @@ def _spacing(model: FlowModel, floor: Point, noise: float) -> float:
     space, forcing = floor.symmetries.space, model.physics.forcing
     bending = np.mean((forcing.unit * floor.symmetries.layout.labels[:, :3]) ** 2, axis=1)
     bending = space.group.sum(np.sum(space.device.to_host(floor.x) ** 2 @ bending)) / noise
-    return 0.0 if model.physics.initial else min(_SPACING / bending**0.5, forcing.box / 8)
+    return 0.0 if model.physics.initial else min(SPACING / bending**0.5, forcing.box / 8)
