@@ -113,9 +113,9 @@ def _strain_length(ensemble: Result) -> float:
 
 
 def _prediction(ensemble: Result, point: Result) -> dict[str, Any]:
-    """The tail probability from all points and directions, against the prefactor's."""
+    """The tail probability from all points and the three axes, against the prefactor's."""
     (name,), (target,) = point.settings["observable"], point.settings["target"]
-    seen, low, high = seen_tail(ensemble.array(name), target, "directions")
+    seen, low, high = seen_tail(ensemble.array(name), target)
     predicted, error = point.tail_probability, point.prefactor_error
     interval = predicted * (1 - error) / high, predicted * (1 + error) / low
     numbers = {

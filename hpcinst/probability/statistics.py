@@ -120,9 +120,9 @@ def bulk_statistics(
     } | {name: sums[name] / samples for name in sums if name.endswith("_energy")}
 
 
-def seen_tail(tables: Mapping[str, Any], target: float, estimator: str = "axes") -> list[float]:
+def seen_tail(tables: Mapping[str, Any], target: float) -> list[float]:
     """An ensemble's probability beyond a target, and its interval. It is 0 if none was seen."""
-    rows, edges = (tables.get(estimator) or tables["points"])["tail_probability"], tables["edges"]
+    rows, edges = (tables.get("axes") or tables["points"])["tail_probability"], tables["edges"]
     after = int(np.searchsorted(edges, target))
     if not 0 < after < len(edges) or not rows[0, after - 1 : after + 1].all():
         return [0.0] * 3
