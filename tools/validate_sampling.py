@@ -18,9 +18,9 @@ import hpcinst
 from hpcinst.probability.statistics import seen_tail
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
-DIRECT = {"rings": 3000, "tube": 4000, "sheet": 3000}  # Samples at noise 250.
-DEEP = {80: 5000, 42: 3500}  # Noises and samples, for the rings.
-FALLING = {"rings": {4: 300}, "sheet": {60: 1500, 4: 400}}
+DIRECT = {"rings": 2000, "tube": 2000, "sheet": 2000}  # Samples at noise 250.
+DEEP = {80: 3000, 42: 1500}  # Noises and samples, for the rings.
+FALLING = {"rings": {4: 600}, "sheet": {60: 1000, 4: 800}}
 QUIET = {"threads": 1}
 STEERED = QUIET | {"seed": 1}  # The proposal was tuned on seed 0.
 
@@ -40,7 +40,8 @@ def show(name: str, result: hpcinst.Result, more: str = "") -> None:
     print(
         f"{name} at noise {result.sampled_noise:g}: {result.sampled_tail_probability:.3g} "
         f"({low - 1:+.0%} {high - 1:+.0%}), {result.effective_samples:.0f} of {result.samples} "
-        f"count, time bias {result.sampled_time_bias:.0%}, over the prefactor's "
+        f"count, {result.sampled_simulations} simulations, "
+        f"time bias {result.sampled_time_bias:.0%}, over the prefactor's "
         f"{result.sampled_over_prefactor:.2f} (+-{result.prefactor_error:.0%}){more}",
         flush=True,
     )

@@ -1,21 +1,23 @@
-"""The steps that samples take, and their bias, from the same noise on steps of half the length."""
+"""Trial runs before the samples: the steps to take, their bias, and a typical weight."""
 
 import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.stochastic import noisy_speed
 from hpcinst.probability.proposal import Proposal, lift
 from hpcinst.probability.sampler import Sampler
+from hpcinst.runs.report import Report
 from hpcinst.solver.model import FlowModel
 from hpcinst.solver.saved import action_on
 from hpcinst.storage.result import Result
 
-_PAIRS = 24
+_PAIRS, _SCOUTS = 24, 64
 _COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
 _MOST_HALVINGS = 3
 _TOLERATED_BIAS = 0.05
@@ -54,6 +56,16 @@ def choose_steps(
     return steps
 
 
+def typical_weight(sampler: Sampler, target: float, report: Report) -> float:
+    """The logarithm of the mean promise, with the largest cut down to the next."""
+    promises = []
+    for index in range(_SCOUTS):
+        with contextlib.suppress(BlowUpError):
+            promises.append(sampler.scout(*sampler.mixture.draw(0, 3, index), target).promise)
+        report.progress((index + 1) / _SCOUTS, f"trial {index + 1} of {_SCOUTS}")
+    return float(scipy.special.logsumexp(np.minimum(promises, sorted(promises)[-2]), b=1 / _SCOUTS))
+
+
 def stable_mesh(model: FlowModel, mesh: Mesh, noise: float) -> Mesh:
     rate = model.physics.forcing.unit * noisy_speed(model.physics, mesh.tops[-1], noise)
     pieces = np.diff(mesh.nodes) * mesh.tops * rate / _COURANT[mesh.scheme.name]
@@ -67,6 +79,7 @@ def stable_mesh(model: FlowModel, mesh: Mesh, noise: float) -> Mesh:
 def _compare(
     model: FlowModel, result: Result, mesh: Mesh, proposal: Proposal, noise: float
 ) -> Steps:
+    """The bias comes from the same noise on steps of half the length."""
     finer = mesh.halved()
     actions = [action_on(model, result, each) for each in (mesh, finer)]
     model.place.report.stage(f"{mesh}: the bias of the steps")

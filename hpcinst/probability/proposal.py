@@ -86,14 +86,15 @@ class Mixture:
     def turn(self, element: Element) -> scipy.sparse.sparray:
         return self._standing.T @ self._symmetries.matrix(element) @ self._standing
 
-    def draw(self, *key: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def draw(self, *key: int, again: int = 0) -> tuple[np.ndarray, np.ndarray, float]:
         """A noise, the mean that it was drawn around, and that one's size.
 
         It lacks the standard normal part along the mean. Any number of ranks draw the same.
+        `again` counts further draws around the same mean.
         """
         chooser = np.random.default_rng([*key, 5])
         image = self._images[chooser.choice(len(self._images), p=[i.share for i in self._images])]
-        noise, owner = self._space.random_on_host(*key, 6), image.owner
+        noise, owner = self._space.random_on_host(*key, 6, again), image.owner
         along = np.sum(image.waves @ self._as_waves(noise)[owner], axis=(0, 2)).real
         stretches = np.sqrt(self._gaussians[owner].variances) - 1
 

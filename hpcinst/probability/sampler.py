@@ -5,18 +5,27 @@ cells around the origin, and an event in a cell is weighed against the proposal 
 of a window around that one. This is multiple importance sampling, and unbiased for any window.
 
 Along the mean, only a thin layer beyond the target carries weight. A first simulation tells where
-that is, and the noise's part along the mean is drawn there, with its own exact ratio.
+that is, and the noise's part along the mean is drawn there, with its own exact ratio. The first
+simulation also foretells the weight: a draw that promises much is split, and one that promises
+little is mostly dropped.
 """
 
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.translated import Translated, all_components
-from hpcinst.probability.proposal import SPACING, Mixture, Proposal
+from hpcinst.probability.proposal import SPACING, Mixture, Proposal, lift
+from hpcinst.probability.splitting import family
 from hpcinst.solver.model import FlowModel
 from hpcinst.spectral.waves import Waves
 
@@ -26,10 +35,23 @@ _POINTS_IN_A_CELL = 4, 2  # Along each axis, for a linear observable and for any
 # little, and an event that is aimed past gets a huge weight.
 _DEPTH, _THICKNESS = 1.0, 1.4
 _WEAKEST_RESPONSE = 0.4
+_NEAR_THE_PEAK = 8.0  # In levels.
 _UNAIMED = 0.1  # The share of samples that ignore the layer, which bounds the ratio.
+_SPLIT_FROM, _LEAST_CHANCE = 2.0, 0.1  # In typical weights.
+_RUNAWAY = 2.0  # An excess of so many targets, and ten levels, is taken for unstable steps.
 
 
-class Sample(NamedTuple):
+class Line(NamedTuple):
+    """A noise whose part along the mean is still open."""
+
+    noise: np.ndarray
+    mean: np.ndarray
+    size: float
+    promise: float
+    layer: tuple[float, float]  # Its centre and thickness along the mean.
+
+
+class Member(NamedTuple):
     excess: np.ndarray  # Over the target at the places, in levels.
     log_weights: np.ndarray  # The weights of the places with an event add up to its estimate.
     state: Waves
@@ -46,6 +68,7 @@ class Sampler:
         if not backwards:
             lean = replace(place.settings, checkpoints="logarithmic")
             model = replace(model, place=place.within(place.group, lean))
+        self._model, self.simulations = model, 0
         self.problem = problem = model.problem(mesh, pairs=0)[0]
         self._scale, self._level = noise**0.5, noise / slope
         self.mixture = Mixture(proposal, physics.forcing, problem.layout, problem.space)
@@ -58,25 +81,46 @@ class Sampler:
         self._lattice = [proposal.spacing * np.arange(-2 * reach, 2 * reach + 1)] * 3
         self._width, self._bending = len(cells), reach and (SPACING / proposal.spacing) ** 2
 
-    def take(self, target: float, *key: int) -> Sample:
-        noise, mean, size = self.mixture.draw(*key)
-        peak, place = self.peak(self.final_state(noise))
-        # Away from the origin the mean does less, as its correlation with its own shift falls.
-        overlap = np.exp(-self._bending * (place @ place) / (2 * size**2))
-        rate = size * max(overlap, _WEAKEST_RESPONSE)
-        aim = _DEPTH + target / self._level - peak
-        along, log_ratio = _along_the_mean(aim / rate, _THICKNESS / rate, *key)
-        noise += along / size * mean
-        state = self.final_state(noise)
-        excess = (self._observable.values(state, self.places) - target) / self._level
-        return Sample(excess, self._log_weights(noise) + log_ratio, state)
+    def take(self, target: float, typical: float, *key: int) -> Iterator[Member]:
+        """The members of one sample. `typical` is the logarithm of a guess at the mean weight."""
+        moves, lottery = itertools.count(1), np.random.default_rng([*key, 9])
 
-    def final_state(self, noise: np.ndarray) -> Waves:
-        x = self.problem.space.device.from_host(self._scale * noise)
-        state = all_components(self.problem.final_fields(x))
+        def move(line: Line, step: float) -> Line:
+            fresh, mean, size = self.mixture.draw(*key, again=next(moves))
+            noise = mean + (1 - step**2) ** 0.5 * (line.noise - mean) + step * (fresh - mean)
+            return self.scout(noise, mean, size, target)
+
+        first = self.scout(*self.mixture.draw(*key), target)
+        for line, share in family(first, typical + np.log(_SPLIT_FROM), move):
+            chance = max(np.exp(min(line.promise + np.log(share) - typical, 0.0)), _LEAST_CHANCE)
+            if lottery.random() < chance:
+                along, log_ratio = _along_the_mean(*line.layer, lottery)
+                noise = line.noise + along / line.size * line.mean
+                excess, state = self._simulate(noise, target)
+                log_ratio += np.log(share / chance)
+                yield Member(excess, self._log_weights(noise) + log_ratio, state)
+
+    def scout(self, noise: np.ndarray, mean: np.ndarray, size: float, target: float) -> Line:
+        """As if the observable were linear along the mean."""
+        excess, squares = self._simulate(noise, target)[0], self.places[0] ** 2
+        peak = excess.max()
+        near = excess > peak - _NEAR_THE_PEAK
+        squares = np.add.outer(np.add.outer(squares, squares), squares)[near]
+        # Away from the origin the mean does less, as its correlation with its own shift falls.
+        overlap = np.exp(-self._bending * squares / (2 * size**2))
+        rates = size * np.maximum(overlap, _WEAKEST_RESPONSE)
+        tails = scipy.special.log_ndtr(excess[near] / rates - size) + size**2 / 2
+        promise = float(scipy.special.logsumexp(self._log_weights(noise)[near] + tails))
+        rate = rates[excess[near].argmax()]
+        return Line(noise, mean, size, promise, ((_DEPTH - peak) / rate, _THICKNESS / rate))
+
+    def final_state(self, noise: np.ndarray, problem: FlowProblem | None = None) -> Waves:
+        problem, self.simulations = problem or self.problem, self.simulations + 1
+        x = problem.space.device.from_host(self._scale * noise)
+        state = all_components(problem.final_fields(x))
         with np.errstate(over="ignore", invalid="ignore"):
             if not np.isfinite(state.mean_square()):
-                raise BlowUpError(0.0, self.problem.mesh.nt)
+                raise BlowUpError(0.0, problem.mesh.nt)
         return state
 
     def peak(self, state: Waves) -> tuple[float, np.ndarray]:
@@ -84,6 +128,24 @@ class Sampler:
         values = self._observable.values(state, self.places) / self._level
         index = np.unravel_index(values.argmax(), values.shape)
         return float(values[index]), self.places[0][list(index)]
+
+    def _simulate(self, noise: np.ndarray, target: float) -> tuple[np.ndarray, Waves]:
+        """The excess and the state. A rare noise that is unstable gets steps of half the length."""
+        with contextlib.suppress(BlowUpError):
+            state = self.final_state(noise)
+            beyond = self._observable.values(state, self.places) - target
+            if np.max(beyond / self._level) < _RUNAWAY * abs(target / self._level) + 10:
+                return beyond / self._level, state
+        space, finer = self.problem.space, self._finer
+        whole = np.concatenate(space.group.gather_all(noise))
+        state = self.final_state(
+            lift(self.problem.mesh, finer.mesh)[finer.space.own] @ whole, finer
+        )
+        return (self._observable.values(state, self.places) - target) / self._level, state
+
+    @functools.cached_property
+    def _finer(self) -> FlowProblem:
+        return self._model.problem(self.problem.mesh.halved(), pairs=0)[0]
 
     def _log_weights(self, noise: np.ndarray) -> np.ndarray:
         ratios = self.mixture.log_ratios(noise, self._lattice)
@@ -99,9 +161,10 @@ class Sampler:
         return np.asarray(-ratios - 3 * np.log(self._points))
 
 
-def _along_the_mean(centre: float, width: float, *key: int) -> tuple[float, float]:
+def _along_the_mean(
+    centre: float, width: float, generator: np.random.Generator
+) -> tuple[float, float]:
     """A stand-in for a standard normal number, mostly logistic, and the log of its weight."""
-    generator = np.random.default_rng([*key, 8])
     aimed = generator.random() > _UNAIMED
     value = generator.logistic(centre, width) if aimed else generator.standard_normal()
     normal, distance = -(value**2 + np.log(2 * np.pi)) / 2, abs(value - centre) / width

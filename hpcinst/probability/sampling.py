@@ -28,6 +28,7 @@ class Sampling:
     steering: Steering = field(default_factory=Steering)
     proposal: Proposal | None = None
     steps: Steps | None = None
+    typical: float | None = None  # The logarithm of a weight.
     tallies: dict[str, Tally] = field(default_factory=dict)  # By seed and first sample.
     components: dict[str, list[int]] = field(default_factory=dict)  # Of each field.
 
@@ -67,6 +68,7 @@ def publish(run: Run, result: Result, state: Sampling, key: str, noise: float) -
         "sampled_density": density.value,
         "sampled_density_interval": None if caveats else density.interval,
         "samples": samples,
+        "sampled_simulations": tally.simulations,
         "effective_samples": tail.effective_samples,
         "largest_weight_share": tail.largest_share,
         "sampled_time_bias": None if bias is None else math.expm1(min(bias, 100.0)),
@@ -77,10 +79,11 @@ def publish(run: Run, result: Result, state: Sampling, key: str, noise: float) -
     }
     for text in (*caveats, *_biases(result, summary, noise)):
         run.report.warn(text)
-    if (share := tally.spectral_tails / max(1, samples - tally.blown_up)) > UNRESOLVED_TAIL:
+    total = tally.weights[:, 0, TARGET].sum()
+    if total and (share := root * tally.spectral_tails / total) > UNRESOLVED_TAIL:
         run.warn(
             f"the grid is too coarse for noise {noise:g}: its outermost modes hold {share:.1%} of "
-            "the samples' enstrophy; solve more finely"
+            "the events' enstrophy; solve more finely"
         )
     _write(run, result, state, tally, level_table(tally, unit, target_of(result), step))
     others = [e for e in result.summary.get("sampled", []) if e["sampled_noise"] != noise]

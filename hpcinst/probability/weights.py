@@ -23,8 +23,9 @@ class Tally:
     # For each sample, (tail or density, level).
     weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, len(LEVELS))))
     events: np.ndarray | None = None  # The weighted sum of their amplitudes.
-    spectral_tails: float = 0.0
+    spectral_tails: float = 0.0  # Summed as the events are.
     blown_up: int = 0
+    simulations: int = 0
 
     def add(self, other: "Tally") -> None:
         self.done = joined_spans(self.done + other.done)
@@ -33,6 +34,7 @@ class Tally:
             self.events = other.events + (0.0 if self.events is None else self.events)
         self.spectral_tails += other.spectral_tails
         self.blown_up += other.blown_up
+        self.simulations += other.simulations
 
 
 def level_weights(excess: np.ndarray, weights: np.ndarray) -> np.ndarray:

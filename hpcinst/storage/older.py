@@ -21,7 +21,8 @@ WITHOUT: dict[str, Any] = {
     "picture": True, "quiet": False, "scheme": "heun", "max_error": None, "symmetry": True,
     "size": None, "box": 2 * math.pi, "rotation": 0.0, "equation": "navier-stokes",
     "diffusivity": None, "mean_gradient": None, "buoyancy": None, "resistivity": None,
-    "guide_field": None, "overlap": True, "wire": "double",
+    "guide_field": None, "overlap": True, "wire": "double", "only": None, "movie": False,
+    "renderer": "numpy",
 }  # fmt: skip
 _WITHOUT_IN: dict[str, dict[str, Any]] = {
     "sweep": {"n": 48, "nt": 64, "restarts": 0},

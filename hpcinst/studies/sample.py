@@ -8,17 +8,17 @@ import numpy as np
 from hpcinst.errors import BlowUpError, InputError
 from hpcinst.probability.determinant import coarsest_good_mesh
 from hpcinst.probability.ensemble import count_of, pending
-from hpcinst.probability.pilot import choose_steps, lifted
+from hpcinst.probability.pilot import choose_steps, lifted, typical_weight
 from hpcinst.probability.sampler import Sampler
 from hpcinst.probability.sampling import AVERAGED_TOP, Sampling, publish, target_of
 from hpcinst.probability.steering import Steering, steer
-from hpcinst.probability.weights import TARGET, Tally, level_weights
+from hpcinst.probability.weights import Tally, level_weights
 from hpcinst.runs.run import Run
 from hpcinst.solver.model import FlowModel
 from hpcinst.spectral.shifts import moved_sum
 from hpcinst.storage.result import Result
 
-_SAMPLES_PER_ROUND = 16  # For each team, between two meetings of all.
+_SAMPLES_PER_ROUND = 32  # For each team, between two meetings of all.
 
 
 def sample(run: Run) -> None:
@@ -36,16 +36,23 @@ def sample(run: Run) -> None:
     if state.steps is None:
         state.steps = choose_steps(model, result, base, state.proposal, noise)
         state.components = {k: list(v) for k, v in model.physics.equation.components.items()}
+    mesh = base.with_nodes(state.steps.nodes)
+    proposal = lifted(state.proposal, base, mesh)
+    if state.typical is None:
+        run.report.stage(f"{mesh}: a typical weight")
+        state.typical = typical_weight(
+            Sampler(model, mesh, proposal, noise, result.slope), target_of(result), run.report
+        )
         run.save()
 
-    key, mesh = f"{settings.seed} {settings.first_sample}", base.with_nodes(state.steps.nodes)
+    key = f"{settings.seed} {settings.first_sample}"
     tally, own = state.tallies.setdefault(key, Tally()), replace(model, place=run.within(team))
-    sampler = Sampler(own, mesh, lifted(state.proposal, base, mesh), noise, result.slope)
+    sampler = Sampler(own, mesh, proposal, noise, result.slope)
     run.report.stage(f"{settings.samples} samples on {mesh}")
     teams, waiting = run.group.size // team.size, pending(settings, tally.done)
     while batch := list(itertools.islice(waiting, teams * _SAMPLES_PER_ROUND)):
         indices = batch[run.group.rank // team.size :: teams]
-        _run_round(run, result, sampler, state.steps.action, tally, indices)
+        _run_round(run, result, sampler, state, tally, indices)
         count = count_of(tally.done)
         run.report.progress(count / settings.samples, f"{count} of {settings.samples} samples")
         run.save_if_due()
@@ -53,26 +60,36 @@ def sample(run: Run) -> None:
     publish(run, result, state, key, noise)
 
 
+def _one_sample(run: Run, target: float, sampler: Sampler, state: Sampling, index: int) -> Tally:
+    assert state.steps and state.typical is not None
+    seed, unit, before = (
+        run.settings.seed,
+        state.steps.action / run.settings.noise[0],
+        sampler.simulations,
+    )
+    empty = Tally([[seed, index, index + 1]], np.zeros((1, *Tally().weights.shape[1:])))
+    one = replace(empty, weights=empty.weights.copy())
+    try:
+        for excess, log_weights, flow in sampler.take(target, state.typical, seed, 1, index):
+            weights = np.exp(np.minimum(log_weights + unit, 300.0))
+            one.weights[0] += level_weights(excess, weights)
+            if (beyond := weights * (excess >= 0)).any():
+                one.spectral_tails += beyond.sum() * flow.face_shares()[-1]
+                event = moved_sum(flow, beyond, sampler.places).low_modes(AVERAGED_TOP)
+                one.events = event + (0.0 if one.events is None else one.events)
+    except BlowUpError:
+        one = replace(empty, blown_up=1)
+    return replace(one, simulations=sampler.simulations - before)
+
+
 def _run_round(
-    run: Run, result: Result, sampler: Sampler, action: float, tally: Tally, indices: list[int]
+    run: Run, result: Result, sampler: Sampler, state: Sampling, tally: Tally, indices: list[int]
 ) -> None:
-    seed, noise, found = run.settings.seed, run.settings.noise[0], Tally()
+    found = Tally()
 
     def work() -> None:
         for index in indices:
-            one = Tally([[seed, index, index + 1]], np.zeros((1, *found.weights.shape[1:])))
-            try:
-                excess, log_weights, state = sampler.take(target_of(result), seed, 1, index)
-            except BlowUpError:
-                one.blown_up = 1
-            else:
-                weights = np.exp(np.minimum(log_weights + action / noise, 300.0))
-                one.weights[0] = level_weights(excess, weights)
-                one.spectral_tails = state.face_shares()[-1]
-                if one.weights[0, 0, TARGET]:
-                    events = moved_sum(state, weights * (excess >= 0), sampler.places)
-                    one.events = events.low_modes(AVERAGED_TOP)
-            found.add(one)
+            found.add(_one_sample(run, target_of(result), sampler, state, index))
 
     failure = run.in_teams(work)[1]
     # Samples that ended before a stop still count.
