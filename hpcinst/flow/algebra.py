@@ -98,12 +98,15 @@ def div(f: Any) -> Any:
 
 
 def cross(a: Any, b: Any) -> Any:
+    """The vector product, for the quadratic terms of an equation."""
     return np.array([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
 
 
 def curl(u: Any) -> Any:
+    """Of a vector field, for the terms of an equation."""
     return np.array([partial(u[j], i) - partial(u[i], j) for i, j in ((1, 2), (2, 0), (0, 1))])
 
 
 def outer(a: Any, b: Any) -> Any:
+    """outer(a, b)[i, j] is a_i b_j, so its `div` is the advection of a by b."""
     return np.outer(a, b)

@@ -13,6 +13,7 @@ from hpcinst.probability.sampling import target_of
 from hpcinst.probability.statistics import seen_tail
 from hpcinst.runs.identity import differing_settings
 from hpcinst.storage.result import Result
+from hpcinst.storage.settings import names_for
 
 # These belong to the estimate, and not to the flow.
 _BESIDE_THE_FLOW = ("observable", "n", "nt", "seed", "precision", "noise")
@@ -29,6 +30,7 @@ def _measured(result: Result, ensembles: Sequence[Result]) -> dict[str, np.ndarr
         for e in result.summary.get("sampled", [])
     ]
     name, own = result.settings["observable"][0], result.settings | {"command": "dns"}
+    own = {setting: own[setting] for setting in ("command", *names_for("dns")) if setting in own}
     direct = [
         [each.settings["noise"][0], *seen_tail(each.array(name), target_of(result))]
         for each in ensembles

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,12 +7,14 @@ import scipy.stats
 from helpers import PROGRAMS, at_points, command, from_points, python, relative, summary
 
 import hpcinst
+from hpcinst.errors import BlowUpError
 from hpcinst.flow.equations import navier_stokes
 from hpcinst.flow.observables import named
 from hpcinst.flow.translated import Translated
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
-from hpcinst.probability import weights
+from hpcinst.probability import splitting, weights
+from hpcinst.probability.sampler import Sampler
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.shifts import moved_sum
 
@@ -98,10 +101,49 @@ def test_it_meets_direct_simulation_and_then_the_prefactor():
     assert faint.sampled_over_prefactor == pytest.approx(1, abs=0.25)
     noise = strong.action / 3
     found = hpcinst.sample(result, noise=noise, samples=400)
-    table = hpcinst.dns(noise=noise, n=7, samples=600, event_strain=0).array("strain")
+    ensemble = hpcinst.dns(noise=noise, n=7, samples=600, event_strain=0)
+    table = ensemble.array("strain")
     seen = table["axes"]["tail_probability"][:, np.argmin(np.abs(table["edges"] + 8))]
     assert seen[1] < found.sampled_tail_interval[1] and found.sampled_tail_interval[0] < seen[2]
     assert [entry["sampled_noise"] for entry in found.sampled] == [faint.sampled_noise, noise]
+    other_flow = hpcinst.dns(noise=noise, n=7, samples=20, viscosity=0.5, event_strain=0)
+    (figure,) = hpcinst.plot(found, ensemble, other_flow, only="tail", save=False).values()
+    axes = figure.axes[0]
+    drawn = {bars.get_label(): bars.lines[0].get_xydata() for bars in axes.containers}
+    assert drawn["direct simulation"] == pytest.approx(np.array([[3, seen[0]]]), rel=0.02)
+    assert drawn["steered samples"][-1] == pytest.approx([3, found.sampled_tail_probability])
+
+
+def test_families_keep_the_mean_of_lognormal_weights_and_tame_their_scatter():
+    rng, width = np.random.default_rng(0), 2.0
+
+    def draw(z):
+        return SimpleNamespace(z=z, promise=width * z - width**2 / 2)
+
+    def move(old, step):
+        return draw(math.sqrt(1 - step**2) * old.z + step * rng.standard_normal())
+
+    families = (splitting.family(draw(z), 0.7, move) for z in rng.standard_normal(60000))
+    sums = np.array([sum(share * math.exp(d.promise) for d, share in f) for f in families])
+    assert sums.mean() == pytest.approx(1, abs=3 * sums.std() / len(sums) ** 0.5)
+    assert sums.var() < math.expm1(width**2) / 2
+
+
+def test_a_noise_that_blows_up_is_run_again_on_shorter_steps(strong, tmp_path, monkeypatch):
+    def sampled(name):
+        return hpcinst.sample(strong, noise=10, samples=150, out=tmp_path / name)
+
+    def fragile(sampler, noise, problem=None):
+        if problem is None and sampler.simulations > 70 and noise[0, 0] > 1:
+            raise BlowUpError(0.0, 8)
+        return final_state(sampler, noise, problem)
+
+    plain, final_state = sampled("plain"), Sampler.final_state
+    monkeypatch.setattr(Sampler, "final_state", fragile)
+    again = sampled("again")
+    assert again.sampled_tail_probability != plain.sampled_tail_probability
+    low, high = again.sampled_tail_interval
+    assert low < plain.sampled_tail_probability < high
 
 
 def test_intervals_cover_skewed_weights_and_heavy_tails_get_none():
