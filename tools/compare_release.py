@@ -114,11 +114,14 @@ def main() -> None:
     compare("the README's first command, with empty caches", *first)
     step, gradient = steps() if {"steps", "rings"} & set(wanted) else (0, 0)
     if "rings" in wanted:
-        new = min(run("new", f"{RINGS} --branch symmetric --max-error 3e-5") for _ in range(3))
+        words = f"{RINGS} --branch symmetric --max-error 3e-5"
+        new, bare = (min(run("new", w) for _ in range(3)) for w in (words, f"{words} --no-picture"))
         # Logarithmic checkpoints take 4.5 more forward runs, and each stage once more.
         paper = Timed(PAPER_GRADIENTS * 512 * (gradient + 5 * step), 0, 0)
         compare("strain -25 against --preset paper, counted", paper, new)
-        compare("strain -25", run("old", f"{RINGS} --branch symmetric --n 128 --nt 512"), new)
+        old = run("old", f"{RINGS} --branch symmetric --n 128 --nt 512")
+        compare("strain -25", old, new)
+        compare("strain -25, with no picture of ours", old, bare)
     if "sheet" in wanted:
         new = min(run("new", f"{SHEET} --max-error 1e-4") for _ in range(3))
         # On the first mesh each error is below the request. On the second they partly cancel.

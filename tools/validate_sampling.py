@@ -18,7 +18,7 @@ import hpcinst
 from hpcinst.probability.statistics import seen_tail
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
-DIRECT = {"rings": 2000, "tube": 2000, "sheet": 2000}  # Samples at noise 250.
+DIRECT = {"rings": 2000, "tube": 1225, "sheet": 2000}  # Samples at noise 250.
 DEEP = {80: 3000, 42: 1500}  # Noises and samples, for the rings.
 FALLING = {"rings": {4: 600}, "sheet": {60: 1000, 4: 800}}
 QUIET = {"threads": 1}
@@ -48,6 +48,7 @@ def show(name: str, result: hpcinst.Result, more: str = "") -> None:
 
 
 def linear(out: Path, ensemble: Path) -> None:
+    warnings.filterwarnings("ignore", "the (grid|error in|bias of)")  # Any mesh has its exact tail.
     case = {"observable": "strain", "target": -1e-4, "n": 8, "nt": 4, "ladder": False}
     result = hpcinst.solve(**case, out=out / "linear", picture=False, **QUIET)
     for exact in (1e-3, 1e-15, 1e-30):
@@ -95,7 +96,8 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("once")
     for name in options.only:
-        parts[name](options.out, options.ensemble)
+        with warnings.catch_warnings():
+            parts[name](options.out, options.ensemble)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from hpcinst.storage.result import Result
 _PAIRS, _SCOUTS = 24, 64
 _COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
 _MOST_HALVINGS = 3
-_TOLERATED_BIAS = 0.05
+_TOLERATED_BIAS = 0.05, 0.2  # Of the near and the far end of its interval.
 
 
 @dataclass
@@ -46,7 +46,8 @@ def choose_steps(
     for _ in range(_MOST_HALVINGS + 1):
         with contextlib.suppress(BlowUpError):
             steps = _compare(model, result, mesh, lifted(proposal, base, mesh), noise)
-            if abs(steps.bias) - steps.bias_error < _TOLERATED_BIAS:
+            ends = abs(steps.bias) - steps.bias_error, abs(steps.bias) + steps.bias_error
+            if all(np.less(ends, _TOLERATED_BIAS)):
                 break
         mesh = mesh.halved()
     if steps is None:

@@ -110,18 +110,24 @@ def _biases(result: Result, summary: Mapping[str, Any], noise: float) -> list[st
     """Those that matter beside the interval, which holds only the scatter of the samples."""
     interval, texts = summary["sampled_tail_interval"], []
     width = (interval[1] - interval[0]) / sum(interval) if interval else math.inf
-    space = result.summary.get("space_error")
+    space, time = (result.summary.get(f"{kind}_error") for kind in ("space", "time"))
+    finer = f"solve with --max-error {_NOTABLE_BIAS * noise / result.action:.0e}"
+    # The samples run on a coarse rung of the solve, which a smaller error does not change.
+    own = "compare with samples of a solve that has --no-ladder and a larger --nt"
     biases = {
-        "time steps": summary["sampled_time_bias"],
-        "grid": None if space is None else math.expm1(min(space / noise, 100.0)),
+        "time steps": (
+            summary["sampled_time_bias"],
+            finer if (time or 0) > _NOTABLE_BIAS * noise else own,
+        ),
+        "grid": (None if space is None else math.expm1(min(space / noise, 100.0)), finer),
     }
-    for name, bias in biases.items():
+    for name, (bias, remedy) in biases.items():
         if bias is None:
             texts.append(f"the bias of the {name} is not known; solve with --max-error")
         elif bias > max(_NOTABLE_BIAS, width):
             texts.append(
                 f"the {name} may bias the probability by {bias:.0%}, which the interval does not "
-                f"hold; solve with --max-error {_NOTABLE_BIAS * noise / result.action:.0e}"
+                f"hold; {remedy}"
             )
     return texts
 
