@@ -101,7 +101,7 @@ def prefactor(result: Folder, **settings: Any) -> Result:
 def sample(result: Folder, **settings: Any) -> Result:
     """Add the tail probability at `noise`, with a 95% interval, to a solve's result.
 
-    It is measured on `samples` steered simulations. With `out`, a copy of the result takes it.
+    It is the mean of `samples` steered samples. With `out`, a copy of the result takes it.
     """
     return execute(make_settings("sample", settings), source=_result(result))
 
