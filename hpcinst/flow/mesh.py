@@ -47,6 +47,13 @@ class Mesh:
         """With two steps for each."""
         return self.with_nodes(np.convolve(self.nodes, [0.5, 0.5], "valid"))
 
+    def with_steps(self, count: int) -> "Mesh":
+        """So many, graded as these are. Each has the grid that its end lies in."""
+        places = np.arange(count + 1) * self.nt / count
+        nodes = np.interp(places, np.arange(self.nt + 1), self.nodes)
+        sizes = tuple(self.sizes[int(end) - 1] for end in np.ceil(places[1:]))
+        return replace(self, nodes=tuple(nodes.tolist()), sizes=sizes)
+
     def with_nodes(self, times: Sequence[float] | np.ndarray) -> "Mesh":
         """Steps are cut at these times, or added before the first."""
         nodes = np.union1d(self.nodes, times)

@@ -1,5 +1,6 @@
 """The determinant of the fluctuations around a saved minimiser, and along its valley."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +28,8 @@ _MOST_VECTORS = 400
 _LARGEST_REMAINDER = 0.2  # Beyond it, the terms that the probes leave out are too large.
 _FEWEST_PROBES, _MOST_PROBES = 16, 2000
 _GRID_SENSITIVITY = 2.0  # Of C to the grid, in units of the action's; a margin, not a law.
+_STEP_SENSITIVITY = 6.0  # Fitted to strain 18. Strain -25 needs a quarter of it.
+_SHARE_OF_STEPS = 0.7  # Of the accuracy. Their error adds to the probes' in quadrature.
 _DIVERGING = 0.98  # An eigenvalue beyond which a section's determinant means nothing.
 
 
@@ -40,6 +43,7 @@ class Section:
 class Determining(Section):
     """It is itself the section at the solution."""
 
+    steps: int = 0
     solution: Attempt = field(default_factory=Attempt)
     minimum: float | None = None  # The largest eigenvalue, once it is known to be one.
     valley: dict[str, Path] = field(default_factory=dict)
@@ -60,6 +64,11 @@ def determinant(model: FlowModel, result: Result, record: Determining) -> dict[s
     """All that the probabilities need, at any noise."""
     accuracy, axes = model.place.settings.accuracy, rotation_axes(model.physics)
     mesh, coarseness = coarsest_good_mesh(model, result)
+    of_steps = _error_of_steps(result, mesh)
+    needed = math.ceil(mesh.nt * math.sqrt(of_steps / (_SHARE_OF_STEPS * accuracy)))
+    record.steps = record.steps or max(mesh.nt, needed)
+    if record.steps > mesh.nt:
+        mesh, of_steps = mesh.with_steps(record.steps), of_steps * (mesh.nt / record.steps) ** 2
     point = reconverge(model, result, mesh, record.solution)
     if record.minimum is None:
         record.minimum = require_minimum(model, point, result)
@@ -77,6 +86,7 @@ def determinant(model: FlowModel, result: Result, record: Determining) -> dict[s
     short = any(s["relative_error"] > 1.25 * s["accuracy"] for s in sections)
     return floor | {
         "relative_error": floor["relative_error"] + _GRID_SENSITIVITY * coarseness,
+        "time_error": of_steps,
         "accuracy": accuracy,
         "caveats": ["the determinant is less accurate than was asked; raise --memory"] * short,
         "grid": [mesh.n, mesh.nt],
@@ -167,6 +177,16 @@ def _sample(
         text = f"log det {logarithm.value:.3f} +- {logarithm.error:.3f}"
         spectrum.report((allowed / logarithm.error) ** 2, text)
     return logarithm
+
+
+def _error_of_steps(result: Result, mesh: Mesh) -> float:
+    """Of C on a chosen mesh. Fluctuations are rough, so it is of second order with any scheme."""
+    errors = (
+        row["time_error"] / result.action
+        for row in result.ladder
+        if "mesh" in row and tuple(row["mesh"]["times"]) == mesh.nodes
+    )
+    return float(_STEP_SENSITIVITY * max(errors, default=0.0) ** (2 / mesh.scheme.order))
 
 
 def coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:

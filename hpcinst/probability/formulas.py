@@ -75,7 +75,7 @@ def probabilities(
         key: values[0] if len(noises) == 1 else values for key, values in columns.items()
     }
     return summary | {
-        "prefactor_error": max(errors),
+        "prefactor_error": float(np.hypot(max(errors), stored.get("time_error", 0.0))),
         "caveats": caveats,
         "determinant": dict(stored),
     }

@@ -62,6 +62,19 @@ def test_fluctuations_on_a_chosen_mesh(rings, tmp_path):
     assert result.prefactor == pytest.approx(5.24e-3, rel=result.prefactor_error)
 
 
+def test_a_tighter_prefactor_takes_more_steps_and_counts_their_error():
+    case = {"observable": "strain", "target": -25, "branch": "symmetric", "max_error": 1e-2}
+    solved = hpcinst.solve(**case)
+    loose, tight = (hpcinst.prefactor(solved, noise=250, accuracy=a).summary for a in (0.5, 0.12))
+    (coarse, few), (fine, many) = (
+        (s["determinant"], s["determinant"]["grid"][1]) for s in (loose, tight)
+    )
+    assert few < many
+    assert fine["time_error"] == pytest.approx(coarse["time_error"] * (few / many) ** 2)
+    assert 0 < fine["time_error"] < 0.12 and fine["relative_error"] < tight["prefactor_error"]
+    assert tight["prefactor"] == pytest.approx(5.2e-3, rel=tight["prefactor_error"])
+
+
 def test_a_start_and_a_tighter_request_go_on(rings, tmp_path):
     loose = hpcinst.solve(max_error=1e-2, start=rings, out=tmp_path, **RINGS | {"target": -24})
     tight = hpcinst.solve(**loose.settings | {"max_error": 1e-4, "tol": None})
