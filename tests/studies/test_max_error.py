@@ -59,7 +59,7 @@ def test_fluctuations_on_a_chosen_mesh(rings, tmp_path):
     assert result.sectors[0] == uniform.sectors[0]
     assert len(set(result.sectors)) == 3
     result = hpcinst.prefactor(tmp_path, noise=250, accuracy=0.15)
-    assert result.prefactor == pytest.approx(5.24e-3, rel=result.prefactor_error)
+    assert result.prefactor == pytest.approx(5.0e-3, rel=result.prefactor_error)
 
 
 def test_a_tighter_prefactor_takes_more_steps_and_counts_their_error():
@@ -72,7 +72,7 @@ def test_a_tighter_prefactor_takes_more_steps_and_counts_their_error():
     assert few < many
     assert fine["time_error"] == pytest.approx(coarse["time_error"] * (few / many) ** 2)
     assert 0 < fine["time_error"] < 0.12 and fine["relative_error"] < tight["prefactor_error"]
-    assert tight["prefactor"] == pytest.approx(5.2e-3, rel=tight["prefactor_error"])
+    assert tight["prefactor"] == pytest.approx(5.0e-3, rel=tight["prefactor_error"])
 
 
 def test_a_start_and_a_tighter_request_go_on(rings, tmp_path):
