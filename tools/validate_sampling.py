@@ -20,7 +20,7 @@ from hpcinst.probability.statistics import seen_tail
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
 DIRECT = {"rings": 2000, "tube": 1225, "sheet": 2000}  # Samples at noise 250.
 DEEP = {80: 3000, 42: 1500}  # Noises and samples, for the rings.
-FALLING = {"rings": {4: 600}, "sheet": {60: 1000, 4: 800}}
+FALLING = {"rings": {4: 600}, "sheet": {60: 1000, 4: 1000}}
 QUIET = {"threads": 1}
 STEERED = QUIET | {"seed": 1}  # The proposal was tuned on seed 0.
 
