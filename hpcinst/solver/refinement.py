@@ -32,6 +32,7 @@ _SCOUTED_STAGES = 3  # Further out, a random start only loses the event.
 _AIM = 0.6  # Of the request, since a new mesh's error is only expected.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last.
 _MOST_ROUNDS, _MOST_HALVINGS = 14, 7
+_HALVINGS_FOR_A_STALL = 2  # An unstable step stalls a descent too, so that cure is tried first.
 
 
 @dataclass
@@ -232,7 +233,12 @@ def _take_round(model: FlowModel, record: Refining, goal: Goal, error: float) ->
         # A symmetry can forbid an event, such as a scalar overturning on an axis.
         if record.from_rest and not (record.stage or level) and record.shares[0] > _NEAREST_SHARE:
             raise _Lost
-        raise BlowUpError(0.0, record.mesh.nt)
+        if record.halvings < _HALVINGS_FOR_A_STALL or _steps_matter(model, descent):
+            raise BlowUpError(0.0, record.mesh.nt)
+        record.shortfall = _out_of_reach(model, descent)
+        if not level:
+            raise NumericalError(record.shortfall)
+        return
     found, size = survey(model, descent, goal), descent.space.dot(state.x, state.x) / 2
     if not record.fitted:
         record.fitted = found.mesh_error <= 4 * COARSE * size
@@ -280,15 +286,21 @@ def _unstable(mesh: Mesh) -> NumericalError:
     )
 
 
+def _steps_matter(model: FlowModel, descent: Descent) -> bool:
+    meshes = [descent.mesh, descent.mesh.halved()]
+    return doubling_change(model, meshes, descent.guess(False), descent.symmetry) > TRUSTWORTHY
+
+
+def _out_of_reach(model: FlowModel, descent: Descent) -> str:
+    text = f"the descent stalls on {descent.mesh}, and shorter steps do not help; "
+    if model.place.settings.branch == "symmetric":
+        return text + "the symmetry may forbid this event, so try --branch lowest"
+    return text + "check that the observable can take this value, or --start from a nearer target"
+
+
 def _search(model: FlowModel, record: Refining, goal: Goal, error: float, restarts: int) -> None:
     def needs_steps(descent: Descent, first: bool) -> bool:
-        return (
-            not first
-            and doubling_change(
-                model, [descent.mesh, descent.mesh.halved()], descent.guess(False), descent.symmetry
-            )
-            > TRUSTWORTHY
-        )
+        return not first and _steps_matter(model, descent)
 
     level, tol = record.levels[-1], tolerance_for(error) / 2
     # Every minimiser found so far keeps the inversion. The check of stability sees if one does not.

@@ -164,3 +164,15 @@ def test_the_discrete_values_of_rk4():
     for target, steps, action in ((-25, 8, 1907.4352), (-25, 16, 1906.6584), (25, 12, 6879.7729)):
         result = hpcinst.solve(scheme="rk4", n=40, nt=steps, **RINGS | {"target": target})
         assert result.action == pytest.approx(action, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("branch", "remedy"), [("symmetric", "--branch lowest"), ("lowest", "can take this value")]
+)
+def test_a_target_out_of_reach_is_not_blamed_on_the_time_step(branch, remedy):
+    along_z = np.diag([0.0, 0.0, 1.0])
+    bounded = hpcinst.Observable(
+        value=lambda g: g[2, 2] - g[2, 2] ** 2, derivative=lambda g: along_z * (1 - 2 * g[2, 2])
+    )
+    with pytest.raises(hpcinst.NumericalError, match=f"shorter steps do not help.*{remedy}"):
+        hpcinst.solve(observable=bounded, target=10, max_error=3e-2, branch=branch, restarts=0)
