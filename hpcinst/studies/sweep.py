@@ -45,6 +45,7 @@ def sweep(run: Run) -> None:
     _tighten(run, state)
     if run.settings.noise:
         _add_prefactors(run, state)
+    _name_strays(run, state)
     run.finish(table.summarise(run, state.rows, state.critical, state.whole))
 
 
@@ -71,6 +72,17 @@ def _take_batch(run: Run, walker: Walker, state: Sweep, team_size: int) -> None:
         raise failure
     run.save()  # The state is small; the controls are in their own files.
     table.write_table(run, state.rows)
+
+
+def _name_strays(run: Run, state: Sweep) -> None:
+    """Going back to an iteration limit, or on with other teams, numbers the points anew."""
+    listed = {run.folder / row.folder for row in state.rows}
+    strays = run.group.on_root(lambda: sorted(set(run.folder.glob("points/*_a*")) - listed))
+    if strays:
+        run.report.warn(
+            f"an earlier try left {', '.join(path.name for path in strays)} in "
+            f"{run.folder / 'points'}; they are not in branches.csv, and you may delete them"
+        )
 
 
 def _tighten(run: Run, state: Sweep) -> None:

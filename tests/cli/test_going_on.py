@@ -130,8 +130,11 @@ def test_a_sweep_that_runs_out_of_iterations_says_so_and_loses_nothing(tmp_path)
     case = {"observable": "strain", "targets": [-4, -8], "n": 8, "nt": 4, "picture": False}
     early = hpcinst.sweep(max_iterations=1, out=tmp_path, **case)
     assert not early.converged and any("--max-iterations" in text for text in early.warnings)
-    result = hpcinst.sweep(out=tmp_path, **case)
-    assert (result.points, result.converged) == (2, True)
+    stray = tmp_path / "points" / "007_a-4"
+    stray.mkdir(parents=True)
+    with pytest.warns(UserWarning, match=r"an earlier try left 007_a-4 in"):
+        result = hpcinst.sweep(out=tmp_path, **case)
+    assert (result.points, result.converged) == (2, True) and stray.exists()
 
 
 @pytest.mark.parametrize("name", ["ladder", "max-error", "sweep", "axisym", "curve", "dns"])
