@@ -13,6 +13,7 @@ _FROM_SOLVE = (
     "spectral_tail", "warnings",
 )  # fmt: skip
 FROM_PREFACTOR = ("noise", "prefactor", "prefactor_error", "tail_probability", "density")
+_WITH_PREFACTORS = (*FROM_PREFACTOR, "reliable", "prefactor_total_error")
 _COLUMNS = (
     "branch", "target", "action", "slope", "exponent", "stable", "largest_eigenvalue",
     "unstable_directions", "symmetry", "converged", "space_error", "time_error",
@@ -74,7 +75,7 @@ def write_table(run: Run, rows: list[Row]) -> None:
         }
         for row in rows
     ]
-    extra = (*FROM_PREFACTOR, "reliable") if any(row.probabilities for row in rows) else ()
+    extra = _WITH_PREFACTORS if any(row.probabilities for row in rows) else ()
     run.group.on_root(lambda: write_csv(run.folder / "branches.csv", (*_COLUMNS, *extra), table))
 
 

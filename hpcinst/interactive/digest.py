@@ -22,7 +22,7 @@ _SHOWN = {
     "axisym": f"{_INSTANTON} points",
     "sweep": "critical_targets branches points",
     "stability": "verdict largest_eigenvalue eigenvalues symmetry",
-    "prefactor": "noise prefactor prefactor_error tail_probability density",
+    "prefactor": "noise prefactor prefactor_error prefactor_total_error tail_probability density",
     "dns": _ENSEMBLE,
     "sample": _SAMPLES,
 }

@@ -84,6 +84,12 @@ class Lanczos:
     def vector(self, mix: np.ndarray) -> Array:
         return self.space.combine(mix, self.vectors[self.first : self.done])
 
+    def gain(self, vector: Array) -> Array:
+        """What (Id - A)^-1 adds to a vector, as far as the basis knows A."""
+        inside = slice(self.first, self.done)
+        known, overlaps = self.matrix[inside, inside], self.remove_span(vector, self.done)[1]
+        return self.vector(np.linalg.solve(np.eye(len(known)) - known, known @ overlaps[inside]))
+
     def remove_span(self, vector: Array, count: int) -> tuple[Array, np.ndarray]:
         """The part of a vector that is normal to the first `count`, and its overlaps with them."""
         if count == 0:

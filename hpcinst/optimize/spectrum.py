@@ -16,6 +16,7 @@ from hpcinst.parallel.device import Array
 
 _CHANCE_OF_HIDING, _RESOLUTION = 0.02, 0.05
 _ERROR_BAR_SIGMAS = 2.0
+_VECTORS_PER_PROBE = 12  # Probes made ahead add little to a basis's memory.
 _UNCERTAIN_PROBES = 16  # So few skewed samples know their own scatter badly, and get a third sigma.
 
 
@@ -88,6 +89,10 @@ class Krylov:
         floor = max(1.0, largest + _RESOLUTION)
         return any(basis.hidden(floor) > _CHANCE_OF_HIDING for basis in self.bases)
 
+    def squared_norm(self) -> float:
+        """Frobenius's, of A on the bases, and of its coupling to the rest."""
+        return float(sum(np.sum(b.matrix[b.first :, b.first :] ** 2) for b in self.bases))
+
     def remainder_norm(self) -> float:
         """An estimate of |A| outside the bases: Lanczos couplings tend to half of it."""
         norms = [0.0]
@@ -110,6 +115,7 @@ class LogDeterminant:
     exact: float
     remainder_norm: float
     traces: list[list[float]] = field(default_factory=list)  # z.Rz and |Rz|^2 for each probe.
+    _ready: dict[int, list[Array]] = field(default_factory=dict)
 
     @classmethod
     def on(cls, krylov: Krylov) -> "LogDeterminant":
@@ -118,14 +124,10 @@ class LogDeterminant:
 
     def sample(self, krylov: Krylov, seed: int = 0) -> None:
         """Add one batch of probes."""
-        first = len(self.traces)
-        batch = [
-            [
-                basis.remove_span(basis.space.random(seed, 2, index, probe), basis.done)[0]
-                for index, basis in enumerate(krylov.bases)
-            ]
-            for probe in range(first, first + krylov.operator.batch)
-        ]
+        wanted = range(len(self.traces), len(self.traces) + krylov.operator.batch)
+        if wanted[-1] not in self._ready:
+            self._ready = _probes(krylov, seed, wanted)
+        batch = [self._ready.pop(probe) for probe in wanted]
         for probes, products in zip(batch, krylov.operator.multiply(batch), strict=True):
             terms = [_traces(*parts) for parts in zip(krylov.bases, probes, products, strict=True)]
             self.traces.append(np.sum(terms, axis=0).tolist())
@@ -159,12 +161,27 @@ class LogDeterminant:
         return np.array(self.traces) @ [1.0, 0.5]
 
 
+def _probes(krylov: Krylov, seed: int, wanted: range) -> dict[int, list[Array]]:
+    """Normal to the bases. Reading a basis costs as much as a product, so some are made ahead."""
+    ahead = max(1, min(basis.done for basis in krylov.bases) // _VECTORS_PER_PROBE // len(wanted))
+    numbers, stacks = range(wanted.start, wanted.start + ahead * len(wanted)), []
+    for index, basis in enumerate(krylov.bases):
+        space, known = basis.space, basis.vectors[: basis.done]
+        stack = space.device.xp.stack([space.random(seed, 2, index, n) for n in numbers])
+        stacks.append(stack - space.combine(space.dots(stack, known), known))
+    return {number: [stack[i] for stack in stacks] for i, number in enumerate(numbers)}
+
+
 def _traces(basis: Lanczos, probe: Array, product: Array) -> tuple[float, float]:
+    """Rz is the product's part outside the basis, plus a feedback along the waiting vectors."""
     if basis.exhausted:
         return 0.0, 0.0
     inside, waiting = slice(basis.first, basis.done), slice(basis.done, basis.count)
-    image, overlaps = basis.remove_span(product, basis.done)
+    space = basis.space
+    overlaps = space.dots(basis.vectors[: basis.count], product[None])[:, 0]
     gap = np.eye(basis.done - basis.first) - basis.matrix[inside, inside]
     feedback = basis.matrix[waiting, inside] @ np.linalg.solve(gap, overlaps[inside])
-    image = image + basis.space.combine(feedback, basis.vectors[waiting])
-    return basis.space.dot(probe, image), basis.space.dot(image, image)
+    along = space.dots(basis.vectors[waiting], probe[None])[:, 0]
+    beyond = space.dot(product, product) - overlaps @ overlaps
+    square = max(0.0, beyond) + np.sum((overlaps[waiting] + feedback) ** 2)
+    return space.dot(probe, product) + float(feedback @ along), float(square)

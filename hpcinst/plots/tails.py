@@ -53,10 +53,11 @@ def draw_tail(axes: Any, result: Result, ensembles: Sequence[Result], ratio: boo
     if result.summary.get("determinant") and len(noises):
         line = 1 / np.linspace(0.7 / noises.max(), 1.05 / noises.min(), 60)
         line = line[result.action / line < 700]
-        x, colour, error = result.action / line, style.COLOURS[0], result.prefactor_error
+        x, colour = result.action / line, style.COLOURS[0]
+        error = result.summary.get("prefactor_total_error") or result.prefactor_error
         y = np.ones(len(line)) if ratio else _predicted(result, line)
         axes.plot(x, y, color=colour, label="prefactor")
-        axes.fill_between(x, y * (1 - error), y * (1 + error), color=colour, alpha=0.2, linewidth=0)
+        axes.fill_between(x, y / (1 + error), y * (1 + error), color=colour, alpha=0.2, linewidth=0)
     marks = {"direct simulation": ("s", "black", 7), "steered samples": ("o", style.COLOURS[1], 4)}
     for label, rows in measured.items():
         if len(rows):

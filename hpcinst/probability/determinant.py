@@ -1,35 +1,35 @@
 """The determinant of the fluctuations around a saved minimiser, and along its valley."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, NumericalError
+from hpcinst.flow.controls import Transfer
 from hpcinst.flow.groups import group_name
 from hpcinst.flow.invariance import rotation_axes
+from hpcinst.flow.linear import forced_reach
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.spectrum import Eigenvalue, LogDeterminant
 from hpcinst.optimize.state import Goal
+from hpcinst.probability.coarseness import Meshes, widened
 from hpcinst.probability.orientations import trace_orientations
 from hpcinst.probability.stations import Path
 from hpcinst.probability.valley import SECTIONS, Valley, trace_valley
+from hpcinst.probability.widening import Pairs, error_of_grid, probe_narrow, probe_wide
 from hpcinst.solver import modes
 from hpcinst.solver.descent import Attempt
 from hpcinst.solver.model import FlowModel
-from hpcinst.solver.rungs import can_decompose
-from hpcinst.solver.saved import goal_for, mesh_of, reconverge
+from hpcinst.solver.saved import goal_for, reconverge
 from hpcinst.storage.records import gathered
 from hpcinst.storage.result import Result
 
-_GOOD_ENOUGH = 0.0075  # The share by which a coarse grid's action may be off.
 _MOST_VECTORS = 400
 _LARGEST_REMAINDER = 0.2  # Beyond it, the terms that the probes leave out are too large.
 _FEWEST_PROBES, _MOST_PROBES = 16, 2000
-_GRID_SENSITIVITY = 2.0  # Of C to the grid, in units of the action's; a margin, not a law.
-_STEP_SENSITIVITY = 6.0  # Fitted to strain 18. Strain -25 needs a quarter of it.
-_SHARE_OF_STEPS = 0.7  # Of the accuracy. Their error adds to the probes' in quadrature.
 _DIVERGING = 0.98  # An eigenvalue beyond which a section's determinant means nothing.
 
 
@@ -44,10 +44,17 @@ class Determining(Section):
     """It is itself the section at the solution."""
 
     steps: int = 0
+    widenings: int = 0
     solution: Attempt = field(default_factory=Attempt)
     minimum: float | None = None  # The largest eigenvalue, once it is known to be one.
     valley: dict[str, Path] = field(default_factory=dict)
+    pairs: Pairs = field(default_factory=Pairs)
+    wider: Attempt = field(default_factory=Attempt)
+    of_grid: float | None = None
     sections: dict[str, Section] = gathered("section ")
+
+    def start_over(self, steps: int, widenings: int) -> None:
+        vars(self).update(vars(Determining(steps=steps, widenings=widenings)))
 
 
 def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None:
@@ -62,41 +69,87 @@ def stored_determinant(result: Result, accuracy: float) -> dict[str, Any] | None
 
 def determinant(model: FlowModel, result: Result, record: Determining) -> dict[str, Any]:
     """All that the probabilities need, at any noise."""
-    accuracy, axes = model.place.settings.accuracy, rotation_axes(model.physics)
-    mesh, coarseness = coarsest_good_mesh(model, result)
-    of_steps = _error_of_steps(result, mesh)
-    needed = math.ceil(mesh.nt * math.sqrt(of_steps / (_SHARE_OF_STEPS * accuracy)))
-    record.steps = record.steps or max(mesh.nt, needed)
-    if record.steps > mesh.nt:
-        mesh, of_steps = mesh.with_steps(record.steps), of_steps * (mesh.nt / record.steps) ** 2
-    point = reconverge(model, result, mesh, record.solution)
-    if record.minimum is None:
-        record.minimum = require_minimum(model, point, result)
-    valley = valley_of(model, point, goal_for(result, 1e-4), record.valley)
-    if valley:
-        point = point._replace(normals=[*point.normals, *valley.sections[0].normals[1:]])
+    accuracy, meshes = model.place.settings.accuracy, Meshes.of(model, result)
+    if not record.steps:
+        if _was_begun_on(meshes.base, model, record):
+            record.steps = meshes.base.nt
+        else:
+            record.start_over(meshes.steps_for(accuracy), 0)
+    while True:
+        mesh = meshes.at(record.steps, record.widenings)
+        point, valley, floor = _floor(model, result, mesh, record)
+        of_steps = meshes.error_of_fewer_steps(mesh.nt, floor["norm"])
+        of_grid = _against_a_wider_grid(model, result, point, record)
+        widen = (of_grid or 0.0) > accuracy and meshes.can_widen(mesh)
+        if of_steps <= accuracy and not widen:
+            break
+        steps = max(mesh.nt, meshes.steps_for(accuracy, floor["norm"]))
+        record.start_over(steps, record.widenings + widen)
 
-    floor = _section(model, point, record, accuracy)
-    if floor["log_determinant"] is None:
-        raise InputError(
-            "the solution is at its critical target, where the Gaussian formula diverges; "
-            "move the target"
-        )
     sections = [floor, *(_along(model, valley, record) if valley else [])]
     short = any(s["relative_error"] > 1.25 * s["accuracy"] for s in sections)
+    narrower = meshes.is_narrower_than_asked(mesh)
     return floor | {
-        "relative_error": floor["relative_error"] + _GRID_SENSITIVITY * coarseness,
-        "time_error": of_steps,
+        "time_error": meshes.error_of_steps(mesh.nt, floor["norm"]),
+        "space_error": of_grid,
+        "coarsening_error": math.hypot(of_steps, (of_grid or 0.0) * narrower),
         "accuracy": accuracy,
         "caveats": ["the determinant is less accurate than was asked; raise --memory"] * short,
         "grid": [mesh.n, mesh.nt],
         "hessian_products": sum(section["hessian_products"] for section in sections),
         "largest_eigenvalue": record.minimum,
         "symmetry": group_name(point.kept),
-        "axes": axes.tolist(),
+        "axes": rotation_axes(model.physics).tolist(),
         "copies": len(model.elements) // len(point.kept),
         "valley": valley and valley.shape | {"sections": sections},
     }
+
+
+def _was_begun_on(base: Mesh, model: FlowModel, record: Determining) -> bool:
+    """Format 1 does not name its mesh, and a section that it has finished lacks the probes."""
+    start, reach = record.solution.start, min(base.tops[-1], forced_reach(model.physics))
+    return bool(
+        start
+        and not record.done
+        and np.array_equal(start.layout.times, base.times)
+        and start.layout.labels[:, :3].max() >= reach
+    )
+
+
+def _floor(
+    model: FlowModel, result: Result, mesh: Mesh, record: Determining
+) -> tuple[modes.Point, Valley | None, dict[str, Any]]:
+    """The solution on a mesh, its valley, and the section there."""
+    point = reconverge(model, result, mesh, record.solution)
+    if record.minimum is None:
+        record.minimum = require_minimum(model, point, result)
+    valley = valley_of(model, point, goal_for(result, 1e-4), record.valley)
+    if valley:
+        point = point._replace(normals=[*point.normals, *valley.sections[0].normals[1:]])
+    floor = _section(model, point, record, model.place.settings.accuracy)
+    if floor["log_determinant"] is None:
+        raise InputError(
+            "the solution is at its critical target, where the Gaussian formula diverges; "
+            "move the target"
+        )
+    return point, valley, floor
+
+
+def _against_a_wider_grid(
+    model: FlowModel, result: Result, point: modes.Point, record: Determining
+) -> float | None:
+    """The error of log C in space. None if the wider grid does not fit, or does not converge."""
+    if record.pairs.narrow:
+        with contextlib.suppress(InputError, NumericalError):
+            wide = reconverge(model, result, widened(point.mesh), record.wider)
+            up = Transfer(point.symmetries.layout, wide.symmetries.layout, wide.symmetries.space)
+            wide = wide._replace(normals=[*wide.normals, *map(up, point.normals[1:])])
+            model.place.report.stage(f"{wide.mesh}: the error of the grid")
+            spectrum = modes.Spectrum(model, wide, len(record.pairs.narrow), spread=True)
+            probe_wide(spectrum, wide, record.pairs, model.place.settings.seed)
+            record.of_grid = error_of_grid(record.pairs, point, wide)
+        record.pairs, record.wider = Pairs(), Attempt()
+    return record.of_grid
 
 
 def require_minimum(model: FlowModel, point: modes.Point, result: Result) -> float:
@@ -153,11 +206,16 @@ def _section(
         place.report.stage(f"{title}: sampling the rest")
         logarithm = _sample(spectrum, bases.traces, allowed, place.settings.seed + index)
         value, error = logarithm.value, float(np.expm1(logarithm.error / 2))
+        if isinstance(record, Determining):
+            wider = model.symmetries(widened(point.mesh))
+            probe_narrow(spectrum, point, wider, record.pairs, accuracy, place.settings.seed)
+    squares = krylov.squared_norm() + (np.mean(bases.traces, axis=0)[1] if bases.traces else 0)
     record.krylov = modes.Bases()  # The next section needs the memory.
     record.done = {
         "log_determinant": value,
         "relative_error": error,
         "accuracy": accuracy,
+        "norm": float(squares**0.5),
         "hessian_products": krylov.products,
         "softest_gaussian_mode": softest.value,
         "softest_sector": spectrum.operator.names[softest.sector],
@@ -177,26 +235,3 @@ def _sample(
         text = f"log det {logarithm.value:.3f} +- {logarithm.error:.3f}"
         spectrum.report((allowed / logarithm.error) ** 2, text)
     return logarithm
-
-
-def _error_of_steps(result: Result, mesh: Mesh) -> float:
-    """Of C on a chosen mesh. Fluctuations are rough, so it is of second order with any scheme."""
-    errors = (
-        row["time_error"] / result.action
-        for row in result.ladder
-        if "mesh" in row and tuple(row["mesh"]["times"]) == mesh.nodes
-    )
-    return float(_STEP_SENSITIVITY * max(errors, default=0.0) ** (2 / mesh.scheme.order))
-
-
-def coarsest_good_mesh(model: FlowModel, result: Result) -> tuple[Mesh, float]:
-    """With the action's relative changes from there on, added by size since they may cancel."""
-    changes = np.abs(np.diff([row["action"] for row in result.ladder])) / result.action
-    for index, row in enumerate(result.ladder[:-1]):
-        fits = "mesh" in row or can_decompose(
-            row["n"], model.place.group.size, model.place.settings
-        )
-        if fits and changes[index:].sum() < _GOOD_ENOUGH:
-            return mesh_of(model, result, index), float(changes[index:].sum())
-    chosen = bool(result.settings["max_error"])
-    return mesh_of(model, result), result.action_error / result.action if chosen else 0.0

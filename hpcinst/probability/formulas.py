@@ -1,5 +1,6 @@
 """From a minimiser's action and determinant to its probabilities, at any noise."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from hpcinst.probability.orientations import orientation_weight
 
 _NEAR_CRITICAL = 0.9
 _RARE_ENOUGH = 3.0  # S / eps
+_NOTABLY_MORE = 1.5
+_HOPELESS = 20.0  # An error of log C, beyond which its size is of no interest.
 _NEGLIGIBLE = 0.02  # A section's share of the integral along a valley.
 
 
@@ -34,13 +37,36 @@ def _constant(action: float, stored: Mapping[str, Any], noise: float) -> tuple[f
         lengths, excess, spread = valley["lengths"], valley["excess_actions"], 0.0
         weight, shares = laplace.valley_weight(lengths, excess, changes, noise)
     sampling = np.linalg.norm(shares * [section["relative_error"] for section in sections])
-    of_grid = stored["relative_error"] - sections[0]["relative_error"]
+    of_grid = stored["relative_error"] - sections[0]["relative_error"]  # Only in older files.
     modes = np.array([section["softest_gaussian_mode"] for section in sections])
     return (
         gaussian * weight,
         float(sampling + of_grid + spread),
         float(modes[shares > _NEGLIGIBLE].max()),
     )
+
+
+def _combined(relative: float, *of_logarithm: Any) -> float:
+    return float(np.hypot(relative, np.expm1(min(math.hypot(*of_logarithm), _HOPELESS))))
+
+
+def mesh_warnings(summary: Mapping[str, Any]) -> list[str]:
+    """Where `prefactor_error` is far from the whole error, or that is unknown."""
+    total, stored = summary["prefactor_total_error"], summary["determinant"]
+    if total is None:
+        if "space_error" not in stored:
+            cause = "an earlier version stored it; ask for a smaller --accuracy"
+        elif stored["time_error"] is None:
+            cause = "only one --nt was solved; solve with --max-error"
+        else:
+            cause = "a wider grid did not fit or did not converge; raise --memory, or solve finer"
+        return [f"the error of the prefactor from its grid and steps has no estimate, as {cause}"]
+    flag = "--nt" if stored["time_error"] > stored["space_error"] else "--n"
+    text = (
+        f"the error of the prefactor is up to {total:.0%} with that of the grid and the steps; "
+        f"solve with --max-error, or a larger {flag}"
+    )
+    return [text] * (total > max(_NOTABLY_MORE * summary["prefactor_error"], stored["accuracy"]))
 
 
 def probabilities(
@@ -74,8 +100,10 @@ def probabilities(
     summary: dict[str, Any] = {
         key: values[0] if len(noises) == 1 else values for key, values in columns.items()
     }
+    of_mesh = [stored.get("time_error"), stored.get("space_error")]
     return summary | {
-        "prefactor_error": float(np.hypot(max(errors), stored.get("time_error", 0.0))),
+        "prefactor_error": _combined(max(errors), stored.get("coarsening_error", 0.0)),
+        "prefactor_total_error": None if None in of_mesh else _combined(max(errors), *of_mesh),
         "caveats": caveats,
         "determinant": dict(stored),
     }

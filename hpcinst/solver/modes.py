@@ -87,8 +87,8 @@ class Spectrum:
         self.operator = Fluctuations(problem, symmetries, point.kept, x, point.slope, point.normals)
         vector = 8 * x.shape[1] * len(symmetries.space.blocks[0])
         affordable = 2 * plan.pairs * self.operator.batch + plan.spare // vector
-        capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
-        self.krylov = Krylov(self.operator, capacity, model.place.settings.seed)
+        self.capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
+        self.krylov = Krylov(self.operator, self.capacity, model.place.settings.seed)
         if record:
             self.krylov.products = record.products
             for basis, saved in zip(self.krylov.bases, record.sectors, strict=False):

@@ -2,7 +2,7 @@
 
 from hpcinst.errors import InputError
 from hpcinst.probability.determinant import Determining, determinant, stored_determinant
-from hpcinst.probability.formulas import probabilities
+from hpcinst.probability.formulas import mesh_warnings, probabilities
 from hpcinst.runs.run import Run
 from hpcinst.solver.model import FlowModel
 from hpcinst.storage.result import Result
@@ -20,7 +20,7 @@ def prefactor(run: Run) -> None:
         run.announce()
         stored = determinant(FlowModel.of(run), result, run.resume(Determining))
     summary = probabilities(result.summary, stored, noises)
-    for caveat in summary["caveats"]:
+    for caveat in summary["caveats"] + mesh_warnings(summary):
         run.report.warn(caveat)
     if (
         exponent := (result.summary.get("action_error") or 0.0) / min(noises)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcinst.errors import BlowUpError, InputError
-from hpcinst.probability.determinant import coarsest_good_mesh
+from hpcinst.probability.coarseness import coarsest_good_mesh
 from hpcinst.probability.ensemble import count_of, pending
 from hpcinst.probability.pilot import choose_steps, lifted, typical_weight
 from hpcinst.probability.sampler import Sampler
@@ -29,7 +29,7 @@ def sample(run: Run) -> None:
         )
     run.announce()
     team, model, state = run.team(1), FlowModel.of(run), run.resume(Sampling)
-    base = coarsest_good_mesh(model, result)[0]
+    base = coarsest_good_mesh(model, result)
     if state.proposal is None:
         state.proposal = steer(model, result, base, noise, state.steering)
         state.steering = Steering()

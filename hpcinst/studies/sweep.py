@@ -11,7 +11,7 @@ from hpcinst.branches.trackers import tracker_for
 from hpcinst.branches.walker import Task, Walker
 from hpcinst.errors import InputError
 from hpcinst.probability.determinant import Determining, determinant, stored_determinant
-from hpcinst.probability.formulas import probabilities
+from hpcinst.probability.formulas import mesh_warnings, probabilities
 from hpcinst.runs.identity import settings_from
 from hpcinst.runs.run import Run
 from hpcinst.solver import results
@@ -111,6 +111,7 @@ def _tighten(run: Run, state: Sweep) -> None:
 
 def _add_prefactors(run: Run, state: Sweep) -> None:
     """At each minimum. The determinant stays with the point."""
+    doubts: list[str] = []
     for row in (row for row in state.rows if row.converged and not row.unstable_directions):
         result = Result(run.folder / row.folder)
         stored = stored_determinant(result, run.settings.accuracy)
@@ -133,4 +134,8 @@ def _add_prefactors(run: Run, state: Sweep) -> None:
                 key: np.atleast_1d(added[key])[0].item() for key in table.FROM_PREFACTOR
             }
             row.probabilities["reliable"] = not added["caveats"]
+            row.probabilities["prefactor_total_error"] = added["prefactor_total_error"]
+            doubts += [f"at {row.target:g}, {text}" for text in mesh_warnings(added)]
+    if doubts:
+        run.warn(f"the error of {len(doubts)} prefactor(s) is large or unknown; {doubts[-1]}")
     run.save()
