@@ -1,0 +1,71 @@
+"""The prefactor's error from its grid and its steps, against the prefactor on finer ones."""
+
+import math
+
+import pytest
+from helpers import coarse_on_purpose
+
+import hpcinst
+from hpcinst.errors import NumericalError
+from hpcinst.probability import determinant
+from hpcinst.solver.rungs import Rung
+
+pytestmark = [coarse_on_purpose, pytest.mark.xdist_group("prefactor errors")]
+TUBE = {"observable": "vorticity", "target": 30, "branch": "symmetric", "picture": False}
+WEAK = TUBE | {"target": 1, "n": 7, "nt": 8}
+
+
+def prefactor(**settings):
+    return hpcinst.prefactor(hpcinst.solve(**TUBE | settings), noise=0.01, accuracy=0.1)
+
+
+def distance(one, other):
+    return abs(math.log(one.prefactor / other.prefactor))
+
+
+@pytest.fixture(scope="module")
+def narrow():
+    with pytest.warns(UserWarning, match="error of the prefactor is up to.*--max-error"):
+        return prefactor(n=10, nt=8)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return prefactor(n=16, nt=8)
+
+
+def test_the_error_of_the_grid_covers_a_wider_one(narrow, wide):
+    off = distance(narrow, wide)
+    assert narrow.prefactor_error < off < narrow.determinant["space_error"]
+    assert wide.determinant["space_error"] < narrow.determinant["space_error"] / 2
+
+
+def test_the_error_of_the_steps_covers_shorter_ones(narrow):
+    off = distance(narrow, prefactor(n=10, nt=32))
+    assert narrow.prefactor_error < off < narrow.determinant["time_error"] < 4 * off
+    assert off < math.log1p(narrow.prefactor_total_error)
+
+
+def test_a_rung_that_is_too_coarse_is_left_for_the_grid_that_was_asked(wide, monkeypatch):
+    monkeypatch.setattr(
+        "hpcinst.probability.coarseness.coarsest_good_mesh",
+        lambda model, result: model.mesh(Rung(10, 6)),
+    )
+    found = prefactor(n=16, nt=8)
+    assert found.determinant["grid"] == [16, 8]
+    assert found.prefactor == pytest.approx(wide.prefactor, rel=1e-3)
+
+
+def test_an_unknown_error_is_named(monkeypatch):
+    with pytest.warns(UserWarning, match="prefactor.*no estimate, as only one --nt"):
+        assert prefactor(**WEAK, ladder=False).prefactor_total_error is None
+
+    def only_narrow(model, result, mesh, attempt, real=determinant.reconverge):
+        if mesh.n > WEAK["n"]:
+            raise NumericalError("it does not converge")
+        return real(model, result, mesh, attempt)
+
+    monkeypatch.setattr(determinant, "reconverge", only_narrow)
+    with pytest.warns(UserWarning, match="prefactor.*no estimate, as a wider grid"):
+        found = prefactor(**WEAK)
+    assert found.prefactor_total_error is None and found.prefactor > 0
