@@ -20,7 +20,7 @@ EVENTS: dict[str, dict[str, Any]] = {
     "jet": {"observable": "increment", "target": -18},
     "rotating": {"observable": "vorticity", "target": 35, "rotation": 3},
     "scalar": {"equation": "boussinesq", "observable": "scalar-gradient", "target": 2},
-    "current": {"equation": "mhd", "observable": "current", "target": 4},
+    "current": {"equation": "mhd", "observable": "current", "target": 2.5},
 }
 MESHES: dict[str, dict[str, Any]] = {
     "16x16": {"n": 16, "nt": 16},

@@ -20,7 +20,7 @@ _GOOD_ENOUGH = 0.0075  # The share by which a coarse mesh's action may be off.
 # Both are fitted; tools/validate_prefactor.py checks them.
 _FOURTH_ORDER_SENSITIVITY, _SENSITIVITY_PER_NORM = 6.0, 2.5
 _USUAL_NORM = 8.0  # Of A, until it has been measured.
-_SHARE_OF_STEPS = 0.7  # Of the accuracy. Their error adds to the others in quadrature.
+_SHARE_OF_STEPS = 0.7  # Of the accuracy.
 _MORE_SHELLS = 2
 _MOST_WIDENINGS = 3
 

@@ -11,7 +11,7 @@ from hpcinst.probability.orientations import orientation_weight
 
 _NEAR_CRITICAL = 0.9
 _RARE_ENOUGH = 3.0  # S / eps
-_NOTABLY_MORE = 1.5
+_NOTABLY_MORE = 2.0
 _HOPELESS = 20.0  # An error of log C, beyond which its size is of no interest.
 _NEGLIGIBLE = 0.02  # A section's share of the integral along a valley.
 
@@ -47,7 +47,8 @@ def _constant(action: float, stored: Mapping[str, Any], noise: float) -> tuple[f
 
 
 def _combined(relative: float, *of_logarithm: Any) -> float:
-    return float(np.hypot(relative, np.expm1(min(math.hypot(*of_logarithm), _HOPELESS))))
+    """The mesh's errors are a bias, so they add to the probes' scatter by size."""
+    return relative + math.expm1(min(math.hypot(*of_logarithm), _HOPELESS))
 
 
 def mesh_warnings(summary: Mapping[str, Any]) -> list[str]:
