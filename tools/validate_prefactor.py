@@ -20,7 +20,9 @@ EVENTS: dict[str, dict[str, Any]] = {
     "jet": {"observable": "increment", "target": -18},
     "rotating": {"observable": "vorticity", "target": 35, "rotation": 3},
     "scalar": {"equation": "boussinesq", "observable": "scalar-gradient", "target": 2},
-    "current": {"equation": "mhd", "observable": "current", "target": 2.5},
+    "current": {"equation": "mhd", "observable": "current", "target": 1.5},
+    "critical": {"equation": "mhd", "observable": "current", "target": 2.5},
+    "circulation": {"observable": "circulation", "target": 15},
 }
 MESHES: dict[str, dict[str, Any]] = {
     "16x16": {"n": 16, "nt": 16},

@@ -19,7 +19,7 @@ from hpcinst.storage.result import Result
 _GOOD_ENOUGH = 0.0075  # The share by which a coarse mesh's action may be off.
 # Both are fitted; tools/validate_prefactor.py checks them.
 _FOURTH_ORDER_SENSITIVITY, _SENSITIVITY_PER_NORM = 6.0, 2.5
-_USUAL_NORM = 8.0  # Of A, until it has been measured.
+_USUAL_SENSITIVITY = 25.0  # Until A has been measured.
 _SHARE_OF_STEPS = 0.7  # Of the accuracy.
 _MORE_SHELLS = 2
 _MOST_WIDENINGS = 3
@@ -36,6 +36,11 @@ def coarsest_good_mesh(model: FlowModel, result: Result) -> Mesh:
         if fits and changes[index:].sum() < _GOOD_ENOUGH:
             return mesh_of(model, result, index)
     return mesh_of(model, result)
+
+
+def sensitivity_to_steps(norm: float, softest: float) -> float:
+    """Of log C, in units of the action's, from Frobenius's norm of A and its largest eigenvalue."""
+    return _SENSITIVITY_PER_NORM * norm + 1 / (1 - softest)
 
 
 def widened(mesh: Mesh, times: int = 1) -> Mesh:
@@ -68,23 +73,23 @@ class Meshes:
     def can_widen(self, mesh: Mesh) -> bool:
         return mesh.n < widened(self.base, _MOST_WIDENINGS).n and self.is_narrower_than_asked(mesh)
 
-    def error_of_steps(self, steps: int, norm: float) -> float | None:
+    def error_of_steps(self, steps: int, sensitivity: float) -> float | None:
         """Of log C. Fluctuations are rough, so it is of second order with any scheme."""
         if (share := self._error_of_action()) is None:
             return None
         if self.base.scheme.order == 2:
-            error = (0.5 + _SENSITIVITY_PER_NORM * norm) * share
+            error = sensitivity * share
         else:
             error = _FOURTH_ORDER_SENSITIVITY * share**0.5
         return float(error * ((self.limit or self.base).nt / steps) ** 2)
 
-    def error_of_fewer_steps(self, steps: int, norm: float) -> float:
+    def error_of_fewer_steps(self, steps: int, sensitivity: float) -> float:
         """The part of that which the problem as it was asked does not have."""
         own = (steps / self.limit.nt) ** 2 if self.limit else 0.0
-        return (self.error_of_steps(steps, norm) or 0.0) * (1 - own)
+        return (self.error_of_steps(steps, sensitivity) or 0.0) * (1 - own)
 
-    def steps_for(self, accuracy: float, norm: float = _USUAL_NORM) -> int:
-        if not (single := self.error_of_steps(1, norm)):
+    def steps_for(self, accuracy: float, sensitivity: float = _USUAL_SENSITIVITY) -> int:
+        if not (single := self.error_of_steps(1, sensitivity)):
             return (self.limit or self.base).nt
         least = self.limit.nt**-2 if self.limit else 0.0
         return max(self.base.nt, math.ceil((least + _SHARE_OF_STEPS * accuracy / single) ** -0.5))

@@ -15,7 +15,7 @@ from hpcinst.flow.linear import forced_reach
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.spectrum import Eigenvalue, LogDeterminant
 from hpcinst.optimize.state import Goal
-from hpcinst.probability.coarseness import Meshes, widened
+from hpcinst.probability.coarseness import Meshes, sensitivity_to_steps, widened
 from hpcinst.probability.orientations import trace_orientations
 from hpcinst.probability.stations import Path
 from hpcinst.probability.valley import SECTIONS, Valley, trace_valley
@@ -78,19 +78,20 @@ def determinant(model: FlowModel, result: Result, record: Determining) -> dict[s
     while True:
         mesh = meshes.at(record.steps, record.widenings)
         point, valley, floor = _floor(model, result, mesh, record)
-        of_steps = meshes.error_of_fewer_steps(mesh.nt, floor["norm"])
+        sensitivity = sensitivity_to_steps(floor["norm"], floor["softest_gaussian_mode"])
+        of_steps = meshes.error_of_fewer_steps(mesh.nt, sensitivity)
         of_grid = _against_a_wider_grid(model, result, point, record)
         widen = (of_grid or 0.0) > accuracy and meshes.can_widen(mesh)
         if of_steps <= accuracy and not widen:
             break
-        steps = max(mesh.nt, meshes.steps_for(accuracy, floor["norm"]))
+        steps = max(mesh.nt, meshes.steps_for(accuracy, sensitivity))
         record.start_over(steps, record.widenings + widen)
 
     sections = [floor, *(_along(model, valley, record) if valley else [])]
     short = any(s["relative_error"] > 1.25 * s["accuracy"] for s in sections)
     narrower = meshes.is_narrower_than_asked(mesh)
     return floor | {
-        "time_error": meshes.error_of_steps(mesh.nt, floor["norm"]),
+        "time_error": meshes.error_of_steps(mesh.nt, sensitivity),
         "space_error": of_grid,
         "coarsening_error": math.hypot(of_steps, (of_grid or 0.0) * narrower),
         "accuracy": accuracy,
