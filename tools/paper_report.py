@@ -116,7 +116,7 @@ def _prediction(ensemble: Result, point: Result) -> dict[str, Any]:
     """The tail probability from all points and the three axes, against the prefactor's."""
     (name,), (target,) = point.settings["observable"], point.settings["target"]
     seen, low, high = seen_tail(ensemble.array(name), target)
-    predicted, error = point.tail_probability, point.prefactor_total_error
+    predicted, error = point.tail_probability, point.prefactor_total_error or point.prefactor_error
     interval = predicted * (1 - error) / high, predicted * (1 + error) / low
     numbers = {
         "action_over_noise": point.action / NOISE, "predicted": predicted, "predicted_error": error,

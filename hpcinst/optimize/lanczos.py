@@ -87,14 +87,17 @@ class Lanczos:
     def gain(self, vector: Array) -> Array:
         """What (Id - A)^-1 adds to a vector, as far as the basis knows A."""
         inside = slice(self.first, self.done)
-        known, overlaps = self.matrix[inside, inside], self.remove_span(vector, self.done)[1]
-        return self.vector(np.linalg.solve(np.eye(len(known)) - known, known @ overlaps[inside]))
+        known, overlaps = self.matrix[inside, inside], self.overlaps(vector, inside)
+        return self.vector(np.linalg.solve(np.eye(len(known)) - known, known @ overlaps))
+
+    def overlaps(self, vector: Array, among: slice) -> np.ndarray:
+        return self.space.dots(self.vectors[among], vector[None])[:, 0]
 
     def remove_span(self, vector: Array, count: int) -> tuple[Array, np.ndarray]:
         """The part of a vector that is normal to the first `count`, and its overlaps with them."""
         if count == 0:
             return vector, np.zeros(0)
-        overlaps = self.space.dots(self.vectors[:count], vector[None])[:, 0]
+        overlaps = self.overlaps(vector, slice(count))
         return vector - self.space.combine(overlaps, self.vectors[:count]), overlaps
 
     def _append(self, vector: Array) -> np.ndarray:

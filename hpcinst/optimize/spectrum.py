@@ -177,11 +177,10 @@ def _traces(basis: Lanczos, probe: Array, product: Array) -> tuple[float, float]
     if basis.exhausted:
         return 0.0, 0.0
     inside, waiting = slice(basis.first, basis.done), slice(basis.done, basis.count)
-    space = basis.space
-    overlaps = space.dots(basis.vectors[: basis.count], product[None])[:, 0]
+    space, overlaps = basis.space, basis.overlaps(product, slice(basis.count))
     gap = np.eye(basis.done - basis.first) - basis.matrix[inside, inside]
     feedback = basis.matrix[waiting, inside] @ np.linalg.solve(gap, overlaps[inside])
-    along = space.dots(basis.vectors[waiting], probe[None])[:, 0]
+    along = basis.overlaps(probe, waiting)
     beyond = space.dot(product, product) - overlaps @ overlaps
     square = max(0.0, beyond) + np.sum((overlaps[waiting] + feedback) ** 2)
     return space.dot(probe, product) + float(feedback @ along), float(square)

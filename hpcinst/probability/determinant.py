@@ -127,7 +127,7 @@ def _floor(
     valley = valley_of(model, point, goal_for(result, 1e-4), record.valley)
     if valley:
         point = point._replace(normals=[*point.normals, *valley.sections[0].normals[1:]])
-    floor = _section(model, point, record, model.place.settings.accuracy)
+    floor = _section(model, point, record, model.place.settings.accuracy, pairs=record.pairs)
     if floor["log_determinant"] is None:
         raise InputError(
             "the solution is at its critical target, where the Gaussian formula diverges; "
@@ -183,9 +183,17 @@ def _along(model: FlowModel, valley: Valley, record: Determining) -> list[dict[s
 
 
 def _section(
-    model: FlowModel, point: modes.Point, record: Section, accuracy: float, index: int = 0
+    model: FlowModel,
+    point: modes.Point,
+    record: Section,
+    accuracy: float,
+    index: int = 0,
+    pairs: Pairs | None = None,
 ) -> dict[str, Any]:
-    """log det(Id - A) across the constraints at one point; None where it diverges."""
+    """log det(Id - A) across the constraints at one point; None where it diverges.
+
+    `pairs` get their first half here, while the bases are still in memory.
+    """
     if record.done and record.done["accuracy"] <= accuracy:
         return record.done
     place, allowed, bases = model.place, 2 * np.log1p(accuracy), record.krylov
@@ -207,9 +215,9 @@ def _section(
         place.report.stage(f"{title}: sampling the rest")
         logarithm = _sample(spectrum, bases.traces, allowed, place.settings.seed + index)
         value, error = logarithm.value, float(np.expm1(logarithm.error / 2))
-        if isinstance(record, Determining):
+        if pairs is not None:
             wider = model.symmetries(widened(point.mesh))
-            probe_narrow(spectrum, point, wider, record.pairs, accuracy, place.settings.seed)
+            probe_narrow(spectrum, point, wider, pairs, accuracy, place.settings.seed)
     squares = krylov.squared_norm() + (np.mean(bases.traces, axis=0)[1] if bases.traces else 0)
     record.krylov = modes.Bases()  # The next section needs the memory.
     record.done = {

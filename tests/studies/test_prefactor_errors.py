@@ -12,7 +12,7 @@ from hpcinst.solver.rungs import Rung
 
 pytestmark = [coarse_on_purpose, pytest.mark.xdist_group("prefactor errors")]
 TUBE = {"observable": "vorticity", "target": 30, "branch": "symmetric", "picture": False}
-WEAK = TUBE | {"target": 1, "n": 7, "nt": 8}
+WEAK = {"target": 1, "n": 7, "nt": 8}
 
 
 def prefactor(**settings):
