@@ -108,11 +108,12 @@ def agree(name: str, found: float, expected: float) -> None:
 
 def time_limit(home: Path) -> None:
     """SLURM may signal up to a minute early, so a minute's limit stops the job within seconds."""
-    case = {"observable": "strain", "target": -25, "n": 56, "nt": 128, "tol": 1e-9}
+    case = {"observable": "strain", "target": -25, "n": 80, "nt": 256, "tol": 1e-9}
     flags = [f"--{name}={value}" for name, value in case.items()]
     flags += ["--no-symmetry", "--no-picture", "--out", str(home / "long")]
     printed = submit(home, "cpu", "--ntasks-per-node=2 --time=1 --signal=USR1@10", "solve", *flags)
-    assert "stopped by SIGUSR1" in printed and "going on from" in printed and "2 ranks" in printed
+    assert "stopped by SIGUSR1" in printed, f"the job may have ended before its limit:\n{printed}"
+    assert "going on from" in printed and "2 ranks" in printed
     name = f"cpu.sbatch, requeued {printed.count('stopped by')} time(s)"
     agree(name, hpcinst.load(home / "long").action, hpcinst.solve(**case).action)
 
