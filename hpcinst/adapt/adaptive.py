@@ -21,10 +21,12 @@ from hpcinst.adapt.driver import (
     new_descent,
     too_long,
 )
+from hpcinst.adapt.estimate import ErrorEstimate
 from hpcinst.adapt.fixed import face_shares
-from hpcinst.adapt.meshing import first_mesh, next_mesh
+from hpcinst.adapt.first_mesh import first_mesh
+from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
-from hpcinst.adapt.residuals import ErrorEstimate, estimate_errors, finer
+from hpcinst.adapt.residuals import estimate_errors, finer
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal

@@ -24,8 +24,8 @@ def missed_by(mesh: Mesh, linear: LinearLimit, weights: np.ndarray) -> tuple[flo
     """
     waves = linear.waves
     whole, held = (waves.variances(weights, span) for span in (linear.span, _spans(waves, mesh)))
-    cut = float(np.abs(whole - held)[waves.shells > mesh.k_maxes[0]].sum())
-    if mesh.k_maxes[-1] < linear.k_max:  # Unseen shells are taken to fall as 1 / k^2 at least.
+    cut = float(np.abs(whole - held)[_first_steps(waves, mesh) > 0].sum())
+    if min(mesh.truncations[-1].k_max) < linear.k_max:  # Unseen shells are taken to fall as 1 / k^2 at least.
         cut += linear.k_max * float(whole[waves.shells == linear.k_max].sum())
     with np.errstate(over="ignore", invalid="ignore"):
         errors = np.bincount(waves.shells, discrete_variances(waves, weights, mesh) - held)
@@ -65,11 +65,13 @@ def discrete_variances(waves: ForcedWaves, weights: np.ndarray, mesh: Mesh) -> n
     rows = [mesh.scheme.fractions.index(c) for c in mesh.scheme.c[::-1]]
     z, total, later = weights, np.zeros(len(weights)), np.zeros((len(weights), 3), complex)
     lengths, counts = np.diff(mesh.nodes), np.searchsorted(waves.shells, mesh.k_maxes, "right")
+    first_steps = _first_steps(waves, mesh)
     for step in reversed(range(mesh.nt)):
         h, count = lengths[step], counts[step]
+        z = z[:count] * (first_steps[:count, None] <= step)
         gains = np.zeros((stride + 1, len(later), 3), complex)
         gains[-1] = later
-        *stages, z = _step_back(waves, z[:count], h, scheme)
+        *stages, z = _step_back(waves, z, h, scheme)
         for row, b, stage in zip(rows, scheme.b, stages, strict=True):
             gains[row, :count] += h * b * stage[:, :3]
         squares = np.einsum("rwc,rwc->rw", *[gains.view(float)] * 2)
@@ -99,4 +101,10 @@ def _step_back(waves: ForcedWaves, z: np.ndarray, h: float, scheme: Scheme) -> l
 
 def _spans(waves: ForcedWaves, mesh: Mesh) -> np.ndarray:
     """For how long the mesh's grids hold each wave."""
-    return np.asarray(-np.array(mesh.nodes)[np.searchsorted(mesh.k_maxes, waves.shells)])
+    return np.asarray(-np.array(mesh.nodes)[_first_steps(waves, mesh)])
+
+
+def _first_steps(waves: ForcedWaves, mesh: Mesh) -> np.ndarray:
+    """For each wave, the first step whose grid holds it, or the count of steps."""
+    along_axes = np.transpose([grid.k_max for grid in mesh.truncations]), np.abs(waves.modes).T
+    return np.asarray(np.max(list(map(np.searchsorted, *along_axes)), axis=0))

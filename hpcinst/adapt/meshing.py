@@ -1,179 +1,86 @@
-"""Choosing steps and grids: at first from the linear limit, and then from an error estimate.
+"""Choosing the next mesh from an error estimate. `grids.py` chooses its grids.
 
 A step that is cut into m parts leaves 1 / m^p of its error, where p is the order of the scheme. The
-work is the sum over all steps of the points of their grids. The next mesh has the least work at
-which the errors add up to the aim, by a Lagrange multiplier for each of the two choices.
+next steps have the least work at which their errors add up to the aim, by a Lagrange multiplier.
 """
 
 import math
-import weakref
+from dataclasses import replace
 
 import numpy as np
 
-from hpcinst.adapt.linear_errors import missed_by
+from hpcinst.adapt.estimate import ErrorEstimate
+from hpcinst.adapt.grids import choose_grids, uncancelled, work_of
 from hpcinst.adapt.model import Model
-from hpcinst.adapt.residuals import ErrorEstimate, holding_all
-from hpcinst.errors import InputError
+from hpcinst.adapt.residuals import holding_all
 from hpcinst.flow.mesh import Mesh
-from hpcinst.flow.schemes import RK4
-from hpcinst.problem.linear import LinearLimit
-from hpcinst.spectral.lines import points_for
 
-_LINEAR_HORIZON = 25  # Memory times, before which a first mesh has no forcing.
-_SHARES = {"time": 0.45, "space": 0.5, "earlier": 0.03}  # Of the error that is aimed for.
-# From one mesh to the next, of k_max and of the count of steps. The trends hold no further.
-_MOST_GROWTH, _MOST_STEP_GROWTH, _LEAST_STEP_GROWTH = 1.8, 4.0, 0.6
-_FIRST_ERROR = 0.01  # Of a first mesh in the linear limit, where it is only a start.
-_MOST_STEPS, _MOST_K_MAX = 10**5, 2730  # The last is that of the largest --n.
-_LEAST_K_MAX = 2  # A smaller grid saves nothing, as a step has a fixed cost.
+# Of the error that is aimed for.
+_SHARES = {"time": 0.4, "space": 0.52, "earlier": 0.03, "unforced": 0.03}
+_STEP_GROWTH = 0.6, 4.0  # Of their count, from one mesh to the next. The trends hold no further.
+_NEIGHBOUR = 0.3  # The least error of a step, in units of the smaller of its neighbours'.
+_FIXED_WORK = 2500  # Of any step, in the units of `work_of`.
 _SPEED_MARGIN = 1.15  # The flow on the next mesh is a little faster.
+_EARLIER_MARGIN = 1.1  # So that one extension back in time is enough.
 _ESTIMATE_SHARE = 0.6  # Of a wider grid's k_max: half for its half steps, and a margin.
 _SLOW = 1e-3  # A turn of a wave's phase, over the whole duration, that limits no step.
-# Where waves are fast, one takes seconds to find.
-_FIRST_MESHES = weakref.WeakKeyDictionary[LinearLimit, dict[float, Mesh]]()
-
-
-def first_mesh(model: Model, nonlinearity: float) -> Mesh:
-    """Good to about a percent, if the `nonlinearity` is a few at most."""
-    known, key = _FIRST_MESHES.setdefault(model.linear, {}), round(nonlinearity, 2)
-    if key not in known:
-        known[key] = _first_mesh(model, key)
-    return known[key]
-
-
-def _first_mesh(model: Model, nonlinearity: float) -> Mesh:
-    linear, problem, memory = model.linear, model.problem, model.linear.memory
-    start, horizon = linear.span, _LINEAR_HORIZON * memory
-    if problem.initial is None:
-        start = min(start, max(horizon, linear.history.age_for(_FIRST_ERROR / 10)))
-    least = model.initial.k_max_for(_FIRST_ERROR) if model.initial else 0
-    slowest = problem.equation.diffusivities.min() * problem.unit**2
-
-    def graded(longest: float, parts: int) -> Mesh:
-        """Steps grow with their age, up to the `longest`. Then each is cut into `parts`."""
-        if start * parts > _MOST_STEPS * longest:
-            raise InputError(
-                f"duration: the equation's linear term needs steps of {longest / parts:.1e} over "
-                f"a time of {start:.3g}, which are too many; give a shorter one"
-            )
-        ages = [0.0]
-        while ages[-1] < start:
-            step = min(0.3 * memory / max(1.0, nonlinearity / 2) + 0.45 * ages[-1], longest)
-            remembered = ages[-1] < horizon and slowest
-            ages.append(ages[-1] + (min(step, 1 / slowest) if remembered else step))
-        places = np.arange(parts * (len(ages) - 1), -1, -1) / parts
-        nodes = 0.0 - np.interp(places, range(len(ages)), ages) * (start / ages[-1])
-        nodes[0] = -start
-        growth = 0.75 * math.sqrt(nonlinearity / 2.5) * np.exp(nodes[1:] / (2 * linear.lifetime))
-        return _mesh(nodes, np.maximum(np.ceil(linear.reach * (1 + growth) - 1e-3), least))
-
-    def error(mesh: Mesh) -> float:
-        return max(missed_by(mesh, linear, weights)[1] for weights in linear.weights)
-
-    k_max = np.array([max(least, linear.reach * (1 + 0.75 * math.sqrt(nonlinearity / 2.5)))])
-    choice = (
-        min(start / 4, 2 / (linear.frequency + 1e-300), *_stable_steps(model, k_max, 0 * k_max)),
-        1,
-    )
-    left = error(graded(*choice))
-    while left > 2 * _FIRST_ERROR:
-        longest = min(choice[0], choice[1] * max(np.diff(graded(*choice).nodes)))
-        options = (longest / 2, choice[1]), (longest, 2 * choice[1])
-        errors = [error(graded(*option)) for option in options]
-        # Shorter long steps are the cheaper cure, where they are one.
-        index = int(errors[0] > max(left / 2, 2 * _FIRST_ERROR))
-        choice, left = options[index], errors[index]
-    return graded(*choice)
-
-
-def least_mesh(model: Model, size: float) -> Mesh:
-    """No coarser one holds the event that a control of this norm aims at in the linear limit.
-
-    A strain thins an event to the viscous length, which falls as its square root. Solved events
-    have needed twice this mesh's wavenumbers or more.
-    """
-    sharpness = math.sqrt(model.linear.nonlinearity(size))
-    k_max, steps = math.ceil(model.linear.reach * sharpness / 4), math.ceil(sharpness)
-    steps = int(np.clip(steps, 1, _MOST_STEPS))
-    nodes = np.linspace(-model.linear.span, 0, steps + 1)
-    return _mesh(nodes, np.full(steps, min(max(k_max, model.linear.reach), _MOST_K_MAX)))
+_SHARPENING = 0.6  # A viscous length falls with the power 1/2 of the strain, and speeds rise so.
 
 
 def next_mesh(model: Model, found: ErrorEstimate, aim: float) -> Mesh:
     """The cheapest on which the estimate expects this absolute error, with stable steps."""
+    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias)
     nodes, spans = np.array(found.mesh.nodes), np.diff(found.mesh.nodes)
-    k_maxes, order = _k_maxes(found, _SHARES["space"] * aim), found.mesh.scheme.order
-    errors = np.nan_to_num(np.abs(found.steps), nan=abs(found.action), posinf=abs(found.action))
-    errors *= _uncancelled(found.steps.sum(), errors.sum())
-    # An error that passes through zero says nothing of its step.
-    errors = np.maximum(
-        errors,
-        0.3
-        * np.minimum(np.r_[errors[1:], np.inf], np.r_[np.inf, errors[:-1]]).clip(max=errors.max()),
-    )
-    # The least work at a given sum of errors[i] / counts[i]^order.
-    counts = (errors / (k_maxes + 3.0) ** 3 + 1e-300) ** (1 / (order + 1))
-    counts *= (np.sum(errors / counts**order) / (_SHARES["time"] * aim)) ** (1 / order)
-    counts = np.clip(counts, _LEAST_STEP_GROWTH, _MOST_STEP_GROWTH)
+    k_maxes = np.array([grid.k_max for grid in grids])
+    work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))
+    counts = np.clip(_counts(found, work, _SHARES["time"] * aim), *_STEP_GROWTH)
     speeds = _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0.0])
     frequency = model.problem.equation.structure.frequency(model.problem.unit)
     counts = np.maximum(counts, spans * frequency / 2)
-    counts = np.maximum(counts, spans / _stable_steps(model, k_maxes, speeds))
+    counts = np.maximum(counts, spans / stable_steps(model, k_maxes.max(axis=1), speeds))
     edges = np.r_[0.0, np.cumsum(counts)]
     new = np.interp(np.linspace(0, edges[-1], math.ceil(edges[-1]) + 1), edges, nodes)
     # A step takes the grid of the old one in which most of it has passed.
-    k_maxes = k_maxes[np.searchsorted(nodes, new[1:] - np.diff(new) / 4) - 1]
+    old = np.searchsorted(nodes, new[1:] - np.diff(new) / 4) - 1
+    lost = np.cumsum(found.savings[::-1])[::-1]  # By forcing only the waves below each |k|^2.
+    forced = max(1, int(np.sum(lost[1:] > _SHARES["unforced"] * aim)))
+    mesh = replace(found.mesh, nodes=tuple(new.tolist()), forced=forced)
+    mesh = mesh.with_grids([grids[step] for step in old])
+    if found.earlier <= _SHARES["earlier"] * aim:
+        return mesh
+    further = _EARLIER_MARGIN * found.before.age_for(_SHARES["earlier"] * aim)
+    return mesh.with_nodes(_earlier_nodes(model, mesh, max(-model.linear.span, new[0] - further)))
 
-    if found.earlier > _SHARES["earlier"] * aim:
-        further = 1.1 * found.before.age_for(_SHARES["earlier"] * aim)
-        earlier = _earlier_nodes(model, new, max(-model.linear.span, new[0] - further), k_maxes[0])
-        new, k_maxes = np.r_[earlier, new], np.r_[[k_maxes[0]] * len(earlier), k_maxes]
-    return _mesh(new, k_maxes)
+
+def _counts(found: ErrorEstimate, work: np.ndarray, allowed: float) -> np.ndarray:
+    """The parts of each step: the least work at a given sum of errors[i] / counts[i]^order."""
+    size, order = abs(found.action), found.mesh.scheme.order
+    errors = np.nan_to_num(np.abs(found.steps), nan=size, posinf=size)
+    errors *= uncancelled(found.steps.sum(), errors.sum())
+    # An error that passes through zero says nothing of its step.
+    neighbours = np.minimum(np.r_[errors[1:], np.inf], np.r_[np.inf, errors[:-1]])
+    errors = np.maximum(errors, _NEIGHBOUR * neighbours.clip(max=errors.max()))
+    counts = (errors / work + 1e-300) ** (1 / (order + 1))
+    return np.asarray(counts * (np.sum(errors / counts**order) / allowed) ** (1 / order))
 
 
-def _earlier_nodes(model: Model, nodes: np.ndarray, start: float, k_max: int) -> np.ndarray:
-    """From `start` to before the first of these. Steps may double, and stay stable."""
-    longest = min(2 * (nodes[1] - nodes[0]), *_stable_steps(model, np.array([k_max]), np.zeros(1)))
-    count = math.ceil(min((nodes[0] - start) / longest, _MOST_STEP_GROWTH * len(nodes)))
-    return np.linspace(max(start, nodes[0] - count * longest), nodes[0], count + 1)[:-1]
+def _earlier_nodes(model: Model, mesh: Mesh, start: float) -> np.ndarray:
+    """From `start` to before the mesh's first. Steps may double, and stay stable."""
+    first, stable = mesh.nodes[0], stable_steps(model, np.array(mesh.k_maxes[:1]), np.zeros(1))[0]
+    longest = min(2 * (mesh.nodes[1] - first), stable)
+    count = math.ceil(min((first - start) / longest, _STEP_GROWTH[1] * len(mesh.nodes)))
+    return np.linspace(max(start, first - count * longest), first, count + 1)[:-1]
 
 
 def sharpened(mesh: Mesh, factor: float) -> Mesh:
     """For an event that is stronger by this factor, and so faster and thinner."""
-    growth = factor**0.6
-    places = np.linspace(0, mesh.nt, math.ceil(growth * mesh.nt) + 1)
-    k_maxes = np.array(mesh.k_maxes)[np.ceil(places[1:] - 1e-9).astype(int) - 1]
-    return _mesh(np.interp(places, range(mesh.nt + 1), mesh.nodes), np.ceil(growth * k_maxes))
+    growth = factor**_SHARPENING
+    mesh = mesh.with_steps(math.ceil(growth * mesh.nt))
+    grids = [g.padded_alike([round(growth * k) for k in g.k_max]) for g in mesh.truncations]
+    return replace(mesh, forced=math.ceil(growth * mesh.forced)).with_grids(grids)
 
 
-def _k_maxes(found: ErrorEstimate, allowed: float) -> np.ndarray:
-    """The least work at a given sum of the steps' errors."""
-    old = np.array(found.mesh.k_maxes)
-    seen = [len(shares) - 1 for shares in found.shells]
-    limits = np.maximum(np.ceil(_MOST_GROWTH * old + 2).astype(int), seen)
-    options = np.arange(limits[-1] + 1)
-    tails = np.nan_to_num([found.tail(step, len(options)) for step in range(len(old))], nan=1e100)
-    steps = np.arange(len(old))
-    tails *= _uncancelled(found.space_error, tails[steps, old].sum())
-    usable = (options >= np.maximum(_LEAST_K_MAX, 0.6 * old)[:, None]) & (
-        options <= limits[:, None]
-    )
-    work = np.where(
-        usable, [points_for(int(k_max)) ** 2 * (k_max + 3.0) for k_max in options], np.inf
-    )
-    for price in np.geomspace(10, 1e-12, 150) * allowed / 1e3:
-        k_maxes = np.maximum.accumulate(np.argmin(tails + price * work, axis=1))
-        if tails[steps, k_maxes].sum() <= allowed:
-            break
-    return np.asarray(k_maxes)
-
-
-def _uncancelled(net: float, gross: float) -> float:
-    """The share of a sum of sizes that is expected to be left, once their signs have cancelled."""
-    return float(np.clip(np.nan_to_num(abs(net) / gross if gross else 1.0, nan=1.0), 0.3, 1.0))
-
-
-def _stable_steps(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+def stable_steps(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
     """The longest in which diffusion makes up for what RK4 gains on any carried wave."""
     equation, unit = model.problem.equation, model.problem.unit
     # The estimate's half steps must be stable too, on grids that may be far wider.
@@ -191,7 +98,3 @@ def _stable_steps(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.n
     diffusivity = equation.diffusivities.min()
     stable = np.cumprod(np.all(gains <= diffusivity * k**2 * lengths, axis=1), axis=1)
     return np.asarray(lengths[np.arange(len(k_maxes)), 0, np.maximum(stable.sum(axis=1) - 1, 0)])
-
-
-def _mesh(nodes: np.ndarray, k_maxes: np.ndarray) -> Mesh:
-    return Mesh(tuple(nodes.tolist()), tuple(3 * int(k_max) + 1 for k_max in k_maxes), RK4)

@@ -52,6 +52,11 @@ class Model:
         elements = symmetries_of(self.problem, self.initial.sectors if self.initial else None)
         return ProblemSymmetry(self.context, self.problem.control, elements)
 
+    @functools.cached_property
+    def may_alias(self) -> bool:
+        """Aliasing is small only where the spectrum falls. Short waves that are put in spoil that."""
+        return not self.initial and self.linear.past_bands(self.linear.reach // 2) <= self.linear.reach // 2
+
     def holding(self, held: Sequence[Observable]) -> "Model":
         """With further constraints."""
         objective = self.problem.objective.holding(held)
@@ -70,7 +75,7 @@ class Model:
         plan = plan_flow(self.context, self.problem, mesh, varied, pairs, group)
         if plan.total - PROCESS_BYTES > _WORTH_COLLECTING:
             gc.collect()  # The last flow's buffers must be gone first.
-        ranks = self.context.ranks(mesh.n, group)
+        ranks = self.context.ranks(mesh.n, group, mesh.single)
         return FlowProblem(self.problem, mesh, ranks, plan.schedule, varied), plan
 
     def build(self, mesh: Mesh, symmetry: Subgroup) -> Built:

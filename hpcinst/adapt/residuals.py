@@ -3,7 +3,7 @@
 To first order, the action changes by the sum over all steps of z.r, where r is what a step's state
 lacks of a more exact one, and z is the adjoint after it (Becker and Rannacher, Acta Numerica 10, 1,
 2001). The more exact states come from one gradient on a finer mesh, with half the steps and wider
-grids. Splitting z.r by steps and by shells of wavenumbers places the error. One step of the
+grids. Splitting z.r by steps and by the wavenumbers of each axis places the error. One step of the
 optimiser on that mesh adds the second order.
 
 That shows only what lies next to the mesh. So the wider grids also hold all of the initial field
@@ -13,11 +13,12 @@ forcing.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hpcinst.adapt.descent import Descent
+from hpcinst.adapt.estimate import ErrorEstimate, Profile
 from hpcinst.adapt.linear_errors import missed_by, weights_of_adjoint
 from hpcinst.adapt.model import Model
 from hpcinst.flow.fields import fields_of
@@ -28,91 +29,18 @@ from hpcinst.optimize.lbfgs import Lbfgs
 from hpcinst.optimize.state import Goal, State
 from hpcinst.parallel.device import Array
 from hpcinst.problem.linear import Remainders
+from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.product import play
 from hpcinst.spectral.waves import Waves
 
 _WIDER = 1.25  # Of the finer grids. That doubles their cost.
-_MARGIN = 1.2  # On the predicted change, which lacks the next order.
-_CANCELLING = 0.12  # The part of each source's error that is not trusted to cancel against others.
+_LEAST_PADDING = 1.15  # Points for each mode there. With fewer, aliases hide how the spectrum falls.
 _STABLE_PHASE = 2.8  # What RK4 allows a wave to turn in one step.
 _SPEED_POINTS = 48  # Along each axis, at most, to find the fastest flow.
-_FLOOR = 1e-10  # Of the action: rounding, and the cut of the spectrum at its threshold.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
 _UNSEEN = 0.1  # Of the requested error: what the wider grids may leave out of the linear limit.
 _EARLIER_MARGIN = 1.5  # The flow before the first node is taken to be at rest.
 _LINEAR_EXCESS = 4  # The most by which the linear limit's action may stand above the true one.
-
-
-@dataclass(frozen=True)
-class ErrorEstimate:
-    """All errors are the true action less the mesh's."""
-
-    mesh: Mesh
-    action: float
-    change: float  # To the least action on the finer mesh.
-    steps: np.ndarray  # The error that each step makes.
-    shells: list[np.ndarray]  # For each step, what each shell of its wider grid contributes.
-    speeds: np.ndarray  # The fastest flow in each step, or 0 where that limits nothing.
-    before: Remainders  # What forcing would save, by its age at the first node.
-    unfinished: float  # What the optimiser has left.
-    unseen_waves: float  # What the finer mesh's grids miss in the linear limit.
-    unseen_steps: float  # And its steps.
-
-    @property
-    def earlier(self) -> float:
-        return self.before.total
-
-    @property
-    def time_error(self) -> float:
-        return abs(float(self.steps.sum())) + self.earlier + self._slow_part
-
-    @property
-    def space_error(self) -> float:
-        cut = sum(
-            shares[k_max + 1 :].sum()
-            for shares, k_max in zip(self.shells, self.mesh.k_maxes, strict=True)
-        )
-        return abs(float(cut)) + self._beyond
-
-    @property
-    def mesh_error(self) -> float:
-        """It needs no converged control."""
-        return self.time_error + self.space_error
-
-    @property
-    def error(self) -> float:
-        left_in_time = float(self.steps.sum()) / 2**self.mesh.scheme.order
-        known = _MARGIN * abs(self.change + left_in_time) + _CANCELLING * self.mesh_error
-        known += _FLOOR * abs(self.action)
-        return known + self._beyond + self.earlier + self._slow_part + self.unfinished
-
-    def tail(self, step: int, count: int) -> np.ndarray:
-        """About the error of a step's grid at each k_max below `count`, however large."""
-        shares = self.shells[step]
-        sizes, start = np.abs(shares) + 1e-300, max(1, len(shares) // 2 - 1)
-        envelope = np.maximum.accumulate(sizes[::-1])[::-1]
-        fall = np.clip(
-            np.exp(np.polyfit(range(len(shares) - start), np.log(envelope[start:]), 1)[0]), 0.1, 0.9
-        )
-        last = max(sizes[-1], sizes[-2] * fall)
-        within = np.abs(np.cumsum(shares[::-1])[::-1])[1:]
-        tail = (
-            last
-            * fall ** np.maximum(np.arange(max(count, len(shares))) - len(shares) + 2, 1)
-            / (1 - fall)
-        )
-        tail[: len(within)] += np.maximum.accumulate(within[::-1])[::-1]
-        return np.asarray(tail[:count])
-
-    @property
-    def _beyond(self) -> float:
-        tails = sum(self.tail(i, len(shares))[-1] for i, shares in enumerate(self.shells))
-        return max(float(tails), _MARGIN * self.unseen_waves)
-
-    @property
-    def _slow_part(self) -> float:
-        """What half steps leave beyond their order's share, as they do if they are still long."""
-        return max(0.0, self.unseen_steps - abs(self.steps.sum()) / 2**self.mesh.scheme.order)
 
 
 def holding_all(model: Model, k_maxes: np.ndarray) -> np.ndarray:
@@ -124,30 +52,43 @@ def holding_all(model: Model, k_maxes: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum.accumulate(np.where(ends > k_maxes, ends + 2, k_maxes)))
 
 
-def finer(model: Model, mesh: Mesh, needed: np.ndarray | int = 0) -> Mesh:
+def finer(model: Model, mesh: Mesh, needed: np.ndarray | int = 0, single: bool = False) -> Mesh:
     """The mesh that the estimate takes its gradient on, with each k_max as `needed` at least."""
-    old = np.array(mesh.k_maxes)
-    k_maxes = np.maximum(np.maximum(old + 2, np.ceil(_WIDER * old)).astype(int), needed)
-    if initial := model.initial:  # Its waves take the flow's outermost ones further out.
-        k_maxes = np.maximum(k_maxes, np.maximum(old, initial.stride) + initial.stride + 1)
-    return replace(mesh, sizes=tuple((3 * holding_all(model, k_maxes) + 1).tolist())).halved()
+
+    def wider(old: np.ndarray) -> np.ndarray:
+        k_maxes = np.maximum(np.maximum(old + 2, np.ceil(_WIDER * old)).astype(int), needed)
+        if initial := model.initial:  # Its waves take the flow's outermost ones further out.
+            k_maxes = np.maximum(k_maxes, np.maximum(old, initial.stride) + initial.stride + 1)
+        return holding_all(model, k_maxes)
+
+    k_maxes = np.transpose([wider(axis) for axis in np.transpose([g.k_max for g in mesh.truncations])])
+    grids = [old.padded_alike(new, _LEAST_PADDING) for old, new in zip(mesh.truncations, k_maxes.tolist(), strict=True)]
+    return replace(mesh, forced=0, single=single).with_grids(grids).halved()
 
 
-def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) -> ErrorEstimate:
-    """Fine enough to judge this relative error. The descent is released."""
+def estimate_errors(
+    model: Model, descent: Descent, goal: Goal, error: float, single: bool = False
+) -> ErrorEstimate:
+    """Fine enough to judge this relative error. The descent is released.
+
+    It sees the descent's rounding too, unless it is itself taken in `single` precision.
+    """
     mesh, state, space, linear = descent.flow.mesh, descent.state, descent.space, model.linear
     residual = state.x - space.combine(state.slope, state.gradients)
     unfinished = space.dot(residual, state.memory.apply(residual[None])[0])
     size = space.dot(state.x, state.x) / 2
     weights, history = _linear_event(model, descent, size)
     descent.release()
+
     needed = history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNSEEN * error * size)
-    flow, plan = model.flow(finer(model, mesh, needed))
+    flow, plan = model.flow(finer(model, mesh, needed, single))
     x, space = descent.guess(False).onto(flow.layout, flow.space), flow.space
     gap = float(state.slope @ (goal.target - flow.evaluate(x)))
-    residuals = _WeightedResiduals(flow)
+    residuals = _WeightedResiduals(flow, mesh)
     pull = flow.pull_back(state.slope, residuals.watch)
-    before, curvature = _earlier_savings(model, flow), State(x, Lbfgs(space, 0))
+    before = _earlier_savings(model, flow)
+
+    curvature = State(x, Lbfgs(space, 0))
     first_order, least = space.dot(x, x) / 2 + gap, _least_action(curvature, pull, gap)
     if first_order - least > 2 * np.abs(first_order - state.action):
         # Far out, the gradient changes much along stiff directions in which little is to be gained.
@@ -155,29 +96,38 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
         descent.guess().restore(curvature, flow.layout, None)
         least = _least_action(curvature, pull, gap)
 
-    density, spans = (
-        _squares(flow, x).sum(axis=1) / flow.layout.weights / 2,
-        np.diff(mesh.nodes),
-    )
-    scheme, stride = mesh.scheme, mesh.scheme.rows_per_step
+    steps = residuals.surplus + _quadrature_errors(flow, x)
+    # The first order is known as a whole too. What steps and cuts do not explain is aliasing.
+    unexplained = first_order - state.action - steps.sum() - residuals.cut
+    is_exact = not mesh.single and not any(any(grid.points) for grid in mesh.grids)
+    residuals.add_unused_forcing(pull - x)
+    return ErrorEstimate(
+        mesh, flow.mesh, state.action, least - state.action, steps, residuals.profiles(),
+        residuals.cut, 0.0 if is_exact else float(unexplained), _savings(flow, pull),
+        residuals.speeds, before, unfinished, *missed_by(flow.mesh, linear, weights),
+    )  # fmt: skip
+
+
+def _quadrature_errors(flow: FlowProblem, x: Array) -> np.ndarray:
+    """For each pair of half steps, the action that they give a control, less a whole step's."""
+    space, scheme, spans = flow.space, flow.mesh.scheme, np.diff(flow.mesh.nodes[::2])
+    density = np.zeros(space.rows)
+    density[space.own] = space.device.to_host((x * x).sum(axis=1))
+    density = space.group.sum(density) / flow.layout.weights / 2
 
     def quadrature(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
-        terms = zip(scheme.b, scheme.c, strict=True)
-        return np.asarray(
-            spans
-            * sum(b * values[scheme.fractions.index(c) :: stride][: len(spans)] for b, c in terms)
-        )
+        rows = (values[scheme.fractions.index(c) :: scheme.rows_per_step] for c in scheme.c)
+        return np.asarray(spans * sum(b * r[: len(spans)] for b, r in zip(scheme.b, rows, strict=True)))
 
     halves = quadrature(density, np.repeat(spans / 2, 2)).reshape(-1, 2).sum(axis=1)
-    # Forcing the modes that a step lacks would gain in the second order, which no residual shows.
-    unused = _squares(flow, pull - x)[1:].reshape(mesh.nt, 2 * stride, -1).sum(axis=1) / 2
-    for shares, gains, k_max in zip(residuals.shells, unused, mesh.k_maxes, strict=True):
-        shares[k_max + 1 :] -= gains[k_max + 1 : len(shares)]
-    steps = halves - quadrature(density[::2], spans) + residuals.surplus
-    return ErrorEstimate(
-        mesh, state.action, least - state.action, steps, residuals.shells, residuals.speeds, before,
-        unfinished, *missed_by(flow.mesh, linear, weights),
-    )  # fmt: skip
+    return np.asarray(halves - quadrature(density[::2], spans))
+
+
+def _savings(flow: FlowProblem, pull: Array) -> np.ndarray:
+    """By |k|^2."""
+    squares, space = np.sum(flow.layout.labels[:, :3] ** 2, axis=1), flow.space
+    gains = space.device.to_host((pull * pull).sum(axis=0)) / 2
+    return np.asarray(space.group.sum(np.bincount(squares, gains)))
 
 
 def _linear_event(model: Model, descent: Descent, size: float) -> tuple[np.ndarray, Remainders]:
@@ -203,15 +153,6 @@ def _earlier_savings(model: Model, flow: FlowProblem) -> Remainders:
         return linear.remainders(weights * math.sqrt(_EARLIER_MARGIN / 2), span)
 
 
-def _squares(flow: FlowProblem, x: Array) -> np.ndarray:
-    """Of a control, summed for each row and shell."""
-    space, shells = flow.space, flow.layout.labels[:, :3].max(axis=1)
-    sums = np.zeros((space.rows, flow.grid.k_max + 1))
-    for row, values in zip(space.own, space.device.to_host(x * x), strict=True):
-        sums[row] = np.bincount(shells, values, sums.shape[1])
-    return np.asarray(space.group.sum(sums))
-
-
 def _least_action(state: State, pull: Array, gap: float) -> float:
     """After the optimiser's next step, which changes slope.O, of gradient `pull`, by `gap`."""
     space, x = state.memory.space, state.x
@@ -228,52 +169,72 @@ def _least_action(state: State, pull: Array, gap: float) -> float:
 class _WeightedResiduals:
     """Takes each pair of half steps once more as a whole one, while the adjoint passes."""
 
-    def __init__(self, flow: FlowProblem) -> None:
-        self._problem, steps = flow, flow.mesh.nt // 2
-        self.surplus, self.speeds = np.zeros(steps), np.zeros(steps)
-        self.shells: list[np.ndarray] = [np.zeros(0)] * steps
+    def __init__(self, flow: FlowProblem, coarse: Mesh) -> None:
+        self._flow, self._coarse = flow, coarse
+        self.surplus, self.speeds, self.cut = np.zeros(coarse.nt), np.zeros(coarse.nt), 0.0
+        self._shares = np.zeros((coarse.nt, 3, flow.grid.k_max + 1))  # (step, axis, wavenumber)
         self._later, self._adjoint = flow.final, flow.final
 
     def watch(self, half: int, state: Array, adjoint: Array) -> None:
-        flow, step = self._problem, half // 2
+        flow, step = self._flow, half // 2
         stepper, after = flow.steppers[half], flow.steppers[2 * step + 2]
         grid, device, drive = stepper.grid, stepper.grid.device, flow.drives[0]
         if half % 2:
             self._adjoint, later = stepper.scratch("watched"), stepper.scratch("later")
             after.grid.resize(adjoint, grid, self._adjoint)
             after.grid.resize(self._later, grid, later)
-            self.surplus[step] = -self._by_shell(half, later).sum()
+            self.surplus[step] = -grid.group.sum(self._by_mode(grid, later).sum())
             return
         h, whole = flow.mesh.nodes[half + 2] - flow.mesh.nodes[half], stepper.scratch("later")
-        rows = drive.during(half, drive.forces).rows[::2]
-        play(
-            stepper.forward(h, state, stepper.stages, whole, [Force(drive.injection, rows)]), device
-        )
+        force = Force(drive.injection, drive.during(half, drive.forces).rows[::2])
+        play(stepper.forward(h, state, stepper.stages, whole, [force]), device)
         with np.errstate(over="ignore", invalid="ignore"):
-            shares = self._by_shell(half, whole)
-            self.surplus[step] += shares.sum()
+            reached = self._by_mode(grid, whole)
+            self.surplus[step] += grid.group.sum(reached.sum())
             # The first step also brings in the initial field.
-            self.shells[step] = (self._by_shell(half, state, h) if step else 0) - shares
+            shares = (self._by_mode(grid, state, h) if step else 0) - reached
+            self._add(step, np.stack(np.meshgrid(grid.kx, grid.ky, grid.kz), -1), shares)
         self._later = stepper.scratch("earlier")
         self._later[...] = state
         fields = fields_of(flow.problem.equation, grid, flow.slots, state).values()
-        harmless = _STABLE_PHASE / (3 * h * grid.k[0][-1])
+        harmless = _STABLE_PHASE / (3 * h * flow.problem.unit * grid.k_max)
         self.speeds[step] = sum(_top_speed(f, harmless) for f in fields if len(f.components) == 3)
 
-    def _by_shell(self, half: int, state: Array, decayed_for: float = 0.0) -> np.ndarray:
-        flow = self._problem
-        grid, fields = flow.steppers[half].grid, flow.problem.equation.fields
-        products, sectors = (state * self._adjoint)[..., : len(grid.kz)], len(grid.sectors)
-        square, total = sum(k**2 for k in grid.wavenumbers()), 0.0
-        for field, own in zip(fields, flow.slots.structure.fields, strict=True):
-            part = grid.device.to_host(
-                products[:, :, own.start * sectors : own.stop * sectors].sum(axis=2)
-            )
-            total += (
-                part * np.exp(-field.diffusivity * decayed_for * square) if decayed_for else part
-            )
-        sums = grid.group.sum(np.bincount(grid.shells().flat, np.ravel(total), grid.k_max + 1))
-        return np.asarray(sums / flow.adjoint_factor)
+    def add_unused_forcing(self, mismatch: Array) -> None:
+        """Forcing the modes that a step lacks would gain in the second order, which no residual
+        shows. `mismatch` is the control's gradient on the finer mesh."""
+        space, k = self._flow.space, self._flow.layout.labels[:, :3]
+        gains = np.zeros((self._coarse.nt, len(k)))
+        steps = np.maximum(np.array(space.own, int) - 1, 0) // (2 * self._coarse.scheme.rows_per_step)
+        for step, row in zip(steps, space.device.to_host(mismatch * mismatch), strict=True):
+            gains[step] += row / 2
+        for step, grid in enumerate(self._coarse.truncations):
+            self._add(step, k, -gains[step] * np.any(k > grid.k_max, axis=1))
+
+    def profiles(self) -> list[list[Profile]]:
+        return [
+            [Profile.of(shares[: k_max + 1]) for shares, k_max in zip(axes, grid.k_max, strict=True)]
+            for axes, grid in zip(self._shares, self._flow.mesh.truncations[::2], strict=True)
+        ]
+
+    def _add(self, step: int, k: np.ndarray, shares: np.ndarray) -> None:
+        """This rank's shares of the modes k."""
+        group, k, shares = self._flow.grid.group, k.reshape(-1, 3), shares.ravel()
+        outside = np.any(k > self._coarse.truncations[step].k_max, axis=1)
+        self.cut += float(group.sum(shares @ outside))
+        count = self._shares.shape[-1]
+        self._shares[step] += group.sum(np.array([np.bincount(a, shares, count) for a in k.T], float))
+
+    def _by_mode(self, grid: Grid, state: Array, decayed_for: float = 0.0) -> np.ndarray:
+        """The terms of the adjoint's product with a state, as (k_y, k_x, k_z)."""
+        flow, sectors = self._flow, len(grid.sectors)
+        products, total = (state * self._adjoint)[..., : len(grid.kz)], 0.0
+        square = sum(k**2 for k in grid.wavenumbers())
+        for field, own in zip(flow.problem.equation.fields, flow.slots.structure.fields, strict=True):
+            slots = products[:, :, own.start * sectors : own.stop * sectors]
+            part = grid.device.to_host(slots.sum(axis=2)).astype(float)
+            total += part * np.exp(-field.diffusivity * decayed_for * square) if decayed_for else part
+        return np.asarray(total / flow.adjoint_factor)
 
 
 def _top_speed(velocity: Waves, harmless: float) -> float:

@@ -1,6 +1,9 @@
 """The symmetries of a problem, and which of them a control keeps."""
 
+import itertools
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from hpcinst.adapt.descent import Guess
 from hpcinst.flow.controls import Layout
@@ -12,6 +15,7 @@ from hpcinst.problem.forcing import WhiteForcing
 from hpcinst.problem.groups import Element, Subgroup
 from hpcinst.runs.context import Context
 from hpcinst.spectral.parities import ALL_SECTORS
+from hpcinst.spectral.truncation import Truncation
 
 # A control keeps a symmetry that moves it by less than this share of its norm. A loose descent
 # leaves a few thousandths, and a branch that has split off soon has a tenth.
@@ -34,11 +38,13 @@ class ProblemSymmetry:
     def reduced(self, mesh: Mesh, symmetry: Subgroup) -> Mesh:
         """The mesh that computes only what these symmetries leave free."""
         saves = self.context.options.use_symmetry
+        if mesh.grids:
+            mesh = mesh.with_grids([_invariant(grid, symmetry) for grid in mesh.grids])
         return replace(mesh, sectors=groups.sectors_of(symmetry) if saves else ALL_SECTORS)
 
     def on(self, mesh: Mesh) -> Symmetries:
         """How the elements act on those controls of this mesh that have no symmetry."""
-        labels = self.control.labels(mesh.k_maxes[-1], ALL_SECTORS)
+        labels = self.control.up_to(mesh.forced).labels(mesh.k_maxes[-1], ALL_SECTORS)
         layout = Layout(mesh.times, labels, mesh.scheme.name)
         space = Space(len(layout.times), len(labels), self.context.group, self.context.device)
         return Symmetries(layout, space, self.elements)
@@ -46,3 +52,11 @@ class ProblemSymmetry:
     def kept_by(self, mesh: Mesh, guess: Guess, tolerance: float = KEPT_WITHIN) -> list[Element]:
         symmetries = self.on(mesh)
         return symmetries.kept_by(guess.onto(symmetries.layout, symmetries.space), tolerance)
+
+
+def _invariant(grid: Truncation, symmetry: Subgroup) -> Truncation:
+    """Each axis gets the finest of those that the symmetry exchanges it with."""
+    exchanged = sum(np.abs(groups.matrix(element)) for element in symmetry) > 0
+    axes = list(zip(grid.k_max, grid.line_points(), grid.points, strict=True))
+    k_max, _, points = zip(*(max(itertools.compress(axes, row)) for row in exchanged), strict=True)
+    return Truncation(k_max, points)

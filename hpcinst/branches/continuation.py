@@ -15,7 +15,7 @@ import numpy as np
 from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Descent, Guess
 from hpcinst.adapt.driver import Level, Refinement, Solution, refine
-from hpcinst.adapt.meshing import first_mesh
+from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Standing

@@ -11,19 +11,21 @@ from hpcinst.parallel.device import Array, Operation
 from hpcinst.parallel.tracing import Value
 from hpcinst.problem.forcing import STANDING, WhiteForcing, standing_amplitudes
 from hpcinst.spectral.grid import Grid
+from hpcinst.spectral.truncation import Triple
 
 
 class _Entries(NamedTuple):
     places: Any  # (entry, its k_y, k_x, k_z and first slot)
     basis: Any  # (entry, polarisation, component)
     stride: Any  # From one component's slot to the next one's.
+    held: Any  # The numbers of the entries that a grid has.
 
 
 class Injection:
     """An entry is a mode in one sector of some parts of a state, with two polarisations.
 
-    Entries are ordered by the rank that owns them, and then so that a smaller grid has the first.
-    A force is a row of two whitened amplitudes for each own entry.
+    Entries are ordered by the rank that owns them. A force is a row of two whitened amplitudes for
+    each own entry. A grid leaves out those whose modes it lacks.
     """
 
     def __init__(
@@ -54,25 +56,29 @@ class Injection:
         slot = np.array([first_slots.get(s, 0) for s in range(8)])[(entries[:, 3] - STANDING) // 2]
         places = np.c_[y, entries[:, 0], z, slot][own]
         tables = device.from_host(places, np.int64), device.from_host(basis, device.real)
-        self._entries, self._shells = _Entries(*tables, stride), k.max(axis=1)
+        self._tables, self._k = (*tables, stride), k
+        self._known: dict[Triple, _Entries] = {}
 
-    def add(self, k_max: int, force: Array, updates: tuple[Update, ...]) -> Operation:
+    def add(self, grid: Grid, force: Array, updates: tuple[Update, ...]) -> Operation:
         """Let the force count as a part of the rate in these updates."""
-        return self.device.bind(_add_force, self._within(k_max), self._entries, force, updates)
+        entries = self._entries(grid.truncation.k_max)
+        return self.device.bind(_add_force, entries.held.shape, entries, force, updates)
 
-    def add_transposed(self, k_max: int, z: Array, weight: float, out: Array) -> Operation:
-        return self.device.bind(
-            _add_sensitivity, self._within(k_max), self._entries, z, weight, out
-        )
+    def add_transposed(self, grid: Grid, z: Array, weight: float, out: Array) -> Operation:
+        entries = self._entries(grid.truncation.k_max)
+        return self.device.bind(_add_sensitivity, entries.held.shape, entries, z, weight, out)
 
-    def _within(self, k_max: int) -> tuple[int]:
-        return (int(self._shells.searchsorted(k_max, "right")),)
+    def _entries(self, k_max: Triple) -> _Entries:
+        if k_max not in self._known:
+            held = np.flatnonzero(np.all(self._k <= k_max, axis=1))
+            self._known[k_max] = _Entries(*self._tables, self.device.from_host(held, np.int64))
+        return self._known[k_max]
 
 
 def _add_force(
     index: tuple[Value], entries: _Entries, force: Any, updates: Sequence[Update]
 ) -> None:
-    (i,), basis = index, entries.basis
+    i, basis = entries.held[index[0]], entries.basis
     y, x, z, slot = (entries.places[i, column] for column in range(4))
     first, second = force[2 * i], force[2 * i + 1]
     values = [basis[i, 0, c] * first + basis[i, 1, c] * second for c in range(3)]
@@ -87,7 +93,7 @@ def _add_force(
 def _add_sensitivity(
     index: tuple[Value], entries: _Entries, state: Any, weight: Value, out: Any
 ) -> None:
-    (i,) = index
+    i = entries.held[index[0]]
     y, x, z, slot = (entries.places[i, column] for column in range(4))
     values = [state[y, x, slot + entries.stride * c, z] for c in range(3)]
     for p in (0, 1):

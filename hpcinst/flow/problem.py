@@ -66,18 +66,18 @@ class FlowProblem:
         self.slots = slots = slots_for(equation.structure, mesh.sectors, parts)
         # The adjoint and the variation are carried at the flow's size, by these factors.
         self._scales, self.adjoint_factor, self._variation_factor = scales_of(problem), 1.0, 1.0
-        by_k_max = {
-            k_max: Stepper(
-                Grid(k_max, *ranks[:3], mesh.sectors, problem.box),
+        steppers = {
+            truncation: Stepper(
+                Grid(truncation, *ranks[:3], mesh.sectors, problem.box),
                 equation, mesh.scheme, slots, workspace, self._scales,
             )
-            for k_max in set(mesh.k_maxes)
+            for truncation in dict.fromkeys(mesh.truncations)
         }  # fmt: skip
-        self.steppers = [by_k_max[k_max] for k_max in mesh.k_maxes]
+        self.steppers = [steppers[truncation] for truncation in mesh.truncations]
         self.steppers.append(self.steppers[-1])  # One for each node.
         self.grid, self._h = self.steppers[-1].grid, np.diff(mesh.nodes).tolist()
         self.drives = [
-            Drive(Injection(self.grid, problem.control, slots, own), mesh, ranks.group)
+            Drive(Injection(self.grid, problem.control.up_to(mesh.forced), slots, own), mesh, ranks.group)
             for own in ([0], range(1, len(parts)))[: 1 + varied]
         ]
         self.layout, self.space = self.drives[0].layout, self.drives[0].space

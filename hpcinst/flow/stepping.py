@@ -73,7 +73,7 @@ class Stepper:
             program += self._add_rate(rate, (stage,), updates)
             row = self.scheme.fractions.index(c)
             for injection, rows in forces:
-                program.append(("kernels", injection.add(self.grid.k_max, rows[row], updates)))
+                program.append(("kernels", injection.add(self.grid, rows[row], updates)))
         return program
 
     def backward(
@@ -85,7 +85,7 @@ class Stepper:
         steps = self._updates(self.scheme.transposed, h, stages, out)
         for i, (_, stage, updates) in zip(reversed(range(len(flow))), steps, strict=True):
             row = force.rows[self.scheme.fractions.index(self.scheme.c[i])]
-            gain = force.injection.add_transposed(self.grid.k_max, stage, h * self.scheme.b[i], row)
+            gain = force.injection.add_transposed(self.grid, stage, h * self.scheme.b[i], row)
             program += [("kernels", gain), *self._add_rate(rate, (flow[i], stage), updates)]
         return program
 

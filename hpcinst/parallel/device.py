@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import abc
+import copy
+import functools
 import math
 import os
 import weakref
@@ -47,6 +49,13 @@ class Device(abc.ABC):
         self.real: Any = np.float64 if precision == "double" else np.float32
         self.timer = Timer()
         self.warnings: list[str] = []
+
+    @functools.cached_property
+    def in_single(self) -> Device:
+        """The same device, with fields in single precision."""
+        twin = copy.copy(self)
+        twin.precision, twin.real = "single", np.float32
+        return twin
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, self.real)
@@ -105,6 +114,10 @@ class Cpu(Device):
         self._neighbours = neighbours
         self._make_pools()
         _cpus.add(self)
+
+    @functools.cached_property
+    def in_single(self) -> Device:
+        return Cpu("single", self.threads, self._neighbours, self.shares)
 
     def _make_pools(self) -> None:
         """Their threads start on first use."""

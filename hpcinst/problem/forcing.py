@@ -6,7 +6,7 @@ Its covariance chi multiplies each divergence-free mode by the spectrum c(|k|).
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class WhiteForcing:
     spectrum: Spectrum
     box: float = 2 * math.pi
     peak: float = hat_peak()  # Of the spectrum.
+    largest_square: int = 0  # No wave with a larger |k|^2 is forced, unless this is 0.
 
     @property
     def threshold(self) -> float:
@@ -57,6 +58,9 @@ class WhiteForcing:
     @property
     def unit(self) -> float:
         return 2 * math.pi / self.box
+
+    def up_to(self, square: int) -> "WhiteForcing":
+        return replace(self, largest_square=square)
 
     def is_strong(self, k: np.ndarray) -> np.ndarray:
         """Whether these modes would be forced in units that give the peak its default size."""
@@ -96,7 +100,7 @@ class WhiteForcing:
 
 @functools.lru_cache(64)
 def _shells(forcing: WhiteForcing, k_max: int) -> tuple[np.ndarray, np.ndarray]:
-    squares = np.arange(1, 3 * k_max**2 + 1)
+    squares = np.arange(1, min(3 * k_max**2, forcing.largest_square or math.inf) + 1)
     squares = squares[forcing.spectrum(forcing.unit * np.sqrt(squares)) > forcing.threshold]
     size = squares.max(initial=0) + 1
     line = np.arange(-min(k_max, math.isqrt(size)), min(k_max, math.isqrt(size)) + 1) ** 2

@@ -29,6 +29,7 @@ class Options:
 
     device: str = "cpu"
     precision: str = "double"
+    may_round: bool = False  # Whether a chosen mesh may be in single precision.
     exchange: str = "auto"
     threads: int | None = None
     decomposition: Any = "auto"
@@ -74,7 +75,7 @@ class Context:
         """Whether so many ranks, by default all, can share a grid of n^3 points."""
         return can_decompose(n, size or self.group.size, self.options)
 
-    def ranks(self, n: int, group: Group | None = None) -> Ranks:
+    def ranks(self, n: int, group: Group | None = None, single: bool = False) -> Ranks:
         """How these ranks, by default all, compute a flow whose last grid has n^3 points."""
         options, group = self.options, group or self.group
         request = options.decomposition if group is self.group else "auto"
@@ -83,7 +84,8 @@ class Context:
         if not options.fixed_grid and not self.can_decompose(n, group.size):
             n = 3 * group.size + 1  # On the small grids of a chosen mesh, spare ranks only wait.
         grid = choose_process_grid(n, group.size, request)
-        return Ranks(group, self.device, grid, self.poll, wire, self.keeper_for(group))
+        device = self.device.in_single if single else self.device
+        return Ranks(group, device, grid, self.poll, wire, self.keeper_for(group))
 
     def warn(self, notice: Notice) -> None:
         self.add_warning(self.advise(notice))

@@ -17,7 +17,7 @@ from hpcinst.runs.context import Context, Options
 from hpcinst.runs.notices import Notice
 from hpcinst.spectral import staged
 from hpcinst.spectral.grid import local_extents
-from hpcinst.spectral.lines import points_for
+from hpcinst.spectral.truncation import Truncation
 
 PROCESS_BYTES = 300 * 2**20  # Python, the libraries and the compiler, or a GPU's context.
 _WORKING_CONTROLS = 14  # The optimiser's vectors and temporaries, besides its history.
@@ -53,34 +53,35 @@ def flow_sizes(
 ) -> Sizes:
     """For these rows and columns of ranks."""
     (rows, columns), k_max, structure = ranks, mesh.k_maxes[-1], problem.equation.structure
-    word, stages = 8 if options.precision == "double" else 4, len(mesh.scheme.b)
+    precision, last = "single" if mesh.single else options.precision, mesh.truncations[-1]
+    word, stages = 8 if precision == "double" else 4, len(mesh.scheme.b)
     sectors, form = len(mesh.sectors) + 8 * varied, adjoint_form(structure)
 
     @functools.cache
-    def slot(k_max: int) -> tuple[int, int, int]:
-        height, depth = local_extents(k_max, ranks, 2 if gpu else vector_width(options.precision))
-        return height, k_max + 1, depth
+    def slot(grid: Truncation) -> tuple[int, int, int]:
+        height, depth = local_extents(grid.k_max, ranks, 2 if gpu else vector_width(precision))
+        return height, grid.k_max[0] + 1, depth
 
-    def state(k_max: int) -> int:
-        return word * sectors * structure.components * math.prod(slot(k_max))
+    def state(grid: Truncation) -> int:
+        return word * sectors * structure.components * math.prod(slot(grid))
 
-    (height, _, depth), n = slot(k_max), points_for(k_max, 1 + gpu)
+    (height, _, depth), (nx, ny, nz) = slot(last), last.line_points(1 + gpu)
     inputs, outputs = sectors * len(form.loads), sectors * (len(form.loads) - len(form.products))
     slabs = (
-        n
+        nx
         * height
         * depth
         * (inputs if rows == 1 and not gpu else (inputs + outputs) * min(rows, 2))
     )
-    planes = inputs * 2 * n * depth * (1 + 3 * (columns > 1))
+    planes = inputs * 2 * ny * depth * (1 + 3 * (columns > 1))
     if gpu:
         tile = min(
-            max(staged.TILE, 2 * inputs * n * n // columns), inputs * n**3 // (rows * columns)
+            max(staged.TILE, 2 * inputs * ny * nz // columns), inputs * nx * ny * nz // (rows * columns)
         )
         forms = forward_form(structure), form
         counts = [sectors * len(side) for each in forms for side in (each.loads, each.products)]
         plans = [
-            size for own in set(mesh.k_maxes) for size in staged.plan_sizes(own, ranks, counts)
+            size for own in set(mesh.truncations) for size in staged.plan_sizes(own, ranks, counts)
         ]
         if max(plans) > staged.LARGEST_PLAN:
             raise OutOfRoom(
@@ -88,17 +89,17 @@ def flow_sizes(
                 "cuFFT's 32-bit counts; use more ranks"
             )
         # Each plan keeps a work area, of up to the size of its data.
-        planes = 4 * tile + inputs * math.prod(slot(k_max)) + sum(plans)
+        planes = 4 * tile + inputs * math.prod(slot(last)) + sum(plans)
     if options.single_wire and rows * columns > 1:
-        slabs += n * height * depth * max(inputs, outputs) * (mesh.n != options.fixed_grid)
+        slabs += nx * height * depth * max(inputs, outputs) * (mesh.n != options.fixed_grid)
     # The final state, the adjoint, both their stages, a sum, and what probes and saving take.
-    fixed = word * (slabs + planes) + (2 * stages + 5) * state(k_max)
+    fixed = word * (slabs + planes) + (2 * stages + 5) * state(last)
     waves = 2 * int(problem.control.shells(k_max)[1].sum()) * (8 if varied else sectors) // 8 + 8
     # The forces and their sensitivities sit with the modes, on the ranks that own forced ones.
     owners, times = max(1, min(rows, round(waves ** (1 / 3) / 2))), len(mesh.times)
     forces = (2 + varied) * 8 * waves * times // owners
     control = 8 * waves * math.ceil(times / (rows * columns))
-    return Sizes([state(k_max) for k_max in mesh.k_maxes], control, fixed + forces, stages)
+    return Sizes(list(map(state, mesh.truncations)), control, fixed + forces, stages)
 
 
 def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, pairs: int) -> Plan:

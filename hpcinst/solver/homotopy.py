@@ -14,7 +14,8 @@ import numpy as np
 from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.driver import Refinement
-from hpcinst.adapt.meshing import first_mesh, sharpened
+from hpcinst.adapt.first_mesh import first_mesh
+from hpcinst.adapt.meshing import sharpened
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.problem.groups import Element, Subgroup

@@ -6,6 +6,7 @@ neighbouring k_z; the plane is then transposed, so that along z it holds neighbo
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -84,16 +85,19 @@ class Fused:
     def __init__(self, grid: Grid, product: Product, workspace: Workspace) -> None:
         assert isinstance(grid.device, Cpu)
         self._grid, self._product, self._workspace = grid, product, workspace
-        self._device, self._n = grid.device, lines.points_for(grid.k_max)
-        plan, table = lines.line_tables(grid.k_max, self._n)
-        self._tables = plan, table.astype(grid.device.real)
+        self._device, points = grid.device, grid.truncation.line_points()
+        self._nx, self._ny, self._nz = points
+        self._tables = [
+            lines.line_tables(k_max, n, grid.device.real)
+            for k_max, n in zip(grid.truncation.k_max, points, strict=True)
+        ]
         # A plane and its mirror image are taken one after the other, which suits the cache.
         self._on_plane, counts = product.on_a_plane, list(map(len, product.slots))
         self._images = len(product.sectors) // len(self._on_plane.sectors)
         self._room = max(counts) // self._images
-        planes = -(-self._n // grid.rows.size)
+        planes = -(-self._nx // grid.rows.size)
         self._slabs = make_slabs(grid, workspace, planes, *counts)
-        work = self._n**3 * max(counts) // grid.group.size
+        work = math.prod(points) * max(counts) // grid.group.size
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
             [
@@ -109,7 +113,7 @@ class Fused:
                 return self._pencils(len(halves))
             return self._planes(halves, threads) if halves else []
 
-        self._middle = through_planes(grid, workspace, self._slabs, on, self._n)
+        self._middle = through_planes(grid, workspace, self._slabs, on, self._nx)
 
     def program(self, load: Call, finish: Call) -> Program:
         def side(routine: Any, call: Call, lanes: list[Flattened]) -> tuple[str, Operation]:
@@ -138,7 +142,7 @@ class Fused:
     def _pencils(self, count: int) -> Program:
         """With an exchange between y and z, for a few planes at a time."""
         grid, bind, program = self._grid, self._device.bind_routine, []
-        together = max(1, min(count, _PENCIL_REALS // (self._n * self._room * grid.depth)))
+        together = max(1, min(count, _PENCIL_REALS // (self._ny * self._room * grid.depth)))
         near, far = (
             [
                 self._plane_buffer((where, side), together, len(parities))
@@ -171,11 +175,11 @@ class Fused:
     def _blocks(self) -> int:
         """Of y. Each column of the process grid gets as many pairs of them."""
         share = 2 * self._grid.columns.size
-        return -(-self._n // (share * self._device.width)) * share
+        return -(-self._ny // (share * self._device.width)) * share
 
-    def _line(self, lane: int) -> _Line:
-        size = 2 * self._blocks * self._device.width**2
-        return _Line(self._workspace.take(("line", lane), 2, odd_lines(size)), *self._tables)
+    def _line(self, lane: int, axis: int) -> _Line:
+        size = 2 * self._device.width * max(self._nx, self._blocks * self._device.width)
+        return _Line(self._workspace.take(("line", lane), 2, odd_lines(size)), *self._tables[axis])
 
     def _image_gap(self, side: int) -> int:
         """From a plane's slots to those of its mirror image, in the slabs."""
@@ -197,7 +201,7 @@ class Fused:
 
     def _x_side(self, side: int, lane: int, ky: range) -> _AlongX:
         grid, slots = self._grid, len(self._product.slots[side])
-        modes = self._workspace.take(("modes", lane), grid.k_max + 1, odd_lines(slots * grid.depth))
+        modes = self._workspace.take(("modes", lane), len(grid.kx), odd_lines(slots * grid.depth))
         rows, slabs = grid.kx * modes.shape[1], self._slabs[side].own
         return _AlongX(
             ky.start,
@@ -207,17 +211,17 @@ class Fused:
             rows,
             self._pairs(side, 0),
             slabs,
-            self._line(lane),
+            self._line(lane, 0),
         )
 
     def _y_side(self, side: int, lane: int, planes: Array) -> _AlongY:
         slabs, (x, image) = (
             self._slabs[side],
-            np.divmod(np.arange(self._n * self._images), self._images),
+            np.divmod(np.arange(self._nx * self._images), self._images),
         )
         starts, pairs = x * slabs.pitch + image * self._image_gap(side), self._pairs(side, 1)
         return _AlongY(
-            slabs.memory, starts, slabs.rows, pairs, planes, len(planes), self._line(lane)
+            slabs.memory, starts, slabs.rows, pairs, planes, len(planes), self._line(lane, 1)
         )
 
     def _points(self, lane: int, *planes: Array) -> _Points:
@@ -231,8 +235,8 @@ class Fused:
             sides.append(_AlongZ(buffer, owner * (buffer.size // columns) + place * width, table))
         # One spare pack keeps the lines out of each other's cache sets.
         count = halves * max(map(len, self._product.fields))
-        buffers = self._workspace.take(("z", lane), count, (self._n + 1) * 2 * width)
-        line = _Line(buffers, *self._tables)
+        buffers = self._workspace.take(("z", lane), count, (self._nz + 1) * 2 * width)
+        line = _Line(buffers, *self._tables[2])
         return _Points(sides[0], sides[1], self._blocks // columns, len(place), line)
 
 

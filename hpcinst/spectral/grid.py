@@ -13,10 +13,13 @@ import numpy as np
 from hpcinst.parallel.device import Array, Device
 from hpcinst.parallel.group import Group
 from hpcinst.spectral.parities import ALL_SECTORS
+from hpcinst.spectral.truncation import Triple, Truncation
 
 
 class Grid:
-    """Amplitudes are stored as (k_y, k_x, slot, k_z), for whole numbers 0 <= k_i <= k_max.
+    """Amplitudes are stored as (k_y, k_x, slot, k_z), for whole numbers from 0 to each axis's end.
+
+    `k_max` is the largest of those ends, and a number in place of a `truncation` gives that cube.
 
     A component has a slot for each of the `sectors`, in which the parity is its own xor the sector.
     k_y and k_z are dealt out to the ranks like cards, so a mode has the same owner at any `k_max`.
@@ -24,24 +27,27 @@ class Grid:
 
     def __init__(
         self,
-        k_max: int,
+        truncation: Truncation | int,
         group: Group,
         device: Device,
         process_grid: tuple[int, int] = (1, 1),
         sectors: tuple[int, ...] = ALL_SECTORS,
         box: float = 2 * math.pi,
     ) -> None:
-        self.k_max, self.group, self.device, self.box = k_max, group, device, box
+        if not isinstance(truncation, Truncation):
+            truncation = Truncation.cube(truncation)
+        self.truncation, self.k_max = truncation, max(truncation.k_max)
+        self.group, self.device, self.box = group, device, box
         self.process_grid, self.sectors = process_grid, sectors
         self.rows, self.columns = group.process_grid(process_grid)
-        self.kx = np.arange(k_max + 1)
-        self.ky = self.kx[self.rows.rank :: self.rows.size]
-        self.kz = self.kx[self.columns.rank :: self.columns.size]
-        self.height, self.depth = local_extents(k_max, process_grid, device.width)
+        self.kx, ky, kz = (np.arange(k_max + 1) for k_max in truncation.k_max)
+        self.ky = ky[self.rows.rank :: self.rows.size]
+        self.kz = kz[self.columns.rank :: self.columns.size]
+        self.height, self.depth = local_extents(truncation.k_max, process_grid, device.width)
         self.k = tuple(2 * math.pi / box * k for k in (self.kx, self.ky, self.kz))
 
     def shape(self, slots: int) -> tuple[int, int, int, int]:
-        return len(self.ky), self.k_max + 1, slots, self.depth
+        return len(self.ky), len(self.kx), slots, self.depth
 
     def zeros(self, slots: int) -> Array:
         return self.device.zeros(*self.shape(slots))
@@ -63,13 +69,13 @@ class Grid:
 
     def resize(self, source: Array, other: "Grid", target: Array) -> None:
         """Pad or cut a field of this grid into one of another. Each is the other's transpose."""
-        small = min(self, other, key=lambda grid: grid.k_max)
-        common = np.s_[: len(small.ky), : small.k_max + 1, :, : len(small.kz)]
+        x, y, z = (min(len(a), len(b)) for a, b in zip(self.k, other.k, strict=True))
+        common = np.s_[:y, :x, :, :z]
         target.fill(0)
         target[common] = source[common]
 
 
-def local_extents(k_max: int, process_grid: tuple[int, int], width: int) -> tuple[int, int]:
+def local_extents(k_max: Triple, process_grid: tuple[int, int], width: int) -> tuple[int, int]:
     """The room that each rank has for k_y, and for k_z with its padding."""
-    height, depth = (-(-(k_max + 1) // ranks) for ranks in process_grid)
+    height, depth = (-(-(k + 1) // ranks) for k, ranks in zip(k_max[1:], process_grid, strict=True))
     return height, -(-depth // width) * width

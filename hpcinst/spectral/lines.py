@@ -35,6 +35,7 @@ def radices_of(n: int) -> tuple[int, ...] | None:
     return min(options, key=lambda option: (len(option), sum(option), option), default=None)
 
 
+@functools.cache
 def points_for(k_max: int, multiple: int = 1) -> int:
     """The fewest on half an axis for which products have no aliasing."""
     sizes = itertools.count((3 * k_max + 2) // 2)
@@ -49,7 +50,8 @@ def folding_factors(k_max: int, n: int) -> np.ndarray:
     return np.stack([factors.real, factors.imag], axis=-1)
 
 
-def line_tables(k_max: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(1024)
+def line_tables(k_max: int, n: int, real: type) -> tuple[np.ndarray, np.ndarray]:
     """The whole numbers and the reals that the routines below read."""
     factors, radices = folding_factors(k_max, n).ravel(), radices_of(n) or ()
     plan, table, span = [n, k_max, len(radices)], np.r_[factors, factors / n], n
@@ -58,7 +60,7 @@ def line_tables(k_max: int, n: int) -> tuple[np.ndarray, np.ndarray]:
         plan += [radix, n // (radix * span), span, len(table)]
         turns = np.exp(2j * np.pi * np.outer(range(span), range(radix)) / (radix * span))
         table = np.r_[table, turns.view(float).ravel()]
-    return np.array(plan, np.int64), table
+    return np.array(plan, np.int64), table.astype(real)
 
 
 class Pack(NamedTuple):

@@ -30,7 +30,7 @@ def probe_field(waves: Waves, terms: Iterable[tuple[int, int, np.ndarray]]) -> S
 def at_places(waves: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
     """On all ranks, the values (component, x, y, z) on a small lattice."""
     grid, scale = waves.grid, amplitude_scale(waves.grid, 0.0)
-    modes = np.zeros((len(waves.components), 2, grid.k_max + 1, 2, len(grid.ky), 2, len(grid.kz)))
+    modes = np.zeros((len(waves.components), 2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz)))
     for target, scalar in zip(modes, waves.components, strict=True):
         for parity, amplitudes in scalar.items():
             target[_part(parity)] = (scale * amplitudes).swapaxes(0, 1)
@@ -45,7 +45,7 @@ def moved_sum(waves: Waves, weights: np.ndarray, places: Sequence[np.ndarray]) -
     grid = waves.grid
     for turns in _turns(grid, places):
         weights = np.tensordot(weights, turns, (0, 0))
-    modes = weights.reshape(2, grid.k_max + 1, 2, len(grid.ky), 2, len(grid.kz))
+    modes = weights.reshape(2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz))
     factors = [modes[_part(swapped)].swapaxes(0, 1) for swapped in ALL_SECTORS]
     return Waves(
         grid,

@@ -80,7 +80,7 @@ def make_slabs(
 ) -> list[Slabs]:
     """For the factors and the products. A rank has so many planes."""
     rows, room = grid.rows, max(inputs, outputs)
-    height, owner = np.divmod(grid.kx, rows.size)
+    height, owner = np.divmod(np.arange(grid.truncation.k_max[1] + 1), rows.size)
 
     def slabs(memory: Array, slots: int, own_start: int, starts: np.ndarray) -> Slabs:
         run = odd_lines(slots * grid.depth)

@@ -12,9 +12,10 @@ import numpy as np
 from hpcinst.parallel.device import Array
 from hpcinst.parallel.tracing import Value
 from hpcinst.spectral.grid import Grid, local_extents
-from hpcinst.spectral.lines import Pack, folding_factors, points_for
+from hpcinst.spectral.lines import Pack, folding_factors
 from hpcinst.spectral.product import Call, Mode, Product, Program, mirrored
 from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines, through_planes
+from hpcinst.spectral.truncation import Truncation
 
 # Reals in the planes that go together: enough to fill a GPU, and little of its memory.
 TILE = 2**24
@@ -43,22 +44,24 @@ class _Terms(NamedTuple):
     sines: Any
 
 
-def planes_together(n: int, columns: int, slots: int) -> int:
-    return 2 * max(1, TILE * columns // (2 * n * n * slots))
+def planes_together(plane: int, columns: int, slots: int) -> int:
+    """Of so many points each."""
+    return 2 * max(1, TILE * columns // (2 * plane * slots))
 
 
-def plan_sizes(k_max: int, process_grid: tuple[int, int], slots: Iterable[int]) -> list[int]:
+def plan_sizes(truncation: Truncation, process_grid: tuple[int, int], slots: Iterable[int]) -> list[int]:
     """At most the reals that the plans of cuFFT for products with these counts of slots cover.
 
     Along y and z, there is one for the full tiles, and one for each of two kinds of last ones.
     """
-    (rows, columns), n = process_grid, points_for(k_max, 2)
-    (height, depth), planes = local_extents(k_max, process_grid, 2), 2 * -(-n // (2 * rows))
+    (rows, columns), (nx, ny, nz) = process_grid, truncation.line_points(2)
+    height, depth = local_extents(truncation.k_max, process_grid, 2)
+    planes = 2 * -(-nx // (2 * rows))
     sizes = []
     for count in set(slots):
-        tile = min(planes, planes_together(n, columns, count))
-        tiles = [n * count * tile * across for across in (depth, -(-n // columns))]
-        sizes += [n * height * odd_lines(count * depth), *tiles * 3]
+        tile = min(planes, planes_together(ny * nz, columns, count))
+        tiles = [count * tile * plane for plane in (ny * depth, nz * -(-ny // columns))]
+        sizes += [nx * height * odd_lines(count * depth), *tiles * 3]
     return sizes
 
 
@@ -66,18 +69,18 @@ class Staged:
     def __init__(self, grid: Grid, product: Product, workspace: Workspace) -> None:
         self._grid, self._product, self._workspace = grid, product, workspace
         # Even counts keep the lines of a pair both inside the box, or both in the padding.
-        self._n = n = points_for(grid.k_max, 2)
-        planes, parities = 2 * -(-n // (2 * grid.rows.size)), product.slots
+        self._points = nx, ny, nz = grid.truncation.line_points(2)
+        planes, parities = 2 * -(-nx // (2 * grid.rows.size)), product.slots
         counts = [len(side) for side in parities]
         self._slabs = make_slabs(grid, workspace, planes, *counts)
         self._modes = [workspace.take("modes", *grid.shape(count)) for count in counts]
-        together = planes_together(n, grid.columns.size, max(counts))
+        together = planes_together(ny * nz, grid.columns.size, max(counts))
 
         def on(own: range) -> Program:
             tiles = (self._planes(x, min(together, own.stop - x)) for x in own[::together])
             return [entry for tile in tiles for entry in tile]
 
-        middle = through_planes(grid, workspace, self._slabs, on, n, 2)
+        middle = through_planes(grid, workspace, self._slabs, on, nx, 2)
         self._middle = [*self._along_x(0), *middle, *self._along_x(1)]
 
     def program(self, load: Call, finish: Call) -> Program:
@@ -91,29 +94,29 @@ class Staged:
         height, width, slots, depth = self._modes[side].shape
         modes = _Strided(self._modes[side].reshape(-1), width * slots * depth, depth, 1)
         points = _Strided(own.reshape(-1), own.shape[2], depth, 1)
-        lines = own.reshape(len(own), -1)[: self._n]
+        lines = own.reshape(len(own), -1)[: self._points[0]]
         return self._axis(side, 0, modes, grid.kx * slots * depth, points, lines, (height, depth))
 
     def _planes(self, first: int, count: int) -> Program:
-        grid, n, take = self._grid, self._n, self._workspace.take
+        grid, (_, ny, nz), take = self._grid, self._points, self._workspace.take
         columns, depth, sides, values = grid.columns.size, grid.depth, [], []
-        share = -(-n // columns)
+        share = -(-ny // columns)
         place, owner = np.divmod(np.arange(columns * depth), columns)
-        used = count * len(range(n)[grid.columns.rank * share :][:share])
+        used = count * len(range(ny)[grid.columns.rank * share :][:share])
         for side, slabs in enumerate(self._slabs):
             slots = self._modes[side].shape[2]
             run, rows = slots * depth, grid.device.to_host(slabs.rows) + first * slabs.pitch
             near = take("near", columns * share, count * run)  # (y, x, slot, k_z)
             far = take("far", *near.shape) if columns > 1 else near
-            values.append(take(("values", side), n, slots, share * count))
+            values.append(take(("values", side), nz, slots, share * count))
             along_y = self._axis(
                 side, 1, _Strided(slabs.memory, slabs.pitch, depth, 1), rows,
-                _Strided(near.reshape(-1), run, depth, 1), near[:n], (count, depth),
+                _Strided(near.reshape(-1), run, depth, 1), near[:ny], (count, depth),
             )  # fmt: skip
             along_z = self._axis(
                 side, 2, _Strided(far.reshape(-1), 0, depth, run),
                 owner * (far.size // columns) + place,
-                _Strided(values[-1].reshape(-1), 0, share * count, 1), values[-1].reshape(n, -1),
+                _Strided(values[-1].reshape(-1), 0, share * count, 1), values[-1].reshape(nz, -1),
                 (1, used),
             )  # fmt: skip
             ends = (near, far)[:: -1 if side else 1]
@@ -121,7 +124,7 @@ class Staged:
                 [("exchange", exchange_evenly(grid, self._workspace, *ends))] if columns > 1 else []
             )
             sides.append([*along_z, *turn, *along_y] if side else [*along_y, *turn, *along_z])
-        multiply = grid.device.bind(_multiply, (n, used), self._product, *values)
+        multiply = grid.device.bind(_multiply, (nz, used), self._product, *values)
         return [*sides[0], ("kernels", multiply), *sides[1]]
 
     def _axis(
@@ -131,7 +134,8 @@ class Staged:
         """To the points for the factors, and back for the products. `counts` are those of the
         batches and of the lines in each. Wavenumber k lies at `rows[k]`, and padding after them."""
         device: Any = self._grid.device
-        n, k_max, parities = self._n, self._grid.k_max, self._product.slots[side]
+        n, k_max = self._points[axis], self._grid.truncation.k_max[axis]
+        parities = self._product.slots[side]
         if not all(counts):
             return []
         factors = np.zeros((2, max(n, len(rows)), 2))

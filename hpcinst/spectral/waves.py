@@ -54,7 +54,7 @@ class Waves:
 
         x, y, z = map(analysis, range(3))
         planes = np.stack([y @ source.plane(i) @ z.transpose(0, 2, 1) for i in range(size)], axis=1)
-        shape = len(x), 2, grid.k_max + 1, 2, len(grid.ky), 2, len(grid.kz)
+        shape = len(x), 2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz)
         modes = (x @ planes.reshape(len(x), size, math.prod(shape[3:]))).reshape(shape)
         return cls(
             grid,
@@ -107,16 +107,20 @@ class Waves:
         """
         grid, group, count = self.grid, self.grid.group, len(self.components)
         thickness = max(1, min(_POINTS_AT_A_TIME // len(x) ** 2, -(-len(x) // group.size)))
-        across = np.concatenate(standing_waves(grid.k[0], x), axis=1).astype(real)
+        counts = [k_max + 1 for k_max in grid.truncation.k_max[:2]]
+        along_x, along_y = (
+            np.concatenate(standing_waves(2 * math.pi / grid.box * np.arange(c), x), 1).astype(real)
+            for c in counts
+        )
         for start in range(0, len(x), thickness * group.size):
             firsts = range(start, start + thickness * group.size, thickness)
             parts = group.deal([(grid.ky, self._at_heights(x[z:][:thickness])) for z in firsts])
             layers = parts[0][1].shape[1]
-            modes = np.zeros((count, layers, 2, grid.k_max + 1, 2, grid.k_max + 1), real)
+            modes = np.zeros((count, layers, 2, counts[1], 2, counts[0]), real)
             for ky, part in parts:
                 modes[:, :, :, ky] += part
-            square = modes.reshape(count, layers, *[across.shape[1]] * 2)
-            yield firsts[group.rank], np.moveaxis(across @ square @ across.T, 0, -1)
+            square = modes.reshape(count, layers, 2 * counts[1], 2 * counts[0])
+            yield firsts[group.rank], np.moveaxis(along_y @ square @ along_x.T, 0, -1)
 
     def on(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """On all ranks, the values (component, x, y, z) at these coordinates."""
@@ -132,7 +136,7 @@ class Waves:
     def _at_heights(self, z: np.ndarray) -> np.ndarray:
         """(component, z, sine in y, own k_y, sine in x, k_x), summed over this rank's k_z."""
         grid, waves = self.grid, standing_waves(self.grid.k[2], z)
-        part = np.zeros((len(self.components), len(z), 2, len(grid.ky), 2, grid.k_max + 1))
+        part = np.zeros((len(self.components), len(z), 2, len(grid.ky), 2, len(grid.kx)))
         for component, f in zip(part, self.components, strict=True):
             for p, a in f.items():
                 component[:, p >> 1 & 1, :, p & 1] += np.moveaxis(a @ waves[p >> 2].T, -1, 0)
@@ -141,9 +145,9 @@ class Waves:
     def low_modes(self, k_max: int) -> np.ndarray:
         """On all ranks, the amplitudes (component, parity, k_y, k_x, k_z) up to a wavenumber."""
         grid, size = self.grid, min(k_max, self.grid.k_max) + 1
-        ky, kz = grid.ky[grid.ky < size], grid.kz[grid.kz < size]
+        kx, ky, kz = (k[k < size] for k in (grid.kx, grid.ky, grid.kz))
         modes = np.zeros((len(self.components), len(ALL_SECTORS), size, size, size))
         for target, f in zip(modes, self.components, strict=True):
             for p, a in f.items():
-                target[p][np.ix_(ky, np.arange(size), kz)] = a[: len(ky), :size, : len(kz)]
+                target[p][np.ix_(ky, kx, kz)] = a[: len(ky), : len(kx), : len(kz)]
         return np.asarray(grid.group.sum(modes))

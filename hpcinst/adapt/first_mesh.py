@@ -1,0 +1,96 @@
+"""Meshes that the linear limit alone suggests, before any solution is known."""
+
+import math
+import weakref
+from dataclasses import replace
+
+import numpy as np
+
+from hpcinst.adapt.linear_errors import missed_by
+from hpcinst.adapt.meshing import stable_steps
+from hpcinst.adapt.model import Model
+from hpcinst.errors import InputError
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.schemes import RK4
+from hpcinst.problem.linear import LinearLimit
+
+_LINEAR_HORIZON = 25  # Memory times, before which a first mesh has no forcing.
+_FIRST_ERROR = 0.01  # Of a first mesh in the linear limit, where it is only a start.
+# These four give the paper's nearer events to about that error. A bad guess costs one more level.
+_LAST_STEP = 0.3  # In memory times.
+_STEP_PER_AGE = 0.45
+_WIDENING = 0.47  # Of the last grid, by the square root of the nonlinearity.
+_NONLINEAR_STEPS = 2.0  # The nonlinearity beyond which the last steps shorten.
+_MOST_STEPS, _MOST_K_MAX = 10**5, 2730  # The last is that of the largest --n.
+# Where waves are fast, one takes seconds to find.
+_FIRST_MESHES = weakref.WeakKeyDictionary[LinearLimit, dict[float, Mesh]]()
+
+
+def first_mesh(model: Model, nonlinearity: float) -> Mesh:
+    """Good to about a percent, if the `nonlinearity` is a few at most."""
+    known, key = _FIRST_MESHES.setdefault(model.linear, {}), round(nonlinearity, 2)
+    if key not in known:
+        known[key] = _first_mesh(model, key)
+    return known[key]
+
+
+def _first_mesh(model: Model, nonlinearity: float) -> Mesh:
+    linear, problem, memory = model.linear, model.problem, model.linear.memory
+    start, horizon = linear.span, _LINEAR_HORIZON * memory
+    if problem.initial is None:
+        start = min(start, max(horizon, linear.history.age_for(_FIRST_ERROR / 10)))
+    least = model.initial.k_max_for(_FIRST_ERROR) if model.initial else 0
+    last_step = _LAST_STEP * memory / max(1.0, nonlinearity / _NONLINEAR_STEPS)
+    widening = _WIDENING * math.sqrt(nonlinearity)
+    slowest = problem.equation.diffusivities.min() * problem.unit**2
+
+    def graded(longest: float, parts: int) -> Mesh:
+        """Steps grow with their age, up to the `longest`. Then each is cut into `parts`."""
+        if start * parts > _MOST_STEPS * longest:
+            raise InputError(
+                f"duration: the equation's linear term needs steps of {longest / parts:.1e} over "
+                f"a time of {start:.3g}, which are too many; give a shorter one"
+            )
+        ages = [0.0]
+        while ages[-1] < start:
+            step = min(last_step + _STEP_PER_AGE * ages[-1], longest)
+            remembered = ages[-1] < horizon and slowest
+            ages.append(ages[-1] + (min(step, 1 / slowest) if remembered else step))
+        places = np.arange(parts * (len(ages) - 1), -1, -1) / parts
+        nodes = 0.0 - np.interp(places, range(len(ages)), ages) * (start / ages[-1])
+        nodes[0] = -start
+        growth = widening * np.exp(nodes[1:] / (2 * linear.lifetime))
+        return _mesh(nodes, np.maximum(np.ceil(linear.reach * (1 + growth) - 1e-3), least))
+
+    def error(mesh: Mesh) -> float:
+        return max(missed_by(mesh, linear, weights)[1] for weights in linear.weights)
+
+    k_max = np.array([max(least, linear.reach * (1 + widening))])
+    stable = stable_steps(model, k_max, 0 * k_max)[0]
+    choice = min(start / 4, 2 / (linear.frequency + 1e-300), stable), 1
+    left = error(graded(*choice))
+    while left > 2 * _FIRST_ERROR:
+        longest = min(choice[0], choice[1] * max(np.diff(graded(*choice).nodes)))
+        options = (longest / 2, choice[1]), (longest, 2 * choice[1])
+        errors = [error(graded(*option)) for option in options]
+        # Shorter long steps are the cheaper cure, where they are one.
+        index = int(errors[0] > max(left / 2, 2 * _FIRST_ERROR))
+        choice, left = options[index], errors[index]
+    return replace(graded(*choice), forced=(linear.reach + 1) ** 2)
+
+
+def least_mesh(model: Model, size: float) -> Mesh:
+    """No coarser one holds the event that a control of this norm aims at in the linear limit.
+
+    A strain thins an event to the viscous length, which falls as its square root. Solved events
+    have needed twice this mesh's wavenumbers or more.
+    """
+    sharpness = math.sqrt(model.linear.nonlinearity(size))
+    k_max, steps = math.ceil(model.linear.reach * sharpness / 4), math.ceil(sharpness)
+    steps = int(np.clip(steps, 1, _MOST_STEPS))
+    nodes = np.linspace(-model.linear.span, 0, steps + 1)
+    return _mesh(nodes, np.full(steps, min(max(k_max, model.linear.reach), _MOST_K_MAX)))
+
+
+def _mesh(nodes: np.ndarray, k_maxes: np.ndarray) -> Mesh:
+    return Mesh(tuple(nodes.tolist()), tuple(3 * int(k_max) + 1 for k_max in k_maxes), RK4)
