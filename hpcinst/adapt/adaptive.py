@@ -4,6 +4,7 @@
 and `flatness.py` adds what a descent may have left.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,6 +41,7 @@ _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
 _AIM = 0.6  # Of the request, since a new mesh's error is only expected.
 _UNFINISHED = 0.25  # Of the request, for what the optimiser leaves at a flat minimum.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last, as its trends are fits.
+_ROUNDING = 5e-6  # The least aim for single precision, which gives actions to about 1e-6.
 _MOST_LEVELS = 14  # An error that is still not met has stopped falling.
 _MOST_HALVINGS = 7  # Steps that are 128 times shorter than foreseen point to another fault.
 _HALVINGS_FOR_A_STALL = 2  # An unstable step stalls a descent too, so that cure is tried first.
@@ -97,14 +99,14 @@ class AdaptivePolicy:
         size = descent.space.dot(state.x, state.x) / 2
         if not record.fitted:  # Fit the mesh to the start, before a descent can gain from it.
             record.fitted = found.mesh_error <= 4 * COARSE * size
-            record.mesh = next_mesh(self.model, found, _AIM * COARSE * size)
+            record.mesh = self._next_mesh(found, _AIM * COARSE * size, size)
             record.start = descent.guess()
             return descent
         errors = Errors(found.error, found.space_error, found.time_error)
         if not np.isfinite([found.error, found.space_error, found.time_error]).all():
             raise too_long(record.mesh)
         level = Level(
-            record.mesh, state.action, state.gradient_evaluations, errors, found.unfinished
+            descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished
         )
         record.levels.append(level)
         record.best, record.halvings = descent.snapshot(pairs=False), 0
@@ -116,11 +118,11 @@ class AdaptivePolicy:
             record.shortfall = Notice(state.stop_reason.value)
         elif level.relative_error <= self.error:
             if not self.final:
-                record.leanest = next_mesh(self.model, found, _AIM * self.error * size)
+                record.leanest = self._next_mesh(found, _AIM * self.error * size, size)
         elif len(record.levels) - record.inherited >= _MOST_LEVELS:
             record.shortfall = Notice("the error has stopped falling", Remedy.LARGER_ERROR)
         else:
-            record.mesh = next_mesh(self.model, found, self._aim(record, found, size))
+            record.mesh = self._next_mesh(found, self._aim(record, found, size), size)
             record.start = descent.guess()
         return descent
 
@@ -140,7 +142,9 @@ class AdaptivePolicy:
     def solution(self, record: Refinement, descent: Descent | None) -> Solution:
         """The last level's. Estimating its errors has released its descent, so that is rebuilt."""
         level, doubts = record.levels[-1], []
-        descent = Descent(self.model, level.mesh, Attempt(record.best), record.symmetry)
+        descent = Descent(
+            self.model, replace(level.mesh, single=False), Attempt(record.best), record.symmetry
+        )
         errors = level.errors or Errors()
         if record.shortfall:
             fact = (
@@ -154,6 +158,10 @@ class AdaptivePolicy:
             doubts.append(replace(record.shortfall, fact=f"{fact}: {record.shortfall.fact}"))
         tail = float(face_shares(descent)[-1])
         return Solution(descent, record.levels, errors, doubts, tail, record.shortfall)
+
+    def _next_mesh(self, found: ErrorEstimate, aim: float, size: float) -> Mesh:
+        single = aim > _ROUNDING * size and self.model.may_round(math.sqrt(2 * size))
+        return replace(next_mesh(self.model, found, aim), single=single)
 
     def _no_tighter_than(self, error: float) -> "AdaptivePolicy":
         return self if self.error >= error else replace(self, error=error, asked=False)

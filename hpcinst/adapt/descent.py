@@ -124,10 +124,8 @@ class Descent:
     def __init__(
         self, model: Discretisation, mesh: Mesh, attempt: Attempt, symmetry: Subgroup = (IDENTITY,)
     ) -> None:
-        self.context, self.mesh, self.symmetry = model.context, mesh, symmetry
-        self.flow, self.plan, project = model.build(mesh, symmetry)
-        self.layout, self.space = self.flow.layout, self.flow.space
-        self._restricted: Functional = Restricted(self.flow, project) if project else self.flow
+        self.context, self.symmetry, self._model = model.context, symmetry, model
+        project = self._build(mesh)
         self._optimiser, self._attempt = self.context.options.optimiser, attempt
         self.state = State(self.space.zeros(), self._optimiser.memory(self.space, self.plan.pairs))
         if attempt.start:
@@ -136,6 +134,11 @@ class Descent:
     def reach(self, goal: Goal) -> "Descent":
         """Go on until the goal is met, or the state's `stop_reason` says why not."""
         self._optimiser.run(self._restricted, self.state, goal, self._observer(goal))
+        if self.mesh.single and self.state.stop_reason is Outcome.STALLED and self.state.is_near:
+            self.release()  # It has met the rounding of single precision.
+            self._build(replace(self.mesh, single=False))
+            self.state.gradients = self.state.gradients[:0]
+            return self.reach(goal)
         self._attempt.start = self.snapshot()
         if self.state.stop_reason is Outcome.OUT_OF_ITERATIONS:
             self.context.reach_limit()
@@ -158,6 +161,12 @@ class Descent:
         """The whole state, to go on with this descent later."""
         gradients = [Spread(gradient, self.space.rows) for gradient in self.state.gradients]
         return replace(self.guess(pairs), gradients=gradients, rest=_standing(self.state))
+
+    def _build(self, mesh: Mesh) -> ColumnMap | None:
+        self.flow, self.plan, project = self._model.build(mesh, self.symmetry)
+        self.mesh, self.layout, self.space = mesh, self.flow.layout, self.flow.space
+        self._restricted: Functional = Restricted(self.flow, project) if project else self.flow
+        return project
 
     def _observer(self, goal: Goal) -> Observer:
         def observe(state: State) -> None:

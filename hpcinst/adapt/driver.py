@@ -21,7 +21,6 @@ from hpcinst.problem.groups import Element
 from hpcinst.runs.notices import Notice
 
 T = TypeVar("T")
-_LOST_BEYOND = 0.01  # A descent that stalls nearer to a solution than this has only met rounding.
 
 
 @dataclass
@@ -154,7 +153,7 @@ def new_descent(model: Discretisation, record: Refinement) -> Descent:
 
 
 def has_stalled_far_out(state: Standing) -> bool:
-    return state.stop_reason is Outcome.STALLED and state.distance > _LOST_BEYOND
+    return state.stop_reason is Outcome.STALLED and not state.is_near
 
 
 def too_long(mesh: Mesh) -> BlowUpError:

@@ -16,6 +16,7 @@ from hpcinst.problem.linear import Remainders
 _MARGIN = 1.2  # On the predicted change, which lacks the next order.
 _CANCELLING = 0.12  # The part of each source's error that is not trusted to cancel against others.
 _FLOOR = 1e-10  # Of the action: rounding, and the cut of the spectrum at its threshold.
+_SINGLE_FLOOR = 1e-5  # The same, if the finer mesh is in single precision too.
 _FALL = 0.1, 0.9  # From one wavenumber to the next. A fit outside these bounds has seen too little.
 
 
@@ -87,7 +88,7 @@ class ErrorEstimate:
     @property
     def error(self) -> float:
         known = _MARGIN * abs(self.change + self._left_in_time) + _CANCELLING * self.mesh_error
-        known += _FLOOR * abs(self.action)
+        known += (_SINGLE_FLOOR if self.finer.single else _FLOOR) * abs(self.action)
         return known + self._beyond + self.earlier + self._slow_part + self.unfinished
 
     @property

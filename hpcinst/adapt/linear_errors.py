@@ -25,7 +25,9 @@ def missed_by(mesh: Mesh, linear: LinearLimit, weights: np.ndarray) -> tuple[flo
     waves = linear.waves
     whole, held = (waves.variances(weights, span) for span in (linear.span, _spans(waves, mesh)))
     cut = float(np.abs(whole - held)[_first_steps(waves, mesh) > 0].sum())
-    if min(mesh.truncations[-1].k_max) < linear.k_max:  # Unseen shells are taken to fall as 1 / k^2 at least.
+    if (
+        min(mesh.truncations[-1].k_max) < linear.k_max
+    ):  # Unseen shells are taken to fall as 1 / k^2 at least.
         cut += linear.k_max * float(whole[waves.shells == linear.k_max].sum())
     with np.errstate(over="ignore", invalid="ignore"):
         errors = np.bincount(waves.shells, discrete_variances(waves, weights, mesh) - held)

@@ -20,6 +20,7 @@ from hpcinst.problem.invariance import symmetries_of
 from hpcinst.problem.linear import LinearLimit
 from hpcinst.problem.observables import Observable
 from hpcinst.problem.problem import Problem
+from hpcinst.problem.scales import fits_single_precision
 from hpcinst.runs.context import Context
 from hpcinst.runs.memory import PROCESS_BYTES, Plan, plan_flow
 from hpcinst.spectral.decomposition import highest_wavenumber
@@ -27,6 +28,7 @@ from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
 
 _RANDOM_AGES = 25  # Lifetimes of the event. Forcing before that would be wasted.
+_WEAK = 1e-3  # A nonlinearity below which meshes are small, and products might underflow.
 _WORTH_COLLECTING = 2**27  # Bytes. A collection takes longer than building a smaller flow.
 
 
@@ -55,7 +57,17 @@ class Model:
     @functools.cached_property
     def may_alias(self) -> bool:
         """Aliasing is small only where the spectrum falls. Short waves that are put in spoil that."""
-        return not self.initial and self.linear.past_bands(self.linear.reach // 2) <= self.linear.reach // 2
+        return (
+            not self.initial
+            and self.linear.past_bands(self.linear.reach // 2) <= self.linear.reach // 2
+        )
+
+    def may_round(self, size: float) -> bool:
+        """Whether single precision can serve a control of this norm."""
+        is_weak = self.linear.nonlinearity(size) < _WEAK
+        return (
+            self.context.options.may_round and not is_weak and fits_single_precision(self.problem)
+        )
 
     def holding(self, held: Sequence[Observable]) -> "Model":
         """With further constraints."""

@@ -34,10 +34,13 @@ from hpcinst.spectral.product import play
 from hpcinst.spectral.waves import Waves
 
 _WIDER = 1.25  # Of the finer grids. That doubles their cost.
-_LEAST_PADDING = 1.15  # Points for each mode there. With fewer, aliases hide how the spectrum falls.
+_LEAST_PADDING = (
+    1.15  # Points for each mode there. With fewer, aliases hide how the spectrum falls.
+)
 _STABLE_PHASE = 2.8  # What RK4 allows a wave to turn in one step.
 _SPEED_POINTS = 48  # Along each axis, at most, to find the fastest flow.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
+_SINGLE_FROM = 1e-3  # A requested error that is a thousand times the rounding.
 _UNSEEN = 0.1  # Of the requested error: what the wider grids may leave out of the linear limit.
 _EARLIER_MARGIN = 1.5  # The flow before the first node is taken to be at rest.
 _LINEAR_EXCESS = 4  # The most by which the linear limit's action may stand above the true one.
@@ -61,17 +64,20 @@ def finer(model: Model, mesh: Mesh, needed: np.ndarray | int = 0, single: bool =
             k_maxes = np.maximum(k_maxes, np.maximum(old, initial.stride) + initial.stride + 1)
         return holding_all(model, k_maxes)
 
-    k_maxes = np.transpose([wider(axis) for axis in np.transpose([g.k_max for g in mesh.truncations])])
-    grids = [old.padded_alike(new, _LEAST_PADDING) for old, new in zip(mesh.truncations, k_maxes.tolist(), strict=True)]
+    k_maxes = np.transpose(
+        [wider(axis) for axis in np.transpose([g.k_max for g in mesh.truncations])]
+    )
+    grids = [
+        old.padded_alike(new, _LEAST_PADDING)
+        for old, new in zip(mesh.truncations, k_maxes.tolist(), strict=True)
+    ]
     return replace(mesh, forced=0, single=single).with_grids(grids).halved()
 
 
-def estimate_errors(
-    model: Model, descent: Descent, goal: Goal, error: float, single: bool = False
-) -> ErrorEstimate:
+def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) -> ErrorEstimate:
     """Fine enough to judge this relative error. The descent is released.
 
-    It sees the descent's rounding too, unless it is itself taken in `single` precision.
+    Wherever rounding could matter, it is taken in double precision, and so measures that too.
     """
     mesh, state, space, linear = descent.flow.mesh, descent.state, descent.space, model.linear
     residual = state.x - space.combine(state.slope, state.gradients)
@@ -81,6 +87,7 @@ def estimate_errors(
     descent.release()
 
     needed = history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNSEEN * error * size)
+    single = mesh.single and error >= _SINGLE_FROM and not model.initial
     flow, plan = model.flow(finer(model, mesh, needed, single))
     x, space = descent.guess(False).onto(flow.layout, flow.space), flow.space
     gap = float(state.slope @ (goal.target - flow.evaluate(x)))
@@ -117,7 +124,9 @@ def _quadrature_errors(flow: FlowProblem, x: Array) -> np.ndarray:
 
     def quadrature(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
         rows = (values[scheme.fractions.index(c) :: scheme.rows_per_step] for c in scheme.c)
-        return np.asarray(spans * sum(b * r[: len(spans)] for b, r in zip(scheme.b, rows, strict=True)))
+        return np.asarray(
+            spans * sum(b * r[: len(spans)] for b, r in zip(scheme.b, rows, strict=True))
+        )
 
     halves = quadrature(density, np.repeat(spans / 2, 2)).reshape(-1, 2).sum(axis=1)
     return np.asarray(halves - quadrature(density[::2], spans))
@@ -205,7 +214,9 @@ class _WeightedResiduals:
         shows. `mismatch` is the control's gradient on the finer mesh."""
         space, k = self._flow.space, self._flow.layout.labels[:, :3]
         gains = np.zeros((self._coarse.nt, len(k)))
-        steps = np.maximum(np.array(space.own, int) - 1, 0) // (2 * self._coarse.scheme.rows_per_step)
+        steps = np.maximum(np.array(space.own, int) - 1, 0) // (
+            2 * self._coarse.scheme.rows_per_step
+        )
         for step, row in zip(steps, space.device.to_host(mismatch * mismatch), strict=True):
             gains[step] += row / 2
         for step, grid in enumerate(self._coarse.truncations):
@@ -213,7 +224,10 @@ class _WeightedResiduals:
 
     def profiles(self) -> list[list[Profile]]:
         return [
-            [Profile.of(shares[: k_max + 1]) for shares, k_max in zip(axes, grid.k_max, strict=True)]
+            [
+                Profile.of(shares[: k_max + 1])
+                for shares, k_max in zip(axes, grid.k_max, strict=True)
+            ]
             for axes, grid in zip(self._shares, self._flow.mesh.truncations[::2], strict=True)
         ]
 
@@ -223,17 +237,23 @@ class _WeightedResiduals:
         outside = np.any(k > self._coarse.truncations[step].k_max, axis=1)
         self.cut += float(group.sum(shares @ outside))
         count = self._shares.shape[-1]
-        self._shares[step] += group.sum(np.array([np.bincount(a, shares, count) for a in k.T], float))
+        self._shares[step] += group.sum(
+            np.array([np.bincount(a, shares, count) for a in k.T], float)
+        )
 
     def _by_mode(self, grid: Grid, state: Array, decayed_for: float = 0.0) -> np.ndarray:
         """The terms of the adjoint's product with a state, as (k_y, k_x, k_z)."""
         flow, sectors = self._flow, len(grid.sectors)
         products, total = (state * self._adjoint)[..., : len(grid.kz)], 0.0
         square = sum(k**2 for k in grid.wavenumbers())
-        for field, own in zip(flow.problem.equation.fields, flow.slots.structure.fields, strict=True):
+        for field, own in zip(
+            flow.problem.equation.fields, flow.slots.structure.fields, strict=True
+        ):
             slots = products[:, :, own.start * sectors : own.stop * sectors]
             part = grid.device.to_host(slots.sum(axis=2)).astype(float)
-            total += part * np.exp(-field.diffusivity * decayed_for * square) if decayed_for else part
+            total += (
+                part * np.exp(-field.diffusivity * decayed_for * square) if decayed_for else part
+            )
         return np.asarray(total / flow.adjoint_factor)
 
 

@@ -50,7 +50,7 @@ class Tracker:
         self.model, self._goal = policy.model, goal
         self._policy, self._tracking = policy, policy.for_tracking()
         if isinstance(policy, AdaptivePolicy):
-            mesh = first_mesh(self.model, _USUAL_NONLINEARITY).halved()
+            mesh = first_mesh(self.model, _USUAL_NONLINEARITY).cubic().halved()
             self.mesh = replace(mesh, sizes=(mesh.n,) * mesh.nt)
         else:
             self.mesh = self._tracking.first_mesh

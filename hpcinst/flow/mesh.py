@@ -80,7 +80,10 @@ class Mesh:
 
     def _cut_at(self, nodes: np.ndarray, old: np.ndarray) -> "Mesh":
         """Each new step has the grid of an `old` one."""
-        sizes, grids = tuple(self.sizes[i] for i in old), tuple(self.grids[i] for i in old if self.grids)
+        sizes, grids = (
+            tuple(self.sizes[i] for i in old),
+            tuple(self.grids[i] for i in old if self.grids),
+        )
         return replace(self, nodes=tuple(nodes.tolist()), sizes=sizes, grids=grids)
 
     def __str__(self) -> str:

@@ -77,7 +77,11 @@ class FlowProblem:
         self.steppers.append(self.steppers[-1])  # One for each node.
         self.grid, self._h = self.steppers[-1].grid, np.diff(mesh.nodes).tolist()
         self.drives = [
-            Drive(Injection(self.grid, problem.control.up_to(mesh.forced), slots, own), mesh, ranks.group)
+            Drive(
+                Injection(self.grid, problem.control.up_to(mesh.forced), slots, own),
+                mesh,
+                ranks.group,
+            )
             for own in ([0], range(1, len(parts)))[: 1 + varied]
         ]
         self.layout, self.space = self.drives[0].layout, self.drives[0].space

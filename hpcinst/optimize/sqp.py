@@ -19,6 +19,7 @@ from hpcinst.parallel.device import Array
 
 _SHORTEST_STEP = 1e-4
 _PATIENCE = 8  # Iterations in which a large constraint error must halve.
+_SINGLE_ROUNDING = 1e-6  # Of an action.
 _LONGEST_MOVE = 0.5  # Relative to |x|.
 
 
@@ -31,7 +32,7 @@ def sqp(problem: Functional, state: State, goal: Goal, observe: Observer = unobs
         observe(state)
         if done:
             return
-        if _is_lost(state):
+        if _is_lost(state) or (space.device.precision == "single" and _is_stuck(state)):
             state.stop_reason = Outcome.STALLED
             return
         x, error = state.x, state.values - goal.target
@@ -65,6 +66,16 @@ def _is_lost(state: State) -> bool:
     if len(errors) < 2 * _PATIENCE or min(errors) < 0.1:
         return False
     return min(errors[_PATIENCE:]) > min(errors[:_PATIENCE]) / 2
+
+
+def _is_stuck(state: State) -> bool:
+    """Near a solution, and neither the distance nor the action falls any more."""
+    if len(state.history) < 2 * _PATIENCE or not state.is_near:
+        return False
+    before, since = np.split(np.array(state.history[-2 * _PATIENCE :]), 2)
+    gain = before[-1, 0] - since[-1, 0]
+    is_closer = since[:, 1:].max(axis=1).min() < before[:, 1:].max(axis=1).min()
+    return not is_closer and gain < _SINGLE_ROUNDING * abs(state.action)
 
 
 def _subproblem(

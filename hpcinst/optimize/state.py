@@ -11,6 +11,7 @@ from hpcinst.parallel.device import Array
 
 _CHANGES = 4  # The target over |gradient| |x| is half the action's exponent, so less than this.
 _ROUNDING = 1e-13  # Of an observable.
+_NEAR = 0.01  # A distance from a solution.
 _NO_CONTROL = 1e-12  # A norm that stands in for zero, so that a target that is met counts as met.
 
 
@@ -69,6 +70,11 @@ class Standing:
     def distance(self) -> float:
         """From a solution: the larger of the constraint's error and the residual."""
         return max(self.history[-1][1:])
+
+    @property
+    def is_near(self) -> bool:
+        """Whether a stall here means no more than that rounding has been met."""
+        return self.distance <= _NEAR
 
     @property
     def converged(self) -> bool:

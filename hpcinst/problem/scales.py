@@ -59,3 +59,9 @@ def scales_of(problem: Problem) -> Scales:
     return Scales(
         k, tuple(sizes.tolist()), sizes[0] * math.sqrt(forcing.box**3 / (forcing.peak or 1) / time)
     )
+
+
+def fits_single_precision(problem: Problem) -> bool:
+    """Whether squares of the fields stay within its range."""
+    k, sizes, control = scales_of(problem)
+    return bool(problem.box <= 1e4 and np.abs(np.log10([k, *sizes, control])).max() <= 10)

@@ -76,7 +76,8 @@ def flow_sizes(
     planes = inputs * 2 * ny * depth * (1 + 3 * (columns > 1))
     if gpu:
         tile = min(
-            max(staged.TILE, 2 * inputs * ny * nz // columns), inputs * nx * ny * nz // (rows * columns)
+            max(staged.TILE, 2 * inputs * ny * nz // columns),
+            inputs * nx * ny * nz // (rows * columns),
         )
         forms = forward_form(structure), form
         counts = [sectors * len(side) for each in forms for side in (each.loads, each.products)]

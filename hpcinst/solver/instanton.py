@@ -47,7 +47,7 @@ class Instanton:
 
         The noise forces its modes at all times, also where the instanton has no use for them.
         """
-        mesh, least = self.levels[level].mesh, 3 * model.linear.reach + 1
+        mesh, least = self.levels[level].mesh.cubic(), 3 * model.linear.reach + 1
         return mesh if self.fixed else replace(mesh, sizes=tuple(max(n, least) for n in mesh.sizes))
 
     def on(self, model: Model, mesh: Mesh, attempt: Attempt) -> Point:

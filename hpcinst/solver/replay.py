@@ -65,6 +65,7 @@ class Replay:
         amplitudes = standing_amplitudes(labels) * sizes[:, None]
         modes = np.zeros((8, *[grid.k_max + 1] * 3, 3))
         np.add.at(modes, ((labels[:, 3] - STANDING) // 2, *labels.T[[1, 0, 2]]), amplitudes)
+        modes = modes[:, : len(grid.ky), : len(grid.kx), : len(grid.kz)]
         return Waves(
             grid,
             [{s ^ bit: modes[s, ..., c] for s in grid.sectors} for c, bit in enumerate(AXIS_BITS)],

@@ -49,7 +49,9 @@ def planes_together(plane: int, columns: int, slots: int) -> int:
     return 2 * max(1, TILE * columns // (2 * plane * slots))
 
 
-def plan_sizes(truncation: Truncation, process_grid: tuple[int, int], slots: Iterable[int]) -> list[int]:
+def plan_sizes(
+    truncation: Truncation, process_grid: tuple[int, int], slots: Iterable[int]
+) -> list[int]:
     """At most the reals that the plans of cuFFT for products with these counts of slots cover.
 
     Along y and z, there is one for the full tiles, and one for each of two kinds of last ones.

@@ -37,7 +37,9 @@ class Truncation(NamedTuple):
     def padded_alike(self, k_max: Sequence[int], least: float = 1.0) -> "Truncation":
         """Other modes, with the same ratio of points to modes along each axis, or a little more."""
         axes = zip(k_max, self.k_max, self.points, strict=True)
-        x, y, z = (aliased_points(new, max(least, n / (old + 1))) if n else 0 for new, old, n in axes)
+        x, y, z = (
+            aliased_points(new, max(least, n / (old + 1))) if n else 0 for new, old, n in axes
+        )
         return Truncation((k_max[0], k_max[1], k_max[2]), (x, y, z))
 
 

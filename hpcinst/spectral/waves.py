@@ -95,9 +95,14 @@ class Waves:
         return np.asarray(grid.group.sum(np.bincount(shell.flat, self.squares().flat, count)) / 2)
 
     def face_shares(self) -> np.ndarray:
-        """The share of the squared gradient on the faces of each cube of modes, from 0 on."""
+        """The share of the squared gradient on each layer of modes, out to the grid's faces."""
         grid, squares = self.grid, self.squares() * sum(k**2 for k in self.grid.wavenumbers())
-        faces = grid.group.sum(np.bincount(grid.shells().flat, squares.flat, grid.k_max + 1))
+        x, y, z = (
+            k + grid.k_max - end
+            for k, end in zip((grid.kx, grid.ky, grid.kz), grid.truncation.k_max, strict=True)
+        )
+        layers = np.maximum(np.maximum(x[:, None], y[:, None, None]), z)
+        faces = grid.group.sum(np.bincount(layers.flat, squares.flat, grid.k_max + 1))
         return np.asarray(faces / (faces.sum() or 1.0))
 
     def layers(self, x: np.ndarray, real: Any = np.float64) -> Iterator[tuple[int, np.ndarray]]:

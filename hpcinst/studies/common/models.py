@@ -27,7 +27,8 @@ from hpcinst.studies.settings.problems import finest_k_max, problem_of
 def options_of(settings: Settings) -> Options:
     return Options(
         device="cpu" if settings.command == "axisym" else settings.device,
-        precision=settings.precision,
+        precision="single" if settings.precision == "single" else "double",
+        may_round=settings.precision == "auto",
         exchange=settings.exchange,
         threads=settings.threads,
         decomposition=settings.decomposition,

@@ -17,6 +17,7 @@ from hpcinst.parallel.group import Group
 from hpcinst.runs.report import Silent
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.replay import Replay
+from hpcinst.spectral.truncation import Truncation
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.models import context_of
 from hpcinst.studies.settings.declared import Settings, make_settings
@@ -47,7 +48,16 @@ def _level(row: Mapping[str, Any], fixed: FixedMesh | None) -> Level:
     if fixed:
         return Level(fixed.at(row["n"], row["nt"]), row["action"], row["gradient_evaluations"])
     times, sizes, scheme = (row["mesh"][key] for key in ("times", "n", "scheme"))
-    mesh = Mesh(tuple(times), tuple(sizes), SCHEMES[scheme])
+    mesh = Mesh(
+        tuple(times), tuple(sizes), SCHEMES[scheme], forced=row["mesh"].get("forced_k2") or 0
+    )
+    if "k_max" in row["mesh"]:  # Or its grids are dealiased cubes.
+        grids = zip(
+            row["mesh"]["k_max"],
+            (np.array(row["mesh"]["aliased_points"]) // 2).tolist(),
+            strict=True,
+        )
+        mesh = mesh.with_grids([Truncation(tuple(k_max), tuple(points)) for k_max, points in grids])
     return Level(mesh, row["action"], row["gradient_evaluations"], _errors(row))
 
 

@@ -13,6 +13,7 @@ from hpcinst.flow.controls import Layout
 from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
 from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
 from hpcinst.storage.older import has_doubtful_error
@@ -62,7 +63,7 @@ def summarise(solution: Solution) -> Summary:
         "ladder": list(map(_level_entry, solution.levels)),
     }
     if chosen:
-        summary["mesh"] = _mesh_entry(descent.mesh)
+        summary["mesh"] = _mesh_entry(solution.levels[-1].mesh)
     if (tail := solution.spectral_tail) is not None:
         summary |= {"spectral_tail": tail, "process_grid": descent.flow.grid.process_grid}
         if not chosen and tail > UNRESOLVED_INSTANTON:
@@ -84,7 +85,12 @@ def _level_entry(level: Level) -> Summary:
 
 
 def _mesh_entry(mesh: Mesh) -> Summary:
-    return {"scheme": mesh.scheme.name, "times": mesh.nodes, "n": mesh.sizes}
+    k_max, points = zip(*mesh.truncations, strict=True)
+    return {
+        "scheme": mesh.scheme.name, "times": mesh.nodes, "n": mesh.sizes, "k_max": k_max,
+        "aliased_points": (2 * np.array(points)).tolist(), "forced_k2": mesh.forced or None,
+        "single_precision": mesh.single,
+    }  # fmt: skip
 
 
 def put_descent(writer: hdf5.Writer, descent: Descent, control: Guess) -> None:
@@ -117,7 +123,8 @@ def save_instanton(model: Model, folder: Path, record: Mapping[str, Any], descen
         names = put_flow(writer, fields, n)
         writer.put("coordinates", xdmf.coordinates(n, grid.box))
         writer.put("energy_spectrum", fields["velocity"].shell_spectrum())
-        for name, first in initial_fields(model.problem.dynamics, grid).items():
+        cube = Grid(grid.k_max, group, grid.device, grid.process_grid, box=grid.box)
+        for name, first in initial_fields(model.problem.dynamics, cube).items():
             xdmf.put_field(writer, f"initial_{name}", first, n)
     group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, n, grid, [(0.0, names)]))
 

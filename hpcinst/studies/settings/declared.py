@@ -151,7 +151,9 @@ class Settings:
         None, v.path, _RUNS + " sample merge plot bench doctor", "the folder for results")
     device: str = _setting("auto", v.choice("auto", "cpu", "gpu"), _PARALLEL, "auto, cpu or gpu")
     precision: str = _setting(
-        "double", v.choice("double", "single"), _FLOW + " bench doctor", "double or single", True)
+        "double", v.choice("double", "single", "auto"), _FLOW + " bench doctor",
+        "double or single; with --max-error, auto is the default, and takes single where it can",
+        True)
     memory: int | None = _setting(
         None, v.byte_size, _ALL + " bench",
         "the most for each rank, like 2GB (default: most of what is free)")
@@ -245,6 +247,9 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
     if given.get("max_error"):
         _check_beside_max_error(given)
         defaults |= {"n": 0, "nt": 0, "scheme": "rk4", "tol": tolerance_for(given["max_error"])}
+        defaults["precision"] = "auto"
+    elif given.get("precision") == "auto":  # Only a chosen mesh measures its rounding.
+        given["precision"] = "double"
     settings = replace(Settings(command), **(defaults | given))
     typed = {normal_key(k): x for source in sources for k, x in source.items() if x is not None}
     with lists.minding_commas({flag(name): typed[name] for name in LISTS if name in typed}):

@@ -150,6 +150,8 @@ def _difference(name: str, saved: Any, wanted: Any) -> str | None:
         same = _same_observables(saved, wanted)
     elif name == "initial":  # A field is the same wherever its file lies.
         same = saved.partition(" from ")[0] == wanted.partition(" from ")[0]
+    elif name == "precision":  # What was done in double serves a run that may take either.
+        same = saved == wanted or (saved, wanted) == ("double", "auto")
     else:
         same = saved == wanted
 

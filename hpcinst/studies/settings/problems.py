@@ -16,7 +16,7 @@ from hpcinst.problem.objective import FinalValues
 from hpcinst.problem.observables import Observable
 from hpcinst.problem.probes import Probe
 from hpcinst.problem.problem import Problem
-from hpcinst.problem.scales import scales_of
+from hpcinst.problem.scales import fits_single_precision
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.sampled import Sampled
 from hpcinst.storage.initial import InitialField, Reading
@@ -31,19 +31,12 @@ def problem_of(settings: Settings) -> Problem:
         equation_of(settings), settings.box, settings.duration, _initial_field(settings)
     )
     problem = Problem(dynamics, forcing_of(settings), objective)
-    if "single" in (settings.precision, settings.wire):
-        _require_moderate_units(problem)
-    return problem
-
-
-def _require_moderate_units(problem: Problem) -> None:
-    """Squares of the fields must stay within the range of single precision."""
-    k, sizes, control = scales_of(problem)
-    if problem.box > 1e4 or np.abs(np.log10([k, *sizes, control])).max() > 10:
+    if "single" in (settings.precision, settings.wire) and not fits_single_precision(problem):
         raise InputError(
             "precision: in these units the fields leave the range of single precision; "
             "use double, or units in which the box and the duration are nearer to 1"
         )
+    return problem
 
 
 def forcing_of(settings: Settings) -> forcing.WhiteForcing:
