@@ -35,7 +35,8 @@ from hpcinst.optimize.tolerances import tolerance_for
 from hpcinst.problem.groups import Subgroup
 from hpcinst.runs.notices import Notice, Remedy
 
-COARSE = 5e-3  # The error at which far targets are approached, and minima are sought.
+import os
+COARSE = float(os.environ.get("COARSE",1.5e-2))  # The error at which far targets are approached, and minima are sought.
 _TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
 _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
 _AIM = 0.6  # Of the request, since a new mesh's error is only expected.

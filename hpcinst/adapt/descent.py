@@ -85,8 +85,8 @@ class Guess:
             return project(carried) if project else carried
 
         state.x = carry(self.x)
-        for s, y in self.pairs[-memory.capacity :] if memory.capacity else []:
-            memory.add(carry(s), carry(y))
+        if memory.capacity:
+            memory.fill((carry(s), carry(y)) for s, y in self.pairs[-memory.capacity :])
         if self.rest and self.gradients:
             vars(state).update(vars(_standing(self.rest)))
             state.gradients = xp.stack([carry(gradient) for gradient in self.gradients])

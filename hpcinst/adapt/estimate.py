@@ -62,7 +62,7 @@ class ErrorEstimate:
     cut: float  # What the modes outside the grids contribute.
     aliasing: float  # With the rounding, if the mesh is in single precision.
     savings: np.ndarray  # What the force saves on the waves of each |k|^2.
-    speeds: np.ndarray  # The fastest flow in each step, or 0 where that limits nothing.
+    speeds: np.ndarray  # In each step, the largest |u| and |u_i|, or 0 where they limit nothing.
     before: Remainders  # What forcing would save, by its age at the first node.
     unfinished: float  # What the optimiser has left.
     unseen_waves: float  # What the finer mesh's grids miss in the linear limit.

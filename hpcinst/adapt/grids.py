@@ -16,11 +16,12 @@ from hpcinst.adapt.estimate import ErrorEstimate
 from hpcinst.spectral.lines import points_for
 from hpcinst.spectral.truncation import Truncation, aliased_points
 
-_GROWTH = 0.5, 1.8  # Of k_max from one mesh to the next. The trends hold no further.
+_GROWTH = 0.5, 2.5  # Of k_max from one mesh to the next. The trends hold no further.
 _LEAST_K_MAX = 2  # A smaller grid saves nothing, as a step has a fixed cost.
 _PADDINGS = 1.0, 1.2, 1.5  # Points for each mode. The last is the 2/3 rule.
 _ALIASING = 0.3, 10.0  # Bounds on its measured size, in units of the foreseen one.
 _ALIKE = 0.05  # Two axes whose errors differ by less are taken to be images of each other.
+_OUT_OF_REACH = 1.5  # Of the least error that any grids within those bounds would leave.
 _PRICES = 1e-15, 1.0  # Of a unit of work, in units of the allowed error.
 
 
@@ -58,6 +59,8 @@ def choose_grids(found: ErrorEstimate, allowed: float, may_alias: bool) -> list[
         return choice
 
     low, high = _PRICES
+    # If one axis cannot grow enough, nothing is gained by making the others perfect.
+    allowed = max(allowed, _OUT_OF_REACH * errors.min(axis=2).sum())
     while high > 1.1 * low:
         price = math.sqrt(low * high)
         is_enough = errors[steps, range(3), cheapest(price)].sum() <= allowed

@@ -34,10 +34,10 @@ def next_mesh(model: Model, found: ErrorEstimate, aim: float) -> Mesh:
     k_maxes = np.array([grid.k_max for grid in grids])
     work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))
     counts = np.clip(_counts(found, work, _SHARES["time"] * aim), *_STEP_GROWTH)
-    speeds = _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0.0])
+    speeds = _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0 * found.speeds[:1]])
     frequency = model.problem.equation.structure.frequency(model.problem.unit)
     counts = np.maximum(counts, spans * frequency / 2)
-    counts = np.maximum(counts, spans / stable_steps(model, k_maxes.max(axis=1), speeds))
+    counts = np.maximum(counts, spans / stable_steps(model, _along_the_flow(model, k_maxes, speeds), speeds[:, 0]))
     edges = np.r_[0.0, np.cumsum(counts)]
     new = np.interp(np.linspace(0, edges[-1], math.ceil(edges[-1]) + 1), edges, nodes)
     # A step takes the grid of the old one in which most of it has passed.
@@ -50,6 +50,15 @@ def next_mesh(model: Model, found: ErrorEstimate, aim: float) -> Mesh:
         return mesh
     further = _EARLIER_MARGIN * found.before.age_for(_SHARES["earlier"] * aim)
     return mesh.with_nodes(_earlier_nodes(model, mesh, max(-model.linear.span, new[0] - further)))
+
+
+def _along_the_flow(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+    """The k_max that is carried at the top speed. A sheet is thin across its flow, not along it."""
+    widest = k_maxes.max(axis=1)
+    if model.problem.equation.structure.linear_terms:  # Their waves run in any direction.
+        return np.asarray(widest)
+    carried = np.linalg.norm(k_maxes * speeds[:, 1:], axis=1) / (speeds[:, 0] + 1e-300)
+    return np.asarray(np.clip(np.ceil(carried), k_maxes.min(axis=1), widest).astype(int))
 
 
 def _counts(found: ErrorEstimate, work: np.ndarray, allowed: float) -> np.ndarray:

@@ -38,7 +38,7 @@ _LEAST_PADDING = (
     1.15  # Points for each mode there. With fewer, aliases hide how the spectrum falls.
 )
 _STABLE_PHASE = 2.8  # What RK4 allows a wave to turn in one step.
-_SPEED_POINTS = 48  # Along each axis, at most, to find the fastest flow.
+_SPEED_POINTS = 32  # Along each axis, at most, to find the fastest flow.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
 _SINGLE_FROM = 1e-3  # A requested error that is a thousand times the rounding.
 _UNSEEN = 0.1  # Of the requested error: what the wider grids may leave out of the linear limit.
@@ -180,7 +180,7 @@ class _WeightedResiduals:
 
     def __init__(self, flow: FlowProblem, coarse: Mesh) -> None:
         self._flow, self._coarse = flow, coarse
-        self.surplus, self.speeds, self.cut = np.zeros(coarse.nt), np.zeros(coarse.nt), 0.0
+        self.surplus, self.speeds, self.cut = np.zeros(coarse.nt), np.zeros((coarse.nt, 4)), 0.0
         self._shares = np.zeros((coarse.nt, 3, flow.grid.k_max + 1))  # (step, axis, wavenumber)
         self._later, self._adjoint = flow.final, flow.final
 
@@ -207,7 +207,7 @@ class _WeightedResiduals:
         self._later[...] = state
         fields = fields_of(flow.problem.equation, grid, flow.slots, state).values()
         harmless = _STABLE_PHASE / (3 * h * flow.problem.unit * grid.k_max)
-        self.speeds[step] = sum(_top_speed(f, harmless) for f in fields if len(f.components) == 3)
+        self.speeds[step] = sum(_top_speeds(f, harmless) for f in fields if len(f.components) == 3)
 
     def add_unused_forcing(self, mismatch: Array) -> None:
         """Forcing the modes that a step lacks would gain in the second order, which no residual
@@ -257,13 +257,16 @@ class _WeightedResiduals:
         return np.asarray(total / flow.adjoint_factor)
 
 
-def _top_speed(velocity: Waves, harmless: float) -> float:
+def _top_speeds(velocity: Waves, harmless: float) -> np.ndarray:
+    """Of the whole vector, and of each component."""
     grid = velocity.grid
     bounds = grid.group.sum([sum(np.abs(a).sum() for a in f.values()) for f in velocity.components])
     if 8**0.5 * np.linalg.norm(bounds) < harmless:
-        return 0.0
-    count = min(3 * grid.k_max, _SPEED_POINTS)
+        return np.zeros(4)
+    count = min(2 * grid.k_max, _SPEED_POINTS)
     x = np.arange(count) * grid.box / count
-    x = x[: count // 2 + 1] if len(grid.sectors) == 1 else x
-    peak = max(np.sum(values**2, axis=-1).max(initial=0) for _, values in velocity.layers(x))
-    return float(max(grid.group.gather_all(peak)) ** 0.5)
+    x, peaks = x[: count // 2 + 1] if len(grid.sectors) == 1 else x, np.zeros(4)
+    for _, values in velocity.layers(x):
+        squares = np.moveaxis(values, -1, 0).reshape(3, -1) ** 2
+        peaks = np.maximum(peaks, [s.max(initial=0) for s in (squares.sum(axis=0), *squares)])
+    return np.asarray(np.max(grid.group.gather_all(peaks), axis=0) ** 0.5)

@@ -21,12 +21,14 @@ class Ritz(NamedTuple):
 class Lanczos:
     """An orthonormal Krylov basis, normal to the `excluded` vectors, and the operator in it.
 
-    A band of b start vectors sees eigenvalues of multiplicity up to b.
+    A band of b start vectors sees eigenvalues of multiplicity up to b. The first is the `known` one,
+    if there is any.
     """
 
     def __init__(
-        self, space: Space, capacity: int, band: int, key: tuple[int, ...], excluded: list[Array]
-    ) -> None:
+        self, space: Space, capacity: int, band: int, key: tuple[int, ...], excluded: list[Array],
+        known: Array | None = None,
+    ) -> None:  # fmt: skip
         self.space, self._key = space, key
         self.vectors = space.zeros(len(excluded) + capacity + band)
         self.count = 0
@@ -35,7 +37,9 @@ class Lanczos:
         self.first = self.done = self.count
         self.matrix = np.zeros((len(self.vectors),) * 2)
         self._limit = self.first + capacity
-        for _ in range(band):
+        if known is not None:
+            self._append(known)
+        for _ in range(band + self.first - self.count):
             self._append_random()
 
     def restore(self, vectors: list[Array], matrix: np.ndarray, done: int) -> None:

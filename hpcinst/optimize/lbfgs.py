@@ -1,5 +1,7 @@
 """The limited-memory BFGS inverse Hessian."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hpcinst.optimize.space import Space
@@ -35,7 +37,7 @@ class Lbfgs:
 
     def add(self, s: Array, y: Array) -> None:
         """Remember a pair, unless its curvature s.y is not positive."""
-        if self.capacity == 0 or not self.space.dot(s, y) > 1e-12 * self.space.dot(y, y):
+        if self.capacity == 0 or not self._is_convex(s, y):
             return
         if len(self) == self.capacity and not self._classic:
             self._condense(2 * self.capacity // 3)
@@ -45,6 +47,14 @@ class Lbfgs:
         used = 2 * len(self)
         products = self.space.dots(self._vectors[row : row + 2], self._vectors[:used])
         self._gram[row : row + 2, :used], self._gram[:used, row : row + 2] = products, products.T
+
+    def fill(self, pairs: Iterable[tuple[Array, Array]]) -> None:
+        """An empty memory, with no more pairs than it holds. That takes one pass over them."""
+        for s, y in pairs:
+            if self._is_convex(s, y):
+                self._order.append(row := 2 * len(self))
+                self._vectors[row], self._vectors[row + 1] = s, y
+        self._measure()
 
     def apply(self, stack: Array) -> Array:
         """The inverse Hessian times each vector of a stack."""
@@ -77,7 +87,14 @@ class Lbfgs:
         used = len(weights)
         self.space.recombine(np.reshape(weights, (used, len(self._vectors))), self._vectors)
         self._order = list(range(0, used, 2))
-        self._gram[:used, :used] = self.space.dots(self._vectors[:used], self._vectors[:used])
+        self._measure()
+
+    def _measure(self) -> None:
+        if used := 2 * len(self):
+            self._gram[:used, :used] = self.space.dots(self._vectors[:used], self._vectors[:used])
+
+    def _is_convex(self, s: Array, y: Array) -> bool:
+        return self.space.dot(s, y) > 1e-12 * self.space.dot(y, y)
 
     def _eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Of H in the span of a full history. Each row mixes the history into an eigenvector."""

@@ -43,6 +43,7 @@ class Minimising:
     search: Searching = field(default_factory=Searching)
     verdict: Verdict | None = None  # At the present target.
     repeated: bool = False  # Whether a verdict is taken again, which needs no random starts.
+    modes: Guess | None = None  # The softest ones of the last search, if the solution is still that.
     cut_short: bool = False  # Whether the iteration limit ended a search, perhaps on a saddle.
 
 
@@ -97,7 +98,7 @@ def _minimise_here(
     policy, may_retreat = policy if last or not coarse else coarse, homotopy.may_retreat
     # Random starts are tried once: at the target, or at the last waypoint that allows them.
     left = _WAYPOINTS_WITH_STARTS - homotopy.reached
-    with_starts = left == 1 or (last and left > 0)
+    with_starts = bool(restarts) and (left == 1 or (last and left > 0))
     # Within the inversion alone, a descent leaves a saddle by itself. The end is always checked.
     if restarts is None or not (last or with_starts or len(refinement.symmetry) > 2):
         return refine(policy, refinement, goal, may_retreat)
@@ -124,6 +125,9 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
         # Random starts keep the inversion, which halves their cost. The verdict has all sectors.
         kept = [e for e in (IDENTITY, INVERSION) if e in policy.model.symmetry.elements]
         search = replace(search, goal=replace(goal, tol=tol), slack=5 * tol, random_symmetry=kept)
+        on_the_way = not record.homotopy.is_at_target
+        known = record.modes if on_the_way or record.repeated else None
+        search = replace(search, one_branch=not restarts, on_the_way=on_the_way, known=known)
 
     def attempt() -> Found:
         assert refinement.mesh
@@ -138,7 +142,7 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
     record.search, record.verdict = Searching(), Verdict(found.softest, mesh_error)
     record.cut_short |= found.cut_short
     refinement.start, refinement.symmetry = found.guess, found.mirrors
-    refinement.largest_eigenvalue = found.largest
+    refinement.largest_eigenvalue, record.modes = found.largest, found.modes if policy.error else None
     if found.moved:
         refinement.begin(found.guess)
 

@@ -18,10 +18,11 @@ from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
-from hpcinst.problem.groups import IDENTITY, Element, Subgroup, mirrors_of
+from hpcinst.parallel.device import Array
+from hpcinst.problem.groups import IDENTITY, INVERSION, Element, Subgroup, mirrors_of
 from hpcinst.runs.memory import team_for
 from hpcinst.runs.notices import Notice, Remedy
-from hpcinst.solver.stability import Point, distinct_unstable, leading_modes
+from hpcinst.solver.stability import Point, Mode, check_stability, distinct_unstable
 from hpcinst.solver.teams import descend_in_teams
 
 # Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.
@@ -51,6 +52,7 @@ class Searching:
     restarted: bool = False  # Whether the random starts have been queued.
     cut_short: bool = False
     moved: bool = False
+    modes: Guess | None = None  # The softest ones at the last check.
 
 
 class Found(NamedTuple):
@@ -60,6 +62,7 @@ class Found(NamedTuple):
     softest: float  # That of the modes that break a symmetry.
     moved: bool  # Whether it is another solution than the first start led to.
     cut_short: bool  # By the iteration limit, so that it may be a saddle.
+    modes: Guess | None  # Its softest ones.
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,9 @@ class Search:
     needs_steps: Callable[[Descent, bool], bool]
     slack: float = 0.0  # By which an eigenvalue may exceed 1, as the goal's tolerance is loose.
     random_symmetry: Subgroup = (IDENTITY,)  # What random starts keep.
+    one_branch: bool = False  # Whether it leaves a saddle by one way, and not by each.
+    on_the_way: bool = False  # Whether a later search will find what this one misses.
+    known: Guess | None = None  # The soft modes of the start, if it has been checked before.
 
     def __call__(
         self, mesh: Mesh, start: Guess | None, mirrors: list[Element], record: Searching
@@ -87,15 +93,17 @@ class Search:
                 self._try_first(mesh, record)
             if (point := self._polish(mesh, record)) is None:
                 break
-            if not record.restarted:
+            if self.restarts and not record.restarted:
                 record.queue, record.restarted = self._random_starts(point), True
                 continue
+            if self.on_the_way and record.escapes and len(point.kept) <= 2:
+                break  # Within the inversion alone, a descent leaves a saddle by itself.
             eigenvalues = self._leave_saddle(point, record)
             if not record.queue:
                 break
         assert record.best and record.best.start
         best = record.best.start.fresh(), record.best.mirrors
-        return Found(*best, *eigenvalues, record.moved, record.cut_short)
+        return Found(*best, *eigenvalues, record.moved, record.cut_short, record.modes)
 
     def _descend_apart(self, mesh: Mesh, record: Searching) -> None:
         """Teams take a start each as far as they can. All ranks then judge the ends in turn."""
@@ -170,8 +178,9 @@ class Search:
     def _leave_saddle(self, point: Point, record: Searching) -> tuple[float, float]:
         """Queue a start along each unstable mode. Returns `Found`'s two eigenvalues."""
         context, layout = self.model.context, point.symmetries.layout
-        modes = leading_modes(self.model, point, _VERDICT_ACCURACY)
-        unstable = distinct_unstable(point, modes, self.slack)[:_MOST_MODES]
+        known = None if record.moved else self.known
+        modes, record.modes = check_stability(self.model, point, _VERDICT_ACCURACY, known, self.one_branch)
+        unstable = distinct_unstable(point, modes, self.slack)
         if unstable and record.escapes == _MOST_ESCAPES:
             context.warn(Notice("the search found only saddles", Remedy.MORE_STARTS))
         elif unstable:
@@ -181,10 +190,21 @@ class Search:
                 "leaving it"
             )
             size = KICK * point.symmetries.space.norm(point.x)
-            for kicked in (Guess.at(layout, point.x + size * mode.direction) for mode in unstable):
+            ways = [mode.direction for mode in unstable[:_MOST_MODES]]
+            for way in [_one_way(point, unstable)] if self.one_branch else ways:
+                kicked = Guess.at(layout, point.x + size * way)
                 mirrors = mirrors_of(self.model.symmetry.kept_by(point.mesh, kicked))
                 record.queue.append(Candidate(kicked, "off the saddle", mirrors=mirrors))
             record.escapes += 1
             # A saddle is no answer, even if rounding should make it look the lowest.
             record.best.merit += _POLISHING_TOL * abs(record.best.merit)
         return modes[0].value, max((m.value for m in modes if m.breaks_symmetry), default=0.0)
+
+
+def _one_way(point: Point, unstable: list[Mode]) -> Array:
+    """Along all unstable modes at once. It keeps the inversion if it can, which halves the cost."""
+    symmetries, ways = point.symmetries, [mode.direction for mode in unstable]
+    if INVERSION in point.kept:
+        ways = [w for w in ways if symmetries.space.dot(symmetries.apply(INVERSION, w), w) > 0] or ways
+    way = sum((each / rank for rank, each in enumerate(ways[1:], 2)), ways[0])
+    return way / symmetries.space.norm(way)

@@ -31,6 +31,9 @@ from hpcinst.storage.state import Spread
 # Turning a broken solution has an eigenvalue within rounding and tolerance of 1.
 UNSTABLE_ABOVE = 1.001
 FEWEST_PRODUCTS = 8  # With fewer, a small residual can be the luck of the random start.
+_FEWEST_FROM_KNOWN = 3
+_SOFT = 0.6  # A mode with a smaller eigenvalue is not unstable at the next mesh or target.
+_CLEARLY_UNSTABLE = 1.05
 USUAL_VECTORS, _FEWEST_VECTORS = 120, 24  # In the Lanczos bases. A verdict takes about 30.
 _WIDEST_BAND = 16  # A wider one wastes products.
 
@@ -84,14 +87,16 @@ class Eigensolver:
     """The one way to eigenvalues. With `spread`, teams of ranks take whole products.
 
     The bases shrink to fit in memory. They start from a `record`, which then follows them.
+    Without one they start at random, or from the `known` modes of a solution nearby. That takes
+    fewer products, but would not find a mode that is quite unlike those.
     """
 
     def __init__(
         self, model: Model, point: Point, capacity: int, record: Bases | None = None,
-        spread: bool = False,
+        spread: bool = False, known: Guess | None = None,
     ) -> None:  # fmt: skip
         self._context, self._record, symmetries = model.context, record, point.symmetries
-        mesh = model.symmetry.reduced(point.mesh, point.kept)
+        mesh, self._layout = model.symmetry.reduced(point.mesh, point.kept), symmetries.layout
         group = team_for(model.context, model.problem, mesh, True, _WIDEST_BAND) if spread else None
         flow, plan = model.holding(point.held).flow(mesh, True, (capacity + 1) // 2, group)
         x = symmetries.projector(point.kept)(point.x)
@@ -99,7 +104,9 @@ class Eigensolver:
         vector = 8 * x.shape[1] * len(symmetries.space.blocks[0])
         affordable = 2 * plan.pairs * self.operator.batch + plan.spare // vector
         self.capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
-        self.krylov = Krylov(self.operator, self.capacity, model.context.options.seed)
+        starts = known and self.operator.split(known.onto(symmetries.layout, symmetries.space))
+        self.krylov = Krylov(self.operator, self.capacity, model.context.options.seed, starts)
+        self._fewest, self._is_blind = _FEWEST_FROM_KNOWN if known else FEWEST_PRODUCTS, not known
         if record:
             self.krylov.products = record.products
             for basis, saved in zip(self.krylov.bases, record.sectors, strict=False):
@@ -111,8 +118,8 @@ class Eigensolver:
 
         def enough(eigenvalues: list[Eigenvalue]) -> bool:
             share, text = judge(eigenvalues)
-            self.report(min(share, self.krylov.products / FEWEST_PRODUCTS), text)
-            return share >= 1 and self.krylov.products >= FEWEST_PRODUCTS
+            self.report(min(share, self.krylov.products / self._fewest), text)
+            return share >= 1 and self.krylov.products >= self._fewest
 
         return bool(
             self.krylov.products and enough(self.krylov.eigenvalues())
@@ -127,7 +134,7 @@ class Eigensolver:
                     return False
                 if value <= UNSTABLE_ABOVE:
                     closed.add(sector)
-        return not self.krylov.may_hide_more(eigenvalues[0].value)
+        return not (self._is_blind and self.krylov.may_hide_more(eigenvalues[0].value))
 
     def report(self, share: float, text: str) -> None:
         self._context.report.progress(min(1.0, share), f"product {self.krylov.products}: {text}")
@@ -148,17 +155,34 @@ class Eigensolver:
         direction = self.operator.embed(sector, self.krylov.bases[sector].vector(mix))
         return Mode(value, direction, self.operator.names[sector], sector > 0)
 
+    def softest_modes(self) -> Guess:
+        """The sum of the soft modes, with the softest of each sector, for a later search to know."""
+        parts = []
+        for basis in self.krylov.bases:
+            values, _, mix = basis.ritz()
+            soft = values >= min(_SOFT, values.max(initial=-np.inf))
+            parts.append(basis.vector(mix @ soft))
+        return Guess.at(self._layout, self.operator.join(parts))
+
 
 def leading_modes(model: Model, point: Point, accuracy: float = 0.02) -> list[Mode]:
     """The largest eigenvalue, all unstable ones, and the largest that breaks a symmetry, resolved
     well enough to tell them from 1."""
+    return check_stability(model, point, accuracy)[0]
+
+
+def check_stability(
+    model: Model, point: Point, accuracy: float, known: Guess | None = None, any_way_out: bool = False
+) -> tuple[list[Mode], Guess]:
+    """The leading modes, and what the next check may know. It may stop at `any_way_out`."""
     model.context.report.stage(f"{point.mesh}: stability")
-    solver = Eigensolver(model, point, USUAL_VECTORS)
+    solver = Eigensolver(model, point, USUAL_VECTORS, known=known)
 
     def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
-        share = solver.verdict_is_settled(eigenvalues, accuracy) or min(
-            0.95, solver.krylov.products / 30
-        )
+        # A Ritz value is a lower bound, and the action already falls along its vector.
+        is_saddle = any_way_out and eigenvalues[0].value > _CLEARLY_UNSTABLE
+        is_settled = is_saddle or solver.verdict_is_settled(eigenvalues, accuracy)
+        share = 1.0 if is_settled else min(0.95, solver.krylov.products / 30)
         return share, f"largest eigenvalue {eigenvalues[0].value:.4f}"
 
     if not solver.grow_until(judge):
@@ -166,10 +190,8 @@ def leading_modes(model: Model, point: Point, accuracy: float = 0.02) -> list[Mo
         model.context.warn(Notice(fact, Remedy.MORE_MEMORY))
     largest, *others = solver.krylov.eigenvalues()
     breaking = next((e for e in (largest, *others) if e.sector), None)
-    return [
-        solver.mode(e)
-        for e in (largest, *(e for e in others if e.value > UNSTABLE_ABOVE or e is breaking))
-    ]
+    leading = largest, *(e for e in others if e.value > UNSTABLE_ABOVE or e is breaking)
+    return list(map(solver.mode, leading)), solver.softest_modes()
 
 
 def distinct_unstable(point: Point, modes: list[Mode], slack: float = 0.0) -> list[Mode]:
