@@ -27,7 +27,7 @@ from hpcinst.adapt.fixed import face_shares
 from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
-from hpcinst.adapt.residuals import estimate_errors, finer
+from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
@@ -38,8 +38,11 @@ from hpcinst.runs.notices import Notice, Remedy
 import os
 COARSE = float(os.environ.get("COARSE",1.5e-2))  # The error at which far targets are approached, and minima are sought.
 _TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
+_FITTING, _FITTED = 5e-3, 2e-2  # The error that a mesh for a given start aims at, and accepts.
+_WAYPOINT_TOL = float(os.environ.get("WT",1e-2))  # The step to the next target leaves a residual of 0.5 anyway.
+_HARDLY = 0.02  # Of a control's norm. An error changes by a few times that share of itself.
 _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
-_AIM = 0.6  # Of the request, since a new mesh's error is only expected.
+_AIM = 0.5  # Of the request, since a new mesh's error is only expected.
 _UNFINISHED = 0.25  # Of the request, for what the optimiser leaves at a flat minimum.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last, as its trends are fits.
 _ROUNDING = 5e-6  # The least aim for single precision, which gives actions to about 1e-6.
@@ -58,6 +61,7 @@ class AdaptivePolicy:
     symmetric: bool = False  # Whether the user has imposed the symmetry, and could drop it.
     asked: bool = True  # Whether the error is the user's, and so the goal's tolerance counts too.
     final: bool = True  # Whether the answer must also hold where the minimum is flat.
+    loosest: float = 0.0  # A tolerance in place of the one that the error needs.
 
     @property
     def first_mesh(self) -> Mesh:
@@ -71,61 +75,44 @@ class AdaptivePolicy:
             return Refinement(guess, own, list(symmetry))
         return Refinement(guess, first_mesh(self.model, strength), list(symmetry), fitted=False)
 
-    def provisional(self) -> "AdaptivePolicy":
+    def provisional(self, error: float = COARSE) -> "AdaptivePolicy":
         """For a solution that only leads to another."""
-        return replace(self._no_tighter_than(COARSE), final=False)
+        return replace(self._no_tighter_than(error), final=False)
+
+    def on_the_way(self) -> "AdaptivePolicy":
+        """For a solution that only leads to another target."""
+        return replace(self.provisional(), loosest=_WAYPOINT_TOL)
 
     def for_tracking(self) -> "AdaptivePolicy":
         return self._no_tighter_than(_TRACKING_ERROR)
 
+    def mesh_beyond(self, record: Refinement, factor: float) -> Mesh:
+        """A coarse one, for an event that is stronger than the record's by this factor."""
+        assert record.estimate
+        return self._next_mesh(record.estimate, _AIM * COARSE * record.estimate.size, factor)
+
     def is_met(self, record: Refinement, goal: Goal) -> bool:
-        if not record.best or not record.best.rest:
+        if not record.best or not record.best.rest or not (self.final or record.estimate):
             return False
         self._allow_for_flatness(record)
         converged = record.best.rest.distance <= self._tolerance(record, goal)
         return converged and record.levels[-1].relative_error <= self.error
 
     def take_level(self, record: Refinement, goal: Goal, may_retreat: bool) -> Descent:
+        if self._is_on_last_level(record) and record.levels[-1].mesh_error > self.error:
+            self._move_on(record)  # That level was taken for a looser request.
         assert record.mesh
         self.model.require_room(finer(self.model, record.mesh), record.symmetry)
-        goal, descent = (
-            replace(goal, tol=self._tolerance(record, goal)),
-            new_descent(self.model, record),
-        )
+        goal, descent = replace(goal, tol=self._tolerance(record, goal)), new_descent(self.model, record)
         state = (descent.reach(goal) if record.fitted else descent.look(goal)).state
         if has_stalled_far_out(state):
             self._after_a_stall(record, descent, may_retreat)
-            return descent
-        found = estimate_errors(self.model, descent, goal, self.error)
-        size = descent.space.dot(state.x, state.x) / 2
-        if not record.fitted:  # Fit the mesh to the start, before a descent can gain from it.
-            record.fitted = found.mesh_error <= 4 * COARSE * size
-            record.mesh = self._next_mesh(found, _AIM * COARSE * size, size)
-            record.start = descent.guess()
-            return descent
-        errors = Errors(found.error, found.space_error, found.time_error)
-        if not np.isfinite([found.error, found.space_error, found.time_error]).all():
-            raise too_long(record.mesh)
-        level = Level(
-            descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished
-        )
-        if may_retreat and not record.best and level.relative_error > 1:
-            raise Lost  # It has found a solution of the mesh, and not of the flow.
-        record.levels.append(level)
-        record.best, record.halvings = descent.snapshot(pairs=False), 0
-        self._allow_for_flatness(record)
-        self.model.context.report.note(
-            f"action {state.action:.9g}, with an error of {level.relative_error:.1e}"
-        )
-        if not state.converged:
-            record.shortfall = Notice(state.stop_reason.value)
-        elif level.relative_error <= self.error:
-            if not self.final:
-                record.leanest = self._next_mesh(found, _AIM * self.error * size, size)
-        elif len(record.levels) - record.inherited >= _MOST_LEVELS:
-            record.shortfall = Notice("the error has stopped falling", Remedy.LARGER_ERROR)
-        else:
-            record.mesh = self._next_mesh(found, self._aim(record, found, size), size)
+        elif record.fitted:
+            self._assess(record, descent, goal, may_retreat)
+        else:  # Fit the mesh to the start, before a descent can gain from it.
+            found = estimate_errors(self.model, descent, goal, self.error)
+            record.fitted = found.mesh_error <= _FITTED * found.size
+            record.mesh = self._next_mesh(found, _AIM * _FITTING * found.size)
             record.start = descent.guess()
         return descent
 
@@ -162,9 +149,57 @@ class AdaptivePolicy:
         tail = float(face_shares(descent)[-1])
         return Solution(descent, record.levels, errors, doubts, tail, record.shortfall)
 
-    def _next_mesh(self, found: ErrorEstimate, aim: float, size: float) -> Mesh:
-        single = aim > _ROUNDING * size and self.model.may_round(math.sqrt(2 * size))
-        return replace(next_mesh(self.model, found, aim), single=single)
+    def _assess(self, record: Refinement, descent: Descent, goal: Goal, may_retreat: bool) -> None:
+        """The descent's end becomes a level. If that does not do, the record moves on."""
+        state = descent.state
+        if record.estimate and self._has_hardly_moved(record, descent):
+            found = replace(record.estimate, unfinished=unfinished_by(descent))
+            descent.release()
+            del record.levels[-1]
+        else:
+            found = estimate_errors(self.model, descent, goal, self.error)
+        errors = Errors(found.error, found.space_error, found.time_error)
+        if not np.isfinite([found.error, found.space_error, found.time_error]).all():
+            raise too_long(descent.mesh)
+        level = Level(descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished)
+        if may_retreat and not record.best and level.relative_error > 1:
+            raise Lost  # It has found a solution of the mesh, and not of the flow.
+        record.levels.append(level)
+        record.best, record.estimate, record.halvings = descent.snapshot(pairs=False), found, 0
+        self._allow_for_flatness(record)
+        self.model.context.report.note(
+            f"action {state.action:.9g}, with an error of {level.relative_error:.1e}"
+        )
+        if not state.converged:
+            record.shortfall = Notice(state.stop_reason.value)
+        elif level.relative_error <= self.error:
+            return
+        elif len(record.levels) - record.inherited >= _MOST_LEVELS:
+            record.shortfall = Notice("the error has stopped falling", Remedy.LARGER_ERROR)
+        else:
+            self._move_on(record)
+
+    def _is_on_last_level(self, record: Refinement) -> bool:
+        """In any precision."""
+        known, mesh = record.estimate, record.mesh
+        return bool(known and mesh and replace(record.levels[-1].mesh, single=mesh.single) == mesh)
+
+    def _has_hardly_moved(self, record: Refinement, descent: Descent) -> bool:
+        """Since the last estimate, which then holds still, if it was fine enough for this policy."""
+        assert record.best and record.estimate
+        if not self._is_on_last_level(record) or record.estimate.is_blind_to(self.error):
+            return False
+        space, x = descent.space, descent.state.x
+        return space.norm(x - record.best.onto(descent.layout, space)) <= _HARDLY * space.norm(x)
+
+    def _move_on(self, record: Refinement) -> None:
+        assert record.estimate and record.start
+        record.mesh = self._next_mesh(record.estimate, self._aim(record, record.estimate))
+        record.start = record.start.fresh()
+
+    def _next_mesh(self, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
+        single = aim > _ROUNDING * found.size and self.model.may_round(math.sqrt(2 * found.size))
+        return replace(next_mesh(self.model, found, aim, factor), single=single)
 
     def _no_tighter_than(self, error: float) -> "AdaptivePolicy":
         return self if self.error >= error else replace(self, error=error, asked=False)
@@ -175,6 +210,8 @@ class AdaptivePolicy:
         return flatness.stiffness(self.model.problem, record.symmetry, record.largest_eigenvalue)
 
     def _tolerance(self, record: Refinement, goal: Goal) -> float:
+        if self.loosest:
+            return self.loosest
         tol = tolerance_for(self.error)
         if (stiffness := self._stiffness(record)) is not None:
             tol = min(tol, flatness.residual_for(_UNFINISHED * self.error, stiffness))
@@ -191,7 +228,7 @@ class AdaptivePolicy:
             level.errors.total += max(0.0, left - level.unfinished)
             level.unfinished = max(level.unfinished, left)
 
-    def _aim(self, record: Refinement, found: ErrorEstimate, size: float) -> float:
+    def _aim(self, record: Refinement, found: ErrorEstimate) -> float:
         """The absolute error that the next mesh is chosen for."""
         # Each mesh that fell short, although it aimed at the request, lowers the aim.
         misses = sum(
@@ -200,7 +237,7 @@ class AdaptivePolicy:
         )
         # The weighted residuals place only the first order of the error.
         error = self.error * np.clip(2 * found.mesh_error / found.error, 0.05, 1) ** 0.5
-        aim = max(_AIM * error * size / 1.5**misses, found.error / _LONGEST_LEAP)
+        aim = max(_AIM * error * found.size / 1.5**misses, found.error / _LONGEST_LEAP)
         return float(min(0.8 * found.mesh_error, aim))
 
     def _after_a_stall(self, record: Refinement, descent: Descent, may_retreat: bool) -> None:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 from hpcinst.adapt.descent import Attempt, Descent, Discretisation, Guess
+from hpcinst.adapt.estimate import ErrorEstimate
 from hpcinst.errors import BlowUpError, OutOfRoom
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, Standing
@@ -43,6 +44,11 @@ class Level:
     unfinished: float = 0.0  # The optimiser's part of the total error.
 
     @property
+    def mesh_error(self) -> float:
+        """The relative error, without the optimiser's part."""
+        return self.relative_error - self.unfinished / (abs(self.action) or 1.0)
+
+    @property
     def relative_error(self) -> float:
         """Infinite if there is no estimate."""
         if self.errors is None or self.errors.total is None:
@@ -61,13 +67,14 @@ class Refinement(Attempt):
     best: Guess | None = None  # The descent of the last level, once `start` may have left it.
     fitted: bool = True  # Whether the mesh is known to suit the start.
     halvings: int = 0  # Of the steps, since the last level.
-    leanest: Mesh | None = None  # The cheapest mesh that would do for the last level.
+    estimate: ErrorEstimate | None = None  # Of the last level, if its mesh was chosen.
     largest_eigenvalue: float = 1.0  # Of the fluctuations, or 1 while it is not known.
     shortfall: Notice | None = None  # Why the request is not met.
 
     def begin(self, start: Guess | None) -> None:
         """For another solution, of which the levels so far say nothing."""
-        self.start, self.levels, self.inherited, self.best = start, [], 0, None
+        self.start, self.levels, self.inherited = start, [], 0
+        self.best = self.estimate = None
 
 
 @dataclass(frozen=True)

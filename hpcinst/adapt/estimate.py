@@ -13,6 +13,7 @@ import numpy as np
 from hpcinst.flow.mesh import Mesh
 from hpcinst.problem.linear import Remainders
 
+SINGLE_FROM = 1e-3  # The least request that is judged in single precision: 1000 times its rounding.
 _MARGIN = 1.2  # On the predicted change, which lacks the next order.
 _CANCELLING = 0.12  # The part of each source's error that is not trusted to cancel against others.
 _FLOOR = 1e-10  # Of the action: rounding, and the cut of the spectrum at its threshold.
@@ -40,13 +41,13 @@ class Profile(NamedTuple):
         last = max(abs(self.shares[-1]), abs(self.shares[-2]) * self.fall)
         return float(last * self.fall / (1 - self.fall))
 
-    def tail(self, count: int) -> np.ndarray:
-        """About the error of ending at each k_max below `count`, however large."""
+    def tail(self, count: int, thinning: float = 1.0) -> np.ndarray:
+        """About the error of ending at each k_max below `count`, for a flow that is so much finer."""
         seen = len(self.shares) - 1
         tail = self.beyond * self.fall ** np.maximum(np.arange(max(count, seen)) - seen, 0)
         within = np.abs(np.cumsum(self.shares[:0:-1]))
         tail[:seen] += np.maximum.accumulate(within)[::-1]
-        return np.asarray(tail[:count])
+        return np.asarray(np.exp(np.interp(np.arange(count) / thinning, range(len(tail)), np.log(tail + 1e-300))))
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,12 @@ class ErrorEstimate:
     mesh: Mesh
     finer: Mesh
     action: float
+    size: float  # |x|^2 / 2, which is the action once the constraints are met.
     change: float  # To the least action on the finer mesh.
     steps: np.ndarray  # The error that each step makes.
     profiles: list[list[Profile]]  # For each step and axis.
     cut: float  # What the modes outside the grids contribute.
-    aliasing: float  # With the rounding, if the mesh is in single precision.
+    aliasing: float
     savings: np.ndarray  # What the force saves on the waves of each |k|^2.
     speeds: np.ndarray  # In each step, the largest |u| and |u_i|, or 0 where they limit nothing.
     before: Remainders  # What forcing would save, by its age at the first node.
@@ -90,6 +92,10 @@ class ErrorEstimate:
         known = _MARGIN * abs(self.change + self._left_in_time) + _CANCELLING * self.mesh_error
         known += (_SINGLE_FLOOR if self.finer.single else _FLOOR) * abs(self.action)
         return known + self._beyond + self.earlier + self._slow_part + self.unfinished
+
+    def is_blind_to(self, error: float) -> bool:
+        """Whether it does not see the rounding that such a request may feel."""
+        return self.finer.single and error < SINGLE_FROM
 
     @property
     def _unforced(self) -> float:

@@ -34,15 +34,14 @@ def work_of(modes: Sequence[np.ndarray], points: Sequence[np.ndarray]) -> np.nda
     return np.asarray(-(-z // 8) * 8 * (2 * x * y + nx * ny) + nx * -(-ny // 16) * 16 * nz)
 
 
-def choose_grids(found: ErrorEstimate, allowed: float, may_alias: bool) -> list[Truncation]:
-    """For this absolute error in space."""
+def choose_grids(found: ErrorEstimate, allowed: float, may_alias: bool, thinning: float = 1.0) -> list[Truncation]:
+    """For this absolute error in space, of a flow that may be finer than the estimate's."""
     old = np.array([grid.k_max for grid in found.mesh.truncations])
     seen = np.array([grid.k_max for grid in found.finer.truncations[::2]])
     most = np.maximum(np.ceil(_GROWTH[1] * old + 2).astype(int), seen)
     k_max, points, aliased = _options(int(most.max()), may_alias)
-    tails = np.array([[p.tail(2 * points.max()) for p in step] for step in found.profiles])
-    tails = np.nan_to_num(tails, nan=1e100, posinf=1e100)  # (step, axis, k)
-    cut, alias = _calibration(found, tails)
+    tails = _tails(found, 2 * points.max(), thinning)
+    cut, alias = _calibration(found, _tails(found, 2 * points.max()))
     errors = cut * tails[..., k_max] + alias * aliased * tails[..., 2 * points - k_max - 1]
     least = np.maximum(_LEAST_K_MAX, _GROWTH[0] * old)
     errors[(k_max < least[..., None]) | (k_max > most[..., None])] = np.inf
@@ -85,6 +84,12 @@ def _options(most: int, may_alias: bool) -> tuple[np.ndarray, np.ndarray, np.nda
     pairs = {(k, aliased_points(k, padding)) for k in range(most + 1) for padding in paddings}
     k_max, points, aliased = np.transpose(sorted((k, n or points_for(k), n) for k, n in pairs))
     return k_max, points, aliased > 0
+
+
+def _tails(found: ErrorEstimate, count: int, thinning: float = 1.0) -> np.ndarray:
+    """T for each step, axis and k."""
+    tails = [[profile.tail(count, thinning) for profile in step] for step in found.profiles]
+    return np.asarray(np.nan_to_num(tails, nan=1e100, posinf=1e100))
 
 
 def _calibration(found: ErrorEstimate, tails: np.ndarray) -> tuple[float, float]:

@@ -24,17 +24,21 @@ _SPEED_MARGIN = 1.15  # The flow on the next mesh is a little faster.
 _EARLIER_MARGIN = 1.1  # So that one extension back in time is enough.
 _ESTIMATE_SHARE = 0.6  # Of a wider grid's k_max: half for its half steps, and a margin.
 _SLOW = 1e-3  # A turn of a wave's phase, over the whole duration, that limits no step.
-_SHARPENING = 0.6  # A viscous length falls with the power 1/2 of the strain, and speeds rise so.
 
 
-def next_mesh(model: Model, found: ErrorEstimate, aim: float) -> Mesh:
-    """The cheapest on which the estimate expects this absolute error, with stable steps."""
-    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias)
+def next_mesh(model: Model, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
+    """The cheapest on which the estimate expects this absolute error, with stable steps.
+
+    An event that is stronger by a `factor` is finer and faster by about its square root, as a
+    strain a thins a flow to the length sqrt(viscosity / a). It gets the same relative error.
+    """
+    growth = math.sqrt(factor)
+    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias, growth)
     nodes, spans = np.array(found.mesh.nodes), np.diff(found.mesh.nodes)
     k_maxes = np.array([grid.k_max for grid in grids])
     work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))
-    counts = np.clip(_counts(found, work, _SHARES["time"] * aim), *_STEP_GROWTH)
-    speeds = _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0 * found.speeds[:1]])
+    counts = growth * np.clip(_counts(found, work, _SHARES["time"] * aim), *_STEP_GROWTH)
+    speeds = growth * _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0 * found.speeds[:1]])
     frequency = model.problem.equation.structure.frequency(model.problem.unit)
     counts = np.maximum(counts, spans * frequency / 2)
     counts = np.maximum(counts, spans / stable_steps(model, _along_the_flow(model, k_maxes, speeds), speeds[:, 0]))
@@ -43,7 +47,7 @@ def next_mesh(model: Model, found: ErrorEstimate, aim: float) -> Mesh:
     # A step takes the grid of the old one in which most of it has passed.
     old = np.searchsorted(nodes, new[1:] - np.diff(new) / 4) - 1
     lost = np.cumsum(found.savings[::-1])[::-1]  # By forcing only the waves below each |k|^2.
-    forced = max(1, int(np.sum(lost[1:] > _SHARES["unforced"] * aim)))
+    forced = max(1, math.ceil(growth * np.sum(lost[1:] > _SHARES["unforced"] * aim)))
     mesh = replace(found.mesh, nodes=tuple(new.tolist()), forced=forced)
     mesh = mesh.with_grids([grids[step] for step in old])
     if found.earlier <= _SHARES["earlier"] * aim:
@@ -79,14 +83,6 @@ def _earlier_nodes(model: Model, mesh: Mesh, start: float) -> np.ndarray:
     longest = min(2 * (mesh.nodes[1] - first), stable)
     count = math.ceil(min((first - start) / longest, _STEP_GROWTH[1] * len(mesh.nodes)))
     return np.linspace(max(start, first - count * longest), first, count + 1)[:-1]
-
-
-def sharpened(mesh: Mesh, factor: float) -> Mesh:
-    """For an event that is stronger by this factor, and so faster and thinner."""
-    growth = factor**_SHARPENING
-    mesh = mesh.with_steps(math.ceil(growth * mesh.nt))
-    grids = [g.padded_alike([round(growth * k) for k in g.k_max]) for g in mesh.truncations]
-    return replace(mesh, forced=math.ceil(growth * mesh.forced)).with_grids(grids)
 
 
 def stable_steps(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.ndarray:

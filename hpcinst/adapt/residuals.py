@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcinst.adapt.descent import Descent
-from hpcinst.adapt.estimate import ErrorEstimate, Profile
+from hpcinst.adapt.estimate import SINGLE_FROM, ErrorEstimate, Profile
 from hpcinst.adapt.linear_errors import missed_by, weights_of_adjoint
 from hpcinst.adapt.model import Model
 from hpcinst.flow.fields import fields_of
@@ -40,7 +40,6 @@ _LEAST_PADDING = (
 _STABLE_PHASE = 2.8  # What RK4 allows a wave to turn in one step.
 _SPEED_POINTS = 32  # Along each axis, at most, to find the fastest flow.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
-_SINGLE_FROM = 1e-3  # A requested error that is a thousand times the rounding.
 _UNSEEN = 0.1  # Of the requested error: what the wider grids may leave out of the linear limit.
 _EARLIER_MARGIN = 1.5  # The flow before the first node is taken to be at rest.
 _LINEAR_EXCESS = 4  # The most by which the linear limit's action may stand above the true one.
@@ -80,14 +79,13 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     Wherever rounding could matter, it is taken in double precision, and so measures that too.
     """
     mesh, state, space, linear = descent.flow.mesh, descent.state, descent.space, model.linear
-    residual = state.x - space.combine(state.slope, state.gradients)
-    unfinished = space.dot(residual, state.memory.apply(residual[None])[0])
+    unfinished = unfinished_by(descent)
     size = space.dot(state.x, state.x) / 2
     weights, history = _linear_event(model, descent, size)
     descent.release()
 
     needed = history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNSEEN * error * size)
-    single = mesh.single and error >= _SINGLE_FROM and not model.initial
+    single = mesh.single and error >= SINGLE_FROM and not model.initial
     flow, plan = model.flow(finer(model, mesh, needed, single))
     x, space = descent.guess(False).onto(flow.layout, flow.space), flow.space
     gap = float(state.slope @ (goal.target - flow.evaluate(x)))
@@ -106,13 +104,20 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     steps = residuals.surplus + _quadrature_errors(flow, x)
     # The first order is known as a whole too. What steps and cuts do not explain is aliasing.
     unexplained = first_order - state.action - steps.sum() - residuals.cut
-    is_exact = not mesh.single and not any(any(grid.points) for grid in mesh.grids)
+    is_exact = not any(any(grid.points) for grid in mesh.grids)
     residuals.add_unused_forcing(pull - x)
     return ErrorEstimate(
-        mesh, flow.mesh, state.action, least - state.action, steps, residuals.profiles(),
+        mesh, flow.mesh, state.action, size, least - state.action, steps, residuals.profiles(),
         residuals.cut, 0.0 if is_exact else float(unexplained), _savings(flow, pull),
         residuals.speeds, before, unfinished, *missed_by(flow.mesh, linear, weights),
     )  # fmt: skip
+
+
+def unfinished_by(descent: Descent) -> float:
+    """Twice what the optimiser's next step would gain."""
+    state, space = descent.state, descent.space
+    residual = state.x - space.combine(state.slope, state.gradients)
+    return space.dot(residual, state.memory.apply(residual[None])[0])
 
 
 def _quadrature_errors(flow: FlowProblem, x: Array) -> np.ndarray:

@@ -15,7 +15,6 @@ from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.driver import Refinement
 from hpcinst.adapt.first_mesh import first_mesh
-from hpcinst.adapt.meshing import sharpened
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.problem.groups import Element, Subgroup
@@ -33,7 +32,7 @@ class Waypoint:
 
     share: float
     guess: Guess
-    mesh: Mesh  # The leanest that suits it.
+    mesh: Mesh  # For the next.
     symmetry: list[Element]
 
 
@@ -63,11 +62,12 @@ class Homotopy:
             return goal
         return replace(goal, target=self.origin + self.shares[0] * (goal.target - self.origin))
 
-    def advance(self, record: Refinement) -> None:
+    def advance(self, policy: AdaptivePolicy, record: Refinement) -> None:
         """The record's solution becomes a waypoint, and the record sets out for the next share."""
-        assert record.start and record.leanest
+        assert record.start
+        mesh = policy.mesh_beyond(record, self.shares[1] / self.shares[0])
         self.last = Waypoint(
-            self.shares.pop(0), record.start.fresh(), record.leanest, record.symmetry
+            self.shares.pop(0), record.start.fresh(), mesh, record.symmetry
         )
         self.reached += 1
         self._set_out(record, self.last)
@@ -82,7 +82,7 @@ class Homotopy:
             record.begin(None)
 
     def _set_out(self, record: Refinement, last: Waypoint) -> None:
-        record.mesh = sharpened(last.mesh, self.shares[0] / last.share)
+        record.mesh = last.mesh
         record.symmetry, record.largest_eigenvalue = last.symmetry, 1.0
         record.begin(last.guess)
 
@@ -104,4 +104,5 @@ def plan_way(
     shares = np.geomspace(first, 1, strides + 1) ** (2 if push else 1)
     origin = np.zeros_like(look.state.values) if push else look.state.values
     mesh = look.mesh if model.problem.initial else first_mesh(model, strength * first)
+    mesh = replace(mesh, single=model.may_round(first * size))
     return Refinement(push, mesh, list(symmetry)), Homotopy(shares.tolist(), origin, push is None)

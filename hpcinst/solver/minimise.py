@@ -7,11 +7,12 @@
 A fixed mesh has only the last target, and is searched on its first level.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpcinst.adapt.adaptive import AdaptivePolicy
+from hpcinst.adapt.adaptive import COARSE, AdaptivePolicy
 from hpcinst.adapt.descent import Descent, Guess
 from hpcinst.adapt.driver import Lost, Refinement, refine, with_stable_steps
 from hpcinst.errors import BlowUpError, NumericalError
@@ -23,6 +24,7 @@ from hpcinst.solver.homotopy import Homotopy, plan_way
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.search import Found, Search, Searching
 
+_EIGENVALUE_ERROR = 10  # In units of the action's relative error. Meshes are made for the action.
 _WAYPOINTS_WITH_STARTS = 3  # Further out, a random start only loses the event.
 
 
@@ -31,7 +33,7 @@ class Verdict:
     """That a solution is a minimum."""
 
     softest: float  # The largest eigenvalue of a mode that breaks a symmetry.
-    mesh_error: float  # The relative error of the mesh on which that was found.
+    level: int = 0  # The index of that on whose mesh it was found.
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Minimising:
     homotopy: Homotopy = field(default_factory=Homotopy)
     search: Searching = field(default_factory=Searching)
     verdict: Verdict | None = None  # At the present target.
+    search_error: float = COARSE  # Of the chosen mesh on which the search is made.
     repeated: bool = False  # Whether a verdict is taken again, which needs no random starts.
     modes: Guess | None = None  # The softest ones of the last search, if the solution is still that.
     cut_short: bool = False  # Whether the iteration limit ended a search, perhaps on a saddle.
@@ -85,7 +88,8 @@ def minimise(
             if refinement.shortfall:
                 reason = context.advise(refinement.shortfall)
                 raise NumericalError(f"the way to the target ends at {near.target}: {reason}")
-            homotopy.advance(refinement)
+            assert isinstance(policy, AdaptivePolicy)
+            homotopy.advance(policy, refinement)
         record.search, record.verdict, record.repeated = Searching(), None, False
 
 
@@ -94,26 +98,25 @@ def _minimise_here(
 ) -> Descent | None:
     """At the homotopy's present target."""
     homotopy, refinement, last = record.homotopy, record.refinement, record.homotopy.is_at_target
-    coarse = policy.provisional() if isinstance(policy, AdaptivePolicy) else None
-    policy, may_retreat = policy if last or not coarse else coarse, homotopy.may_retreat
+    if isinstance(policy, AdaptivePolicy) and not last:
+        policy = policy.on_the_way()
     # Random starts are tried once: at the target, or at the last waypoint that allows them.
     left = _WAYPOINTS_WITH_STARTS - homotopy.reached
-    with_starts = bool(restarts) and (left == 1 or (last and left > 0))
+    starts = (restarts or 0) if left == 1 or (last and left > 0) else 0
     # Within the inversion alone, a descent leaves a saddle by itself. The end is always checked.
-    if restarts is None or not (last or with_starts or len(refinement.symmetry) > 2):
-        return refine(policy, refinement, goal, may_retreat)
-    while True:
+    searching = restarts is not None and (last or starts or len(refinement.symmetry) > 2)
+    while searching:
+        if isinstance(policy, AdaptivePolicy) and not (record.verdict and refinement.best):
+            refine(policy.provisional(record.search_error), refinement, goal, homotopy.may_retreat)
+            if refinement.shortfall:
+                return None
         if not record.verdict:
-            if coarse:
-                refine(coarse, refinement, goal, may_retreat)
-                if refinement.shortfall:
-                    return None
-            _search(policy, record, goal, restarts if with_starts and not record.repeated else 0)
-        descent = refine(policy, refinement, goal, may_retreat)
-        if refinement.shortfall or not (last and _is_doubtful(policy, record)):
-            return descent
-        refinement.levels, refinement.inherited = refinement.levels[-1:], 0
-        record.verdict, record.repeated = None, True
+            _search(policy, record, goal, 0 if record.repeated else starts)
+        elif last and (error := _error_for_verdict(policy, record)):
+            record.verdict, record.repeated, record.search_error = None, True, error
+        else:
+            break
+    return refine(policy, refinement, goal, homotopy.may_retreat)
 
 
 def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) -> None:
@@ -138,8 +141,8 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
             raise
 
     found = with_stable_steps(policy, refinement, attempt)
-    mesh_error = refinement.levels[-1].relative_error if policy.error else 0.0
-    record.search, record.verdict = Searching(), Verdict(found.softest, mesh_error)
+    level = 0 if found.moved else max(0, len(refinement.levels) - 1)
+    record.search, record.verdict = Searching(), Verdict(found.softest, level)
     record.cut_short |= found.cut_short
     refinement.start, refinement.symmetry = found.guess, found.mirrors
     refinement.largest_eigenvalue, record.modes = found.largest, found.modes if policy.error else None
@@ -147,14 +150,15 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
         refinement.begin(found.guess)
 
 
-def _is_doubtful(policy: BoxPolicy, record: Minimising) -> bool:
-    """Whether the verdict must be taken again, on the finer mesh that the solution now has.
+def _error_for_verdict(policy: BoxPolicy, record: Minimising) -> float | None:
+    """That of a mesh on which the verdict must be taken again. None if it stands.
 
-    An eigenvalue is off by a few times its mesh's error. If that hides an instability, the action
-    is too high by about the square of the amount.
+    It stands if the softest eigenvalue is further from 1 than its error. Or else if that error is
+    small enough: a hidden instability would lower the action by about its square.
     """
-    levels = record.refinement.levels
-    if not policy.error or not record.verdict or len(levels) == 1:
-        return False
-    coarseness = max(record.verdict.mesh_error, levels[0].relative_error)
-    return record.verdict.softest + 10 * coarseness >= 1 and (3 * coarseness) ** 2 >= policy.error
+    if not policy.error or not record.verdict or record.search_error <= policy.error:
+        return None
+    allowed = max(1 - record.verdict.softest, math.sqrt(policy.error)) / _EIGENVALUE_ERROR
+    if record.refinement.levels[record.verdict.level].mesh_error <= allowed:
+        return None
+    return min(allowed, record.search_error / 2)

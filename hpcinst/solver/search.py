@@ -91,13 +91,13 @@ class Search:
             self._descend_apart(mesh, record)
             while record.queue:
                 self._try_first(mesh, record)
+            if self.on_the_way and self.one_branch and record.escapes:
+                break
             if (point := self._polish(mesh, record)) is None:
                 break
             if self.restarts and not record.restarted:
                 record.queue, record.restarted = self._random_starts(point), True
                 continue
-            if self.on_the_way and record.escapes and len(point.kept) <= 2:
-                break  # Within the inversion alone, a descent leaves a saddle by itself.
             eigenvalues = self._leave_saddle(point, record)
             if not record.queue:
                 break
@@ -151,7 +151,7 @@ class Search:
     def _polish(self, mesh: Mesh, record: Searching) -> Point | None:
         """Converge the best further. None if there is nothing to check."""
         assert record.best
-        tol = max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
+        tol = _RANKING_TOL if self.on_the_way else max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
         descent = self._descend(mesh, record, record.best, tol)
         record.best.merit = self._merit(descent.state)
         if descent.state.stop_reason is Outcome.STALLED:

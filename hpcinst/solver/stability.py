@@ -32,7 +32,7 @@ from hpcinst.storage.state import Spread
 UNSTABLE_ABOVE = 1.001
 FEWEST_PRODUCTS = 8  # With fewer, a small residual can be the luck of the random start.
 _FEWEST_FROM_KNOWN = 3
-_SOFT = 0.6  # A mode with a smaller eigenvalue is not unstable at the next mesh or target.
+_SOFT = 0.15  # A mode that lies further below the softest will not overtake it on the next mesh.
 _CLEARLY_UNSTABLE = 1.05
 USUAL_VECTORS, _FEWEST_VECTORS = 120, 24  # In the Lanczos bases. A verdict takes about 30.
 _WIDEST_BAND = 16  # A wider one wastes products.
@@ -160,7 +160,7 @@ class Eigensolver:
         parts = []
         for basis in self.krylov.bases:
             values, _, mix = basis.ritz()
-            soft = values >= min(_SOFT, values.max(initial=-np.inf))
+            soft = values >= min(1.0, values.max(initial=0)) - _SOFT
             parts.append(basis.vector(mix @ soft))
         return Guess.at(self._layout, self.operator.join(parts))
 

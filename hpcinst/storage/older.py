@@ -188,9 +188,8 @@ def _climb(tree: Tree, settings: Tree) -> Tree:
 
 def _minimising(tree: Tree, settings: Tree) -> Tree:
     """One flat record held the refinement, the homotopy and the verdict of the search."""
-    verified = tree.get("verified", 1.0)
-    verdict = {"softest": tree.get("softest", 0.0), "mesh_error": verified}
-    whole = {"verdict": verdict if tree.get("searched") else None, "repeated": verified != 1}
+    verdict = {"softest": tree.get("softest", 0.0)} if tree.get("searched") else None
+    whole = {"verdict": verdict, "repeated": tree.get("verified", 1.0) != 1}
     if not settings["max_error"]:
         return whole | {"refinement": _climb(tree, settings)}
     if not tree.get("shares"):
