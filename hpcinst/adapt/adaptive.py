@@ -36,10 +36,15 @@ from hpcinst.problem.groups import Subgroup
 from hpcinst.runs.notices import Notice, Remedy
 
 import os
-COARSE = float(os.environ.get("COARSE",1.5e-2))  # The error at which far targets are approached, and minima are sought.
+
+COARSE = float(
+    os.environ.get("COARSE", 1.5e-2)
+)  # The error at which far targets are approached, and minima are sought.
 _TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
 _FITTING, _FITTED = 5e-3, 2e-2  # The error that a mesh for a given start aims at, and accepts.
-_WAYPOINT_TOL = float(os.environ.get("WT",1e-2))  # The step to the next target leaves a residual of 0.5 anyway.
+_WAYPOINT_TOL = float(
+    os.environ.get("WT", 1e-2)
+)  # The step to the next target leaves a residual of 0.5 anyway.
 _HARDLY = 0.02  # Of a control's norm. An error changes by a few times that share of itself.
 _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
 _AIM = 0.5  # Of the request, since a new mesh's error is only expected.
@@ -103,7 +108,10 @@ class AdaptivePolicy:
             self._move_on(record)  # That level was taken for a looser request.
         assert record.mesh
         self.model.require_room(finer(self.model, record.mesh), record.symmetry)
-        goal, descent = replace(goal, tol=self._tolerance(record, goal)), new_descent(self.model, record)
+        goal, descent = (
+            replace(goal, tol=self._tolerance(record, goal)),
+            new_descent(self.model, record),
+        )
         state = (descent.reach(goal) if record.fitted else descent.look(goal)).state
         if has_stalled_far_out(state):
             self._after_a_stall(record, descent, may_retreat)
@@ -161,7 +169,9 @@ class AdaptivePolicy:
         errors = Errors(found.error, found.space_error, found.time_error)
         if not np.isfinite([found.error, found.space_error, found.time_error]).all():
             raise too_long(descent.mesh)
-        level = Level(descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished)
+        level = Level(
+            descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished
+        )
         if may_retreat and not record.best and level.relative_error > 1:
             raise Lost  # It has found a solution of the mesh, and not of the flow.
         record.levels.append(level)

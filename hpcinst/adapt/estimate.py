@@ -47,7 +47,9 @@ class Profile(NamedTuple):
         tail = self.beyond * self.fall ** np.maximum(np.arange(max(count, seen)) - seen, 0)
         within = np.abs(np.cumsum(self.shares[:0:-1]))
         tail[:seen] += np.maximum.accumulate(within)[::-1]
-        return np.asarray(np.exp(np.interp(np.arange(count) / thinning, range(len(tail)), np.log(tail + 1e-300))))
+        return np.asarray(
+            np.exp(np.interp(np.arange(count) / thinning, range(len(tail)), np.log(tail + 1e-300)))
+        )
 
 
 @dataclass(frozen=True)

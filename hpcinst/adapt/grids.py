@@ -34,7 +34,9 @@ def work_of(modes: Sequence[np.ndarray], points: Sequence[np.ndarray]) -> np.nda
     return np.asarray(-(-z // 8) * 8 * (2 * x * y + nx * ny) + nx * -(-ny // 16) * 16 * nz)
 
 
-def choose_grids(found: ErrorEstimate, allowed: float, may_alias: bool, thinning: float = 1.0) -> list[Truncation]:
+def choose_grids(
+    found: ErrorEstimate, allowed: float, may_alias: bool, thinning: float = 1.0
+) -> list[Truncation]:
     """For this absolute error in space, of a flow that may be finer than the estimate's."""
     old = np.array([grid.k_max for grid in found.mesh.truncations])
     seen = np.array([grid.k_max for grid in found.finer.truncations[::2]])

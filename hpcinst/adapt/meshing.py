@@ -38,10 +38,16 @@ def next_mesh(model: Model, found: ErrorEstimate, aim: float, factor: float = 1.
     k_maxes = np.array([grid.k_max for grid in grids])
     work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))
     counts = growth * np.clip(_counts(found, work, _SHARES["time"] * aim), *_STEP_GROWTH)
-    speeds = growth * _SPEED_MARGIN * np.maximum(found.speeds, np.r_[found.speeds[1:], 0 * found.speeds[:1]])
+    speeds = (
+        growth
+        * _SPEED_MARGIN
+        * np.maximum(found.speeds, np.r_[found.speeds[1:], 0 * found.speeds[:1]])
+    )
     frequency = model.problem.equation.structure.frequency(model.problem.unit)
     counts = np.maximum(counts, spans * frequency / 2)
-    counts = np.maximum(counts, spans / stable_steps(model, _along_the_flow(model, k_maxes, speeds), speeds[:, 0]))
+    counts = np.maximum(
+        counts, spans / stable_steps(model, _along_the_flow(model, k_maxes, speeds), speeds[:, 0])
+    )
     edges = np.r_[0.0, np.cumsum(counts)]
     new = np.interp(np.linspace(0, edges[-1], math.ceil(edges[-1]) + 1), edges, nodes)
     # A step takes the grid of the old one in which most of it has passed.

@@ -41,13 +41,24 @@ class Krylov:
     """A Lanczos basis in each sector, grown together."""
 
     def __init__(
-        self, operator: SplitOperator, capacity: int, seed: int = 0, known: list[Array] | None = None
+        self,
+        operator: SplitOperator,
+        capacity: int,
+        seed: int = 0,
+        known: list[Array] | None = None,
     ) -> None:
         """`known` has a start for each sector. With it, `may_hide_more` means nothing."""
         self.operator, self.products = operator, 0
         band = max(operator.batch, operator.multiplicity)
         self.bases = [
-            Lanczos(space, capacity, band, (seed, 1, index), operator.excluded[index], known[index] if known else None)
+            Lanczos(
+                space,
+                capacity,
+                band,
+                (seed, 1, index),
+                operator.excluded[index],
+                known[index] if known else None,
+            )
             for index, space in enumerate(operator.sectors)
         ]
 

@@ -66,9 +66,7 @@ class Homotopy:
         """The record's solution becomes a waypoint, and the record sets out for the next share."""
         assert record.start
         mesh = policy.mesh_beyond(record, self.shares[1] / self.shares[0])
-        self.last = Waypoint(
-            self.shares.pop(0), record.start.fresh(), mesh, record.symmetry
-        )
+        self.last = Waypoint(self.shares.pop(0), record.start.fresh(), mesh, record.symmetry)
         self.reached += 1
         self._set_out(record, self.last)
 

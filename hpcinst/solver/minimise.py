@@ -46,7 +46,9 @@ class Minimising:
     verdict: Verdict | None = None  # At the present target.
     search_error: float = COARSE  # Of the chosen mesh on which the search is made.
     repeated: bool = False  # Whether a verdict is taken again, which needs no random starts.
-    modes: Guess | None = None  # The softest ones of the last search, if the solution is still that.
+    modes: Guess | None = (
+        None  # The softest ones of the last search, if the solution is still that.
+    )
     cut_short: bool = False  # Whether the iteration limit ended a search, perhaps on a saddle.
 
 
@@ -145,7 +147,10 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
     record.search, record.verdict = Searching(), Verdict(found.softest, level)
     record.cut_short |= found.cut_short
     refinement.start, refinement.symmetry = found.guess, found.mirrors
-    refinement.largest_eigenvalue, record.modes = found.largest, found.modes if policy.error else None
+    refinement.largest_eigenvalue, record.modes = (
+        found.largest,
+        found.modes if policy.error else None,
+    )
     if found.moved:
         refinement.begin(found.guess)
 

@@ -151,7 +151,11 @@ class Search:
     def _polish(self, mesh: Mesh, record: Searching) -> Point | None:
         """Converge the best further. None if there is nothing to check."""
         assert record.best
-        tol = _RANKING_TOL if self.on_the_way else max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
+        tol = (
+            _RANKING_TOL
+            if self.on_the_way
+            else max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
+        )
         descent = self._descend(mesh, record, record.best, tol)
         record.best.merit = self._merit(descent.state)
         if descent.state.stop_reason is Outcome.STALLED:
@@ -179,7 +183,9 @@ class Search:
         """Queue a start along each unstable mode. Returns `Found`'s two eigenvalues."""
         context, layout = self.model.context, point.symmetries.layout
         known = None if record.moved else self.known
-        modes, record.modes = check_stability(self.model, point, _VERDICT_ACCURACY, known, self.one_branch)
+        modes, record.modes = check_stability(
+            self.model, point, _VERDICT_ACCURACY, known, self.one_branch
+        )
         unstable = distinct_unstable(point, modes, self.slack)
         if unstable and record.escapes == _MOST_ESCAPES:
             context.warn(Notice("the search found only saddles", Remedy.MORE_STARTS))
@@ -205,6 +211,8 @@ def _one_way(point: Point, unstable: list[Mode]) -> Array:
     """Along all unstable modes at once. It keeps the inversion if it can, which halves the cost."""
     symmetries, ways = point.symmetries, [mode.direction for mode in unstable]
     if INVERSION in point.kept:
-        ways = [w for w in ways if symmetries.space.dot(symmetries.apply(INVERSION, w), w) > 0] or ways
+        ways = [
+            w for w in ways if symmetries.space.dot(symmetries.apply(INVERSION, w), w) > 0
+        ] or ways
     way = sum((each / rank for rank, each in enumerate(ways[1:], 2)), ways[0])
     return way / symmetries.space.norm(way)

@@ -172,7 +172,11 @@ def leading_modes(model: Model, point: Point, accuracy: float = 0.02) -> list[Mo
 
 
 def check_stability(
-    model: Model, point: Point, accuracy: float, known: Guess | None = None, any_way_out: bool = False
+    model: Model,
+    point: Point,
+    accuracy: float,
+    known: Guess | None = None,
+    any_way_out: bool = False,
 ) -> tuple[list[Mode], Guess]:
     """The leading modes, and what the next check may know. It may stop at `any_way_out`."""
     model.context.report.stage(f"{point.mesh}: stability")
