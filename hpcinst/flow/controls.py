@@ -5,11 +5,13 @@ wave, so that S = |eta|^2 / 2. Ranks hold blocks of rows: that is balanced whate
 decomposition, though the forced modes themselves crowd onto few ranks.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy  # It loads each of its parts on first use.
 
 from hpcinst.flow.schemes import HEUN, SCHEMES
 from hpcinst.optimize.space import Space
@@ -42,17 +44,28 @@ class ColumnMap:
         ]
 
     @classmethod
-    def selecting(cls, device: Device, index: np.ndarray) -> "ColumnMap":
+    def selecting(cls, device: Device, index: np.ndarray) -> ColumnMap:
         """An index of -1 gives zero."""
         return cls(device, index[:, None], np.ones((len(index), 1)))
 
     @classmethod
-    def of(cls, device: Device, matrix: scipy.sparse.sparray) -> "ColumnMap":
-        matrix = scipy.sparse.csr_array(matrix)
-        counts = np.diff(matrix.indptr)
+    def of(cls, device: Device, matrix: scipy.sparse.sparray) -> ColumnMap:
+        matrix = scipy.sparse.coo_array(matrix)
+        return cls.of_entries(device, matrix.shape[0], matrix.row, matrix.col, matrix.data)
+
+    @classmethod
+    def of_entries(
+        cls, device: Device, size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> ColumnMap:
+        """Of a matrix with `size` rows, since SciPy is slow to load. Repeated entries add up."""
+        width = int(columns.max(initial=0)) + 1
+        places, entry = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+        sums = np.bincount(entry, values)
+        rows, columns = np.divmod(places[sums != 0], width)
+        counts = np.bincount(rows, minlength=size)
         used = np.arange(max(1, counts.max(initial=0))) < counts[:, None]
         index, weight = np.zeros(used.shape, np.int64), np.zeros(used.shape)
-        index[used], weight[used] = matrix.indices, matrix.data
+        index[used], weight[used] = columns, sums[sums != 0]
         return cls(device, index, weight)
 
     def __call__(self, x: Array) -> Array:
@@ -70,6 +83,12 @@ def match_rows(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def standing_from_travelling(standing: np.ndarray, travelling: np.ndarray) -> scipy.sparse.sparray:
     """The overlaps of the waves with these labels, which are orthogonal where both are complete."""
+    *places, values = _overlaps(standing, travelling)
+    return scipy.sparse.csr_array((values, places), shape=(len(standing), len(travelling)))
+
+
+def _overlaps(standing: np.ndarray, travelling: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows, columns and values of those that are not zero."""
     k, bits = travelling[:, :3], np.array(AXIS_BITS)
     polarisation, imaginary = np.divmod(travelling[:, 3], 2)
     vectors = polarisations(k)[np.arange(len(k)), polarisation]
@@ -84,9 +103,8 @@ def standing_from_travelling(standing: np.ndarray, travelling: np.ndarray) -> sc
         rows = match_rows(np.c_[np.abs(k), np.full(len(k), code)], standing)
         overlaps = np.sum(vectors * phases.real * own[rows], axis=1) * (rows >= 0)
         columns = np.flatnonzero(np.abs(overlaps) > 1e-12)
-        entries.append((overlaps[columns], rows[columns], columns))
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array((values, places), shape=(len(standing), len(travelling)))
+        entries.append((rows[columns], columns, overlaps[columns]))
+    return tuple(map(np.concatenate, zip(*entries, strict=True)))
 
 
 def column_change(device: Device, old: np.ndarray, new: np.ndarray) -> ColumnMap:
@@ -95,8 +113,10 @@ def column_change(device: Device, old: np.ndarray, new: np.ndarray) -> ColumnMap
     if standing[0] == standing[1]:
         return ColumnMap.selecting(device, match_rows(new, old))
     if standing[1]:
-        return ColumnMap.of(device, standing_from_travelling(new, old))
-    return ColumnMap.of(device, standing_from_travelling(old, new).T)
+        rows, columns, values = _overlaps(new, old)
+    else:
+        columns, rows, values = _overlaps(old, new)
+    return ColumnMap.of_entries(device, len(new), rows, columns, values)
 
 
 def to_columns(space: Space, x: Array, widths: Sequence[int]) -> Array:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy  # It loads each of its parts on first use.
 
 from hpcinst.flow.controls import ColumnMap, column_change
 from hpcinst.flow.problem import FlowProblem

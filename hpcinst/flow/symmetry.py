@@ -1,10 +1,12 @@
 """The symmetries of the cube, acting on controls."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 
 import numpy as np
-import scipy.sparse
+import scipy  # It loads each of its parts on first use.
 
 from hpcinst.flow.controls import ColumnMap, Layout, match_rows
 from hpcinst.optimize.space import Functional, Space
@@ -30,10 +32,12 @@ class Symmetries:
     def projector(self, elements: Subgroup) -> ColumnMap:
         """Onto the controls that a subgroup leaves as they are."""
         # Each permutation comes with signs that differ by the mirrors.
-        shares = {e[3]: self.matrix(e) for e in elements}
+        shares = {e[3]: e for e in elements}
+        entries = zip(*map(self._entries, shares.values()), strict=True)
+        rows, columns, values = map(np.concatenate, entries)
         even = np.mean([self._signs(e) for e in groups.mirrors_of(elements)], axis=0)
-        total = sum(shares.values()) @ scipy.sparse.diags_array(even / len(shares))
-        return ColumnMap.of(self.space.device, total)
+        values *= even[columns] / len(shares)
+        return ColumnMap.of_entries(self.space.device, len(even), rows, columns, values)
 
     def distances(self, x: Array, other: Array) -> dict[Element, float]:
         """From each image of x to another control, relative to the size of x."""
@@ -75,11 +79,15 @@ class Symmetries:
     def _signs(self, element: Element) -> np.ndarray:
         return np.asarray(np.where(self._parts, element[:3], 1).prod(axis=1))
 
-    def matrix(self, element: Element) -> scipy.sparse.csr_array:
+    def _entries(self, element: Element) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and values of its matrix."""
         index, weight = self._permutation(element[3])
         rows, terms = np.nonzero(weight)
-        entries = weight[rows, terms] * self._signs(element)[rows], (rows, index[rows, terms])
-        return scipy.sparse.csr_array(entries, shape=(len(index),) * 2)
+        return rows, index[rows, terms], weight[rows, terms] * self._signs(element)[rows]
+
+    def matrix(self, element: Element) -> scipy.sparse.csr_array:
+        *places, values = self._entries(element)
+        return scipy.sparse.csr_array((values, places), shape=(len(self.layout.labels),) * 2)
 
 
 class Restricted:
