@@ -1,6 +1,11 @@
 """Choosing the device, once per run and alike on all ranks."""
 
+import ctypes
 import functools
+import importlib.util
+import os
+import sys
+from pathlib import Path
 
 from hpcinst.errors import InputError
 from hpcinst.parallel import machine
@@ -8,6 +13,8 @@ from hpcinst.parallel.device import Cpu, Device
 from hpcinst.parallel.group import Group
 
 _MOST_DEFAULT_THREADS = 8  # Threads take turns at the interpreter; beyond this, use ranks.
+_DEVICE_FILES = ("/dev/nvidiactl", "/dev/dxg")  # Of NVIDIA's driver, and of any GPU under WSL.
+_NONE_FOUND = "CuPy finds no GPU"
 
 
 def why_no_gpu(group: Group) -> str | None:
@@ -15,14 +22,31 @@ def why_no_gpu(group: Group) -> str | None:
     return next(filter(None, group.gather_all(_local_obstacle())), None)
 
 
+def _lacks_driver() -> bool:
+    """Whether CuPy, which is slow to load, is certain to find no GPU. In doubt it is asked."""
+    if sys.platform != "linux" or "cupy" in sys.modules or any(map(os.path.exists, _DEVICE_FILES)):
+        return False
+    spec = importlib.util.find_spec("cupy")
+    # Only the wheels for CUDA are known to need this driver. A build for ROCm does not.
+    if not (spec and spec.origin and any(Path(spec.origin).parents[1].glob("cupy_cuda*-info"))):
+        return False
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return True
+    return False
+
+
 @functools.cache
 def _local_obstacle() -> str | None:
+    if _lacks_driver():
+        return _NONE_FOUND
     try:
         import cupy
     except ImportError:
         return 'CuPy is not installed (pip install ".[cuda12]" or ".[cuda13]")'
     try:
-        return None if cupy.cuda.is_available() else "CuPy finds no GPU"
+        return None if cupy.cuda.is_available() else _NONE_FOUND
     except RuntimeError as error:
         return f"CuPy cannot reach the driver ({error})"
 
