@@ -105,13 +105,15 @@ class Waves:
         faces = grid.group.sum(np.bincount(layers.flat, squares.flat, grid.k_max + 1))
         return np.asarray(faces / (faces.sum() or 1.0))
 
-    def layers(self, x: np.ndarray, real: Any = np.float64) -> Iterator[tuple[int, np.ndarray]]:
+    def layers(
+        self, x: np.ndarray, real: Any = np.float64, points: int = _POINTS_AT_A_TIME
+    ) -> Iterator[tuple[int, np.ndarray]]:
         """The values (z, y, x, component) at these coordinates along each axis, a few z at a time.
 
         In each round, every rank gets a block of its own, with the index of its first z.
         """
         grid, group, count = self.grid, self.grid.group, len(self.components)
-        thickness = max(1, min(_POINTS_AT_A_TIME // len(x) ** 2, -(-len(x) // group.size)))
+        thickness = max(1, min(points // len(x) ** 2, -(-len(x) // group.size)))
         counts = [k_max + 1 for k_max in grid.truncation.k_max[:2]]
         along_x, along_y = (
             np.concatenate(standing_waves(2 * math.pi / grid.box * np.arange(c), x), 1).astype(real)

@@ -14,6 +14,7 @@ from hpcinst.storage.files import write_bytes
 from hpcinst.storage.hdf5 import Writer
 
 AXES = "zyxc, centred"
+_POINTS_AT_A_TIME = 2**17  # Few, since the solver still holds all of its memory.
 
 
 def coordinates(n: int, box: float) -> np.ndarray:
@@ -34,7 +35,7 @@ def put_field(writer: Writer, name: str, field: Waves, n: int) -> Dataset:
             (z, 0, 0, 0)[: 3 + len(last)],
             values.astype(grid.device.real, "C").reshape(-1, n, n, *last),
         )
-        for z, values in field.layers(coordinates(n, grid.box))
+        for z, values in field.layers(coordinates(n, grid.box), points=_POINTS_AT_A_TIME)
     )
     writer.put_blocks(name, (n, n, n, *last), blocks, axes=AXES, box=grid.box)
     return Dataset(name, (n, n, n, *last))
