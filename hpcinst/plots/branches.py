@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicHermiteSpline
 
-from hpcinst.plots import instanton, style
-from hpcinst.plots.volumes import Look, draw_scene
+from hpcinst.plots import style
+from hpcinst.plots.sheet import Look
+from hpcinst.plots.subjects import fields_to_draw, subject_of, symbol
+from hpcinst.plots.volumes import draw_scene
 from hpcinst.storage.result import Result
 
 _LINES: dict[str, dict[str, Any]] = {
@@ -85,7 +87,7 @@ def draw_branches(axes: Any, sweeps: Sequence[Result], exponents: bool = False) 
         if not exponents:
             place = {"xycoords": ("data", "axes fraction"), "rotation": 90, "ha": "right"}
             axes.annotate(f"$a_c = {target:.3g}$", (target, 0.35), **place, fontsize=9)
-    axes.set_xlabel(f"$a = {style.symbol(sweeps[0].settings['observable'][0])}$")
+    axes.set_xlabel(f"$a = {symbol(sweeps[0].settings['observable'][0])}$")
     if exponents:
         axes.set_ylabel(r"$d \ln S \,/\, d \ln |a|$")
     else:
@@ -111,7 +113,7 @@ def branch_diagram(sweeps: Sequence[Result], look: Look) -> Figure:
         point = Result(sweep.folder / row["folder"])
         draw_scene(
             axes,
-            instanton.subject_of(point, instanton.fields_to_draw(point)[0])._replace(flow=None),
+            subject_of(point, fields_to_draw(point)[0])._replace(flow=None),
             look,
         )
         colour = _LINES["minimum" if row["stable"] else "symmetric"]["color"]

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from hpcinst.flow import events
 from hpcinst.plots import style
 from hpcinst.plots.branches import curves
+from hpcinst.plots.subjects import symbol
 from hpcinst.storage.fields import saved_waves
 from hpcinst.storage.older import view_length_of
 from hpcinst.storage.result import RESULT_FILE, Result
@@ -44,7 +45,7 @@ def draw_density(axes: Any, ensemble: Result, observable: str, sweeps: Sequence[
     axes.set(
         xlim=limits,
         ylim=(dense[0, seen].min(), 3 * dense[0].max()),
-        xlabel=f"${style.symbol(observable)}$",
+        xlabel=f"${symbol(observable)}$",
     )
     reynolds = (
         f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
@@ -139,7 +140,7 @@ def conditional_averages(comparisons: Sequence[dict[str, Any]]) -> Figure:
             )
         style.colour_bar(figure, image, pair, location="bottom", shrink=0.9, pad=0.02, aspect=12)
         name = ("r", r"\theta", "z")[component]
-        event = f"{style.symbol(comparison['observable'])} = {comparison['value']:g}"
+        event = f"{symbol(comparison['observable'])} = {comparison['value']:g}"
         pair[0].set(
             xlabel="",
             title=f"$\\omega_{name}$ at ${event}$\ncorrelation {comparison['correlation']:.3f}",
@@ -169,7 +170,7 @@ def aligned_average(comparison: dict[str, Any]) -> Figure:
             axes.set(aspect="equal", xlabel=f"${across}$", ylabel="$z$")
     style.colour_bar(figure, image, grid, label=r"$|\omega|$", shrink=0.8)
     figure.suptitle(
-        f"${style.symbol(comparison['observable'])} = {comparison['value']:g}$, "
+        f"${symbol(comparison['observable'])} = {comparison['value']:g}$, "
         f" correlation {comparison['aligned_correlation']:.3f}"
     )
     return figure

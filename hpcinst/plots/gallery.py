@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 
 from hpcinst.errors import InputError
 from hpcinst.plots import instanton, style
-from hpcinst.plots.volumes import Look, Subject, draw_scene, field_figure
+from hpcinst.plots.sheet import FIRST_LOOK, Look
+from hpcinst.plots.subjects import Subject, fields_to_draw, subject_of, title_of
+from hpcinst.plots.volumes import draw_scene, field_figure
 from hpcinst.storage.fields import saved_volume
 from hpcinst.storage.files import make_folder
 from hpcinst.storage.result import HISTORY_FILE, MODES_FILE, Result
@@ -26,13 +28,8 @@ class Offer(NamedTuple):
 
 def first_figure(result: Result) -> tuple[str, Figure] | None:
     """The one that every run leaves."""
-    offer = next(_offers([result], Look(dpi=style.DPI)), None)
+    offer = next(_offers([result], FIRST_LOOK), None)
     return (offer.name, offer.figure()) if offer else None
-
-
-def draw_first(result: Result) -> None:
-    if first := first_figure(result):
-        style.save(first[1], result.folder / f"{first[0]}.png")
 
 
 def chosen_offers(results: Sequence[Result], settings: Settings) -> list[Offer]:
@@ -132,9 +129,9 @@ def _of_solution(result: Result, samples: Sequence[Result], look: Look) -> Itera
         figure = partial(instanton.axisymmetric_vorticity, result)
         yield Offer("vorticity", figure, partial(instanton.draw_axisymmetric, result=result))
     else:
-        for name in instanton.fields_to_draw(result):
-            subject = instanton.subject_of(result, name)
-            yield _volume(name, subject, instanton.title_of(result), look)
+        for name in fields_to_draw(result):
+            subject = subject_of(result, name)
+            yield _volume(name, subject, title_of(result), look)
         yield _panel("spectrum", instanton.draw_spectrum, result)
     yield _panel("convergence", instanton.draw_convergence, result)
     for index, value in enumerate(result.summary.get("unstable_eigenvalues", [])):

@@ -6,34 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcinst.plots import style
-from hpcinst.plots.volumes import Subject
-from hpcinst.storage import hdf5
-from hpcinst.storage.fields import saved_volume
-from hpcinst.storage.result import RESULT_FILE, Result
+from hpcinst.plots.subjects import title_of
+from hpcinst.storage.result import Result
 
 _COMPONENTS = (r"$\omega_r$", r"$\omega_\theta$", r"$\omega_z$")
-
-
-def title_of(result: Result) -> str:
-    names, values = result.settings["observable"], np.atleast_1d(result.observable_value)
-    goals = ", ".join(
-        f"{style.symbol(name)} = {value:.4g}" for name, value in zip(names, values, strict=True)
-    )
-    return f"${goals}$,  $S = {result.action:.6g}$"
-
-
-def fields_to_draw(result: Result) -> list[str]:
-    """Of a vector with a curl of its own name, that is drawn. The observable's field is first."""
-    with hdf5.open_own(result.folder / RESULT_FILE) as file:
-        names = [name for name, item in file.items() if "axes" in item.attrs]
-    shown = [n for n in names if n not in ("velocity", "magnetic") and not n.startswith("initial_")]
-    own = result.settings["observable"][0].partition("-")[0]
-    return sorted(shown, key=lambda name: (name != own, name != "vorticity"))
-
-
-def subject_of(result: Result, name: str) -> Subject:
-    path = result.folder / RESULT_FILE
-    return Subject(saved_volume(path, name), saved_volume(path, "velocity"), name)
 
 
 @style.styled

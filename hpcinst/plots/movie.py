@@ -10,9 +10,10 @@ import numpy as np
 from PIL import Image
 
 from hpcinst.plots import style
-from hpcinst.plots.instanton import fields_to_draw, subject_of
 from hpcinst.plots.scene import frame_of
-from hpcinst.plots.volumes import Look, Subject, field_figure
+from hpcinst.plots.sheet import Look
+from hpcinst.plots.subjects import Subject, fields_to_draw, subject_of
+from hpcinst.plots.volumes import field_figure
 from hpcinst.storage import hdf5
 from hpcinst.storage.fields import Volume, saved_volume
 from hpcinst.storage.files import write_bytes

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.colors import to_rgb
 from skimage.measure import marching_cubes
 
 from hpcinst.storage.fields import Volume
@@ -14,6 +13,7 @@ _SURFACES = ((0.8, "#56B4E9", 0.2), (0.35, "#E8641B", 1.0))
 _UPSTREAM, _DOWNSTREAM = "#C9CED6", "#1B2A49"
 _SURVEY_POINTS, _POINTS, _FLOW_POINTS = 48, 72, 32
 _LINES, _LINE_STEPS, _SIDES = 16, 60, 6
+_CORNERS = np.moveaxis(np.indices((2, 2, 2)), 0, -1)
 _ELEVATION, _AZIMUTH = np.radians([20, -58])
 _TOWARDS = np.r_[np.cos(_ELEVATION) * np.r_[np.cos(_AZIMUTH), np.sin(_AZIMUTH)], np.sin(_ELEVATION)]
 _RIGHT = np.r_[-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0.0]
@@ -36,11 +36,15 @@ class Surface(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """A cube about the origin, with the levels of the surfaces."""
+    """A cube about the origin, with the field's magnitude in it and the levels of the surfaces."""
 
     axis: np.ndarray
+    length: np.ndarray
     levels: np.ndarray
-    peak: float
+
+    @property
+    def peak(self) -> float:
+        return float(self.length.max())
 
 
 class Scene(NamedTuple):
@@ -48,8 +52,9 @@ class Scene(NamedTuple):
     reach: float  # From the picture's middle to its edge.
 
 
-def magnitude(field: Volume, axis: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sqrt(np.sum(field.on(axis, axis, axis) ** 2, axis=0)))
+def _magnitude(field: Volume, axis: np.ndarray) -> np.ndarray:
+    values = field.on(axis, axis, axis)
+    return np.ascontiguousarray(np.sqrt(np.einsum("cxyz,cxyz->xyz", values, values)))
 
 
 def _axis(field: Volume, half: float, points: int) -> np.ndarray:
@@ -69,25 +74,24 @@ def frame_of(field: Volume, half: float | None = None) -> Frame:
     """By default, the least that holds the outer surface."""
     (outer_share, *_), (inner_share, *_) = _SURFACES
     axis = _axis(field, field.box / 2, _SURVEY_POINTS)[1:]
-    length = magnitude(field, axis)
+    length = _magnitude(field, axis)
     outer = _level(length, outer_share * np.sum(length**2))
     furthest = np.abs(axis[np.argwhere(length >= outer)]).max() + 1.5 * (axis[1] - axis[0])
     axis = _axis(field, half or min(1.1 * furthest, field.box / 2), _POINTS)
-    length = magnitude(field, axis)
+    length = _magnitude(field, axis)
     inner = _level(length, inner_share / outer_share * np.sum(length[length >= outer] ** 2))
-    return Frame(axis, np.array([outer, inner]), float(length.max()))
+    return Frame(axis, length, np.array([outer, inner]))
 
 
-def scene_of(
-    frame: Frame, length: np.ndarray, flow: Volume | None = None, reach: float | None = None
-) -> Scene:
-    axis, surfaces = frame.axis, []
+def scene_of(frame: Frame, flow: Volume | None = None, reach: float | None = None) -> Scene:
+    axis, length, surfaces = frame.axis, frame.length, []
+    gradient = np.stack(np.gradient(length), axis=-1)
     for level, (_, colour, opacity) in zip(frame.levels, _SURFACES, strict=True):
         if length.min() < level < length.max():
             indices, triangles, *_ = marching_cubes(length, level, allow_degenerate=True)
-            normals = _unit(-_between(np.stack(np.gradient(length), axis=-1), indices))
+            normals = _unit(-_between(gradient, indices))
             points, colours = axis[0] + indices * (axis[1] - axis[0]), np.ones_like(normals)
-            surfaces.append(Surface(points, normals, colours * to_rgb(colour), triangles, opacity))
+            surfaces.append(Surface(points, normals, colours * _rgb(colour), triangles, opacity))
     seen = [np.abs(surface.points @ VIEW[:2].T).max() for surface in surfaces]
     reach = reach or 1.12 * max(seen, default=axis[-1])
     if flow:
@@ -98,27 +102,27 @@ def scene_of(
 def streamlines(flow: Volume, radius: float, ring: float = 0.2) -> list[np.ndarray]:
     """Those through a ring around the event, downstream, as far as they stay within a ball."""
     axis = _axis(flow, 1.1 * radius, _FLOW_POINTS)
-    values, h = np.moveaxis(flow.on(axis, axis, axis), 0, -1), 2.2 * radius / _LINE_STEPS
+    values, h = np.stack(list(flow.on(axis, axis, axis)), axis=-1), 2.2 * radius / _LINE_STEPS
 
     def direction(points: np.ndarray) -> np.ndarray:
         return _unit(_between(values, (points - axis[0]) / (axis[1] - axis[0])))
 
     angles, sides = 2 * np.pi * (np.arange(_LINES) + 0.5) / _LINES, (-1.0) ** np.arange(_LINES)
     seeds = radius * np.c_[ring * np.cos(angles), ring * np.sin(angles), 0.12 * sides]
-    halves = []
-    for step in (-h, h):
-        points, counts = [seeds], np.ones(_LINES, int)
-        for taken in range(1, _LINE_STEPS + 1):
-            first = direction(points[-1])
-            second = direction(points[-1] + step / 2 * first)
-            points.append(points[-1] + step * second)
-            inside = np.linalg.norm(points[-1], axis=1) < radius
-            # A sharp turn is a point of rest.
-            counts += (counts == taken) & inside & (np.sum(first * second, axis=1) > 0.7)
-        halves.append(
-            [line[:count] for line, count in zip(np.stack(points, 1), counts, strict=True)]
-        )
-    lines = [np.r_[before[:0:-1], after] for before, after in zip(*halves, strict=True)]
+    # Upstream and downstream at once.
+    points, counts = [np.r_[seeds, seeds]], np.ones(2 * _LINES, int)
+    step = np.repeat([-h, h], _LINES)[:, None]
+    for taken in range(1, _LINE_STEPS + 1):
+        first = direction(points[-1])
+        second = direction(points[-1] + step / 2 * first)
+        points.append(points[-1] + step * second)
+        inside = np.linalg.norm(points[-1], axis=1) < radius
+        # A sharp turn is a point of rest.
+        counts += (counts == taken) & inside & (np.sum(first * second, axis=1) > 0.7)
+        if counts.max() <= taken:
+            break
+    halves = [line[:count] for line, count in zip(np.stack(points, 1), counts, strict=True)]
+    lines = [np.r_[halves[i][:0:-1], halves[_LINES + i]] for i in range(_LINES)]
     if max(np.abs(line).max() for line in lines) < 0.4 * radius:  # They circle within a core.
         return streamlines(flow, radius, ring=0.5)
     return [line for line in lines if len(line) > 5]
@@ -136,12 +140,16 @@ def _tube(line: np.ndarray, radius: float) -> Surface:
         angles
     )
     points = line[:, None] + radii[:, None, None] * normals
-    colours = np.linspace(to_rgb(_UPSTREAM), to_rgb(_DOWNSTREAM), len(line)).repeat(_SIDES, 0)
+    colours = np.linspace(_rgb(_UPSTREAM), _rgb(_DOWNSTREAM), len(line)).repeat(_SIDES, 0)
     here = np.arange(len(colours)).reshape(-1, _SIDES)[:-1]
     beside = np.roll(here, -1, axis=1)
     corners = [here, beside, beside + _SIDES, here, beside + _SIDES, here + _SIDES]
     triangles = np.stack(corners, axis=-1).reshape(-1, 3)
     return Surface(points.reshape(-1, 3), normals.reshape(-1, 3), colours, triangles)
+
+
+def _rgb(colour: str) -> np.ndarray:
+    return np.array(list(bytes.fromhex(colour[1:]))) / 255
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -150,7 +158,10 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 def _between(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Of vectors on a cube (x, y, z, component), linearly."""
-    low = np.clip(indices.astype(int), 0, len(values) - 2)
-    corners = np.indices((2, 2, 2)).reshape(3, 8, 1).transpose(1, 2, 0)
-    weights = np.where(corners, indices - low, 1 + low - indices).prod(axis=2, keepdims=True)
-    return np.asarray(np.sum(weights * values[tuple(np.moveaxis(low + corners, -1, 0))], axis=0))
+    n = len(values)
+    low = np.clip(indices.astype(int), 0, n - 2)
+    strides = np.array([n * n, n, 1])
+    corners = values.reshape(-1, 3).take((_CORNERS @ strides)[..., None] + low @ strides, axis=0)
+    for share in (indices - low).T:
+        corners = corners[0] + share[:, None] * (corners[1] - corners[0])
+    return corners

@@ -15,23 +15,16 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
+from hpcinst.plots.sheet import DPI, FONT_SIZE
 from hpcinst.storage.files import write_bytes
 
 P = ParamSpec("P")
-DPI = 170
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
-SYMBOLS = {
-    "strain": r"\partial_z u_z",
-    "vorticity": r"\omega_z",
-    "increment": r"\delta u_z",
-    "circulation": r"\Gamma",
-    "scalar-gradient": r"\partial_z \theta",
-    "current": "j_z",
-}
 _STYLE: Any = {
-    "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "legend.fontsize": 9,
-    "legend.frameon": False, "axes.titlesize": 11, "xtick.direction": "in", "ytick.direction": "in",
+    "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": FONT_SIZE,
+    "legend.fontsize": 9, "legend.frameon": False, "axes.titlesize": FONT_SIZE,
+    "xtick.direction": "in", "ytick.direction": "in",
     "axes.prop_cycle": cycler(color=COLOURS), "lines.linewidth": 1.4,
 }  # fmt: skip
 
@@ -81,10 +74,6 @@ def _forget_glyphs() -> None:
 def save(figure: Figure, path: Path) -> Path:
     write_bytes(path, render(figure))
     return path
-
-
-def symbol(observable: str) -> str:
-    return SYMBOLS.get(observable, "O")
 
 
 def signed_map(axes: Any, r: np.ndarray, z: np.ndarray, values: np.ndarray, limit: float) -> Any:

@@ -18,7 +18,7 @@ SADDLE = volume(lambda x, y, z: [x, y, -2 * z])
 
 def blob_scene(flow=None):
     frame = scene.frame_of(BLOB)
-    return frame, scene.scene_of(frame, scene.magnitude(BLOB, frame.axis), flow)
+    return frame, scene.scene_of(frame, flow)
 
 
 def test_a_saved_field_is_read_between_its_points(small_solve):

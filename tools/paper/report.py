@@ -13,7 +13,7 @@ import numpy as np
 from hpcinst import Result, load
 from hpcinst.flow import events
 from hpcinst.plots import branches, ensembles, style
-from hpcinst.plots.volumes import Look
+from hpcinst.plots.sheet import Look
 from hpcinst.probability.ensemble.statistics import seen_tail
 from hpcinst.storage.files import make_folder, write_csv
 
