@@ -1,8 +1,10 @@
 """The public functions. Their keywords are the settings of the command of the same name."""
 
 import contextlib
+import gc
+import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,18 +22,10 @@ from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.stopping import catching_signals
 from hpcinst.storage.temporary import TemporaryFolder
 from hpcinst.studies.common.models import context_of, fixed_mesh_of, model_of
-from hpcinst.studies.common.run import Run, open_run
-from hpcinst.studies.common.samples import state_name
+from hpcinst.studies.common.run import open_run
 from hpcinst.studies.common.saved import settings_for
-from hpcinst.studies.dns import dns as run_dns
-from hpcinst.studies.merge import merge as run_merge
-from hpcinst.studies.prefactor import prefactor as run_prefactor
-from hpcinst.studies.sample import sample as run_sample
 from hpcinst.studies.settings.declared import Settings, make_settings
 from hpcinst.studies.settings.identity import record_of
-from hpcinst.studies.solve import solve as run_solve
-from hpcinst.studies.stability import stability as run_stability
-from hpcinst.studies.sweep import sweep as run_sweep
 
 __all__ = [
     "Equation",
@@ -49,23 +43,6 @@ Folder = str | os.PathLike[str] | Result
 # Of calls without `out` that were stopped, so that the same call goes on.
 _stopped: dict[str, TemporaryFolder] = {}
 os.register_at_fork(after_in_child=_stopped.clear)  # They stay the parent's.
-
-
-def _run_axisym(run: Run) -> None:
-    from hpcinst.studies.axisym import axisym  # It loads Numba.
-
-    axisym(run)
-
-
-_STUDIES: dict[str, Callable[[Run], None]] = {
-    "solve": run_solve,
-    "sweep": run_sweep,
-    "axisym": _run_axisym,
-    "dns": run_dns,
-    "stability": run_stability,
-    "prefactor": run_prefactor,
-    "sample": run_sample,
-}
 
 
 def solve(**settings: Any) -> Result:
@@ -108,6 +85,8 @@ def sample(result: Folder, **settings: Any) -> Result:
 
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
     """Join ensembles, or sampled results, of the same physics and different samples."""
+    from hpcinst.studies.merge import merge as run_merge
+
     run_merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())
     return Result(out)
 
@@ -184,6 +163,8 @@ def execute(
     group, command = world(), settings.command
     if settings.dry_run:
         raise InputError("dry-run: this is for the command line; run hpcinst solve --dry-run")
+    # Each recipe has its command's name. Only one is loaded, since some need Numba or SciPy.
+    study = getattr(importlib.import_module(f"hpcinst.studies.{command}"), command)
     state = f"{command}-state" if source else "state"
     if source:
         out, settings = settings.out, settings_for(source, settings)
@@ -191,6 +172,8 @@ def execute(
             source = source._copy_solution(out)
             settings = replace(settings, out=out)
         if command == "sample":
+            from hpcinst.studies.common.samples import state_name
+
             state = state_name(source, settings.noise[0])
     temporary = settings.out is None
     call = _identity(settings) if temporary else ""
@@ -202,7 +185,7 @@ def execute(
         run = stack.enter_context(open_run(settings, group, report, state))
         before = run.summary
         try:
-            _STUDIES[command](run)
+            study(run)
         except Stopped:
             if keeper:
                 _stopped[call] = keeper
@@ -220,8 +203,9 @@ def _identity(settings: Settings) -> str:
 
 
 def _draw_first(result: Result) -> None:
-    from hpcinst.plots.gallery import draw_first
+    from hpcinst.plots.first import draw_first
 
+    gc.collect()  # The solver's arrays hang in cycles, and the picture can use their memory.
     draw_first(result)
 
 

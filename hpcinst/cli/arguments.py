@@ -46,7 +46,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    """Only the commands among these words get their flags, which are slow to add."""
     parser = _Parser(
         prog="hpcinst", description="Instantons of the randomly forced 3D Navier-Stokes equations."
     )
@@ -60,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "run_file", nargs="?", metavar="RUN.toml", help="settings; flags win over them"
             )
-        for name in names_for(command):
+        for name in names_for(command) if command in words else ():
             _add_flag(sub, command, name)
     return parser
 
@@ -98,7 +99,7 @@ def parse(arguments: Sequence[str]) -> tuple[Settings, list[str]]:
     spelled = [
         re.sub(r"^--[\w-]+", lambda match: flag(match[0]).lower(), word) for word in arguments
     ]
-    parsed, unknown = build_parser().parse_known_args(spelled)
+    parsed, unknown = build_parser(spelled).parse_known_args(spelled)
     flags = vars(parsed)
     command, folders, run_file = (
         flags.pop("command"),
