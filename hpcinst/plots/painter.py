@@ -2,7 +2,6 @@
 
 import io
 import math
-import zlib
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -36,8 +35,8 @@ def png_of(content: Sheet) -> bytes:
     for label in content.labels:
         _Panel(page, (0, 0, 1, 1)).write(label)
     data = io.BytesIO()
-    # Looking only for runs is several times as fast as the default, for a file of similar size.
-    page.save(data, "PNG", compress_type=zlib.Z_RLE, dpi=(DPI, DPI))
+    # The least compression is several times as fast, for a file of similar size.
+    page.save(data, "PNG", compress_level=1, dpi=(DPI, DPI))
     return data.getvalue()
 
 

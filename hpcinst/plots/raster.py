@@ -59,7 +59,7 @@ def render(scene: Scene, size: int) -> np.ndarray:
 def _lit(surface: Surface) -> np.ndarray:
     """RGBA at each point, by Blinn and Phong's model, on the side that faces the viewer."""
     normals = surface.normals @ VIEW.T
-    normals *= np.where(normals[:, 2:] < 0, -1, 1)
+    normals *= np.where(normals[:, 2:] < -1e-9, -1, 1)  # Rounding must not flip an outline.
     diffuse = AMBIENT + np.sum([p * np.maximum(normals @ light, 0) for light, p in LIGHTS], axis=0)
     halfway = np.add(LIGHTS[0][0], (0, 0, 1))
     gloss = SHINE * np.maximum(normals @ halfway / np.linalg.norm(halfway), 0) ** SHININESS
