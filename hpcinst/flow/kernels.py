@@ -41,7 +41,11 @@ class Slots:
     parts: tuple[int, ...]
 
     def __len__(self) -> int:
-        return len(self.parts) * self.structure.components * len(self.sectors)
+        return len(self.parts) * self.per_part
+
+    @property
+    def per_part(self) -> int:
+        return self.structure.components * len(self.sectors)
 
     @functools.cached_property
     def listed(self) -> list[tuple[int, int, int]]:
@@ -62,8 +66,12 @@ class Slots:
     def pack(self, parts: Sequence[Sequence[Scalar]]) -> list[Any]:
         return [parts[part][component].get(p, 0.0) for part, component, p in self.listed]
 
-    def read(self, state: Any, mode: Mode) -> list[list[Scalar]]:
-        return self.unpack(state[mode[0], mode[1], slot, mode[2]] for slot in range(len(self)))
+    def read(self, state: Any, mode: Mode, part: int) -> list[Scalar]:
+        values = (
+            state[mode[0], mode[1], slot, mode[2]] if own == part else None
+            for slot, (own, _, _) in enumerate(self.listed)
+        )
+        return self.unpack(values)[part]
 
     def projected(self, components: Sequence[Scalar], wavenumbers: Any, mode: Mode) -> list[Scalar]:
         k, unit = along_axes(wavenumbers, mode), wavenumbers[0, 1]
@@ -80,60 +88,76 @@ def along_axes(table: Any, mode: Mode, *first: int) -> list[Value]:
 
 def project(mode: Mode, slots: Slots, wavenumbers: Any, state: Any) -> None:
     """The kernel that makes a state's vectors divergence-free."""
-    parts = [slots.projected(part, wavenumbers, mode) for part in slots.read(state, mode)]
+    given = (slots.read(state, mode, part) for part in range(len(slots.parts)))
+    parts = [slots.projected(part, wavenumbers, mode) for part in given]
     for slot, value in enumerate(slots.pack(parts)):
         state[mode[0], mode[1], slot, mode[2]] = value
 
 
+@dataclass(frozen=True, eq=False)
 class Rate:
-    def __init__(self, form: Bilinear, slots: Slots) -> None:
-        self._form, self._slots = form, slots
-        own = slots.structure.parities * 2
-        loads = [_parity(next(iter(load)), own) for load in form.loads]
-        pairs = (next(iter(product)) for product in form.products)
-        products = [loads[a] ^ loads[b] for a, b in pairs]
-        inputs, outputs = (
-            tuple(parity ^ shift for shift in slots.parts for parity in side)
-            for side in (loads, products)
-        )
-        self.product = Product(self._multiply, (inputs, outputs), slots.sectors)
+    """With `variations_only`, the first part is known. It is a factor, and is not stepped."""
 
-    def load(self, mode: Mode, wavenumbers: Any, sources: Sequence[Any]) -> list[Scalar]:
-        k, slots = along_axes(wavenumbers, mode), self._slots
-        parts = zip(*(slots.read(source, mode) for source in sources), strict=True)
-        things = [[component for source in part for component in source] for part in parts]
-        return [_apply(load, part, k) for part in things for load in self._form.loads]
+    form: Bilinear
+    slots: Slots
+    variations_only: bool = False
+
+    @property
+    def stepped(self) -> range:
+        return range(self.variations_only, len(self.slots.parts))
+
+    @functools.cached_property
+    def product(self) -> Product:
+        own, shifts = self.slots.structure.parities * 2, self.slots.parts
+        loads = [_parity(next(iter(load)), own) for load in self.form.loads]
+        pairs = (next(iter(product)) for product in self.form.products)
+        products = [loads[a] ^ loads[b] for a, b in pairs]
+        inputs = tuple(parity ^ shift for shift in shifts for parity in loads)
+        outputs = tuple(parity ^ shifts[part] for part in self.stepped for parity in products)
+        return Product(self._multiply, (inputs, outputs), self.slots.sectors)
+
+    def load(self, mode: Mode, wavenumbers: Any, sources: Sequence[Any], kept: Any) -> list[Scalar]:
+        """The first part of the last source may be `kept` in an array of its own."""
+        k, slots = along_axes(wavenumbers, mode), self.slots
+        first = [*sources[:-1], kept or sources[-1]]
+        things = [
+            [f for source in (sources if part else first) for f in slots.read(source, mode, part)]
+            for part in range(len(slots.parts))
+        ]
+        return [_apply(load, part, k) for part in things for load in self.form.loads]
 
     def finish(
         self, mode: Mode, outputs: list[Scalar], wavenumbers: Any, state: Any,
         updates: Sequence[Update],
     ) -> None:  # fmt: skip
-        k, slots, structure = along_axes(wavenumbers, mode), self._slots, self._slots.structure
-        rates, count = [], len(self._form.products)
-        linear = any(number >= count for rate in self._form.rates for number, _ in rate)
-        for part, own in enumerate(slots.read(state, mode) if linear else [[]] * len(slots.parts)):
+        k, slots, count = along_axes(wavenumbers, mode), self.slots, len(self.form.products)
+        linear = any(number >= count for rate in self.form.rates for number, _ in rate)
+        rates = {}
+        for position, part in enumerate(self.stepped):
             # The products are too large by the number of sectors, which the weight makes up for.
-            things = outputs[part * count :][:count]
+            own = slots.read(state, mode, part) if linear else []
+            things = outputs[position * count :][:count]
             things += [calculus.scaled(f, len(slots.sectors)) for f in own]
-            own_rates = [_apply(rate, things, k) for rate in self._form.rates]
-            rates.append(slots.projected(own_rates, wavenumbers, mode))
-        values, listed = slots.pack(rates), slots.listed
+            own_rates = [_apply(rate, things, k) for rate in self.form.rates]
+            rates[part] = slots.projected(own_rates, wavenumbers, mode)
         for update in updates:
-            for index, field in enumerate(structure.fields):
+            for index, field in enumerate(slots.structure.fields):
                 (a, b, c), (x, y, z) = (along_axes(decay, mode, index) for decay in update[2:4])
                 kept, gained = a * b * c, update.weight * y * x * z * (1 / len(slots.sectors))
-                for slot in (slot for slot, (_, c, _) in enumerate(listed) if c in field):
-                    place = mode[0], mode[1], slot, mode[2]
-                    update.out[place] = kept * update.source[place] + gained * values[slot]
+                for slot, (part, component, parity) in enumerate(slots.listed):
+                    if part in rates and component in field:
+                        place = mode[0], mode[1], slot, mode[2]
+                        rate = rates[part][component].get(parity, 0.0)
+                        update.out[place] = kept * update.source[place] + gained * rate
 
     def _multiply(self, values: list[Value]) -> list[Value]:
-        count = len(self._form.loads)
+        count = len(self.form.loads)
         flow, *variations = (values[first:][:count] for first in range(0, len(values), count))
         pairings = [[(flow, flow)], *([(flow, other), (other, flow)] for other in variations)]
         return [
             sum(left[a] * w * right[b] for (a, b), w in product.items() for left, right in sides)  # type: ignore[misc]
-            for sides in pairings
-            for product in self._form.products
+            for sides in pairings[self.stepped.start :]
+            for product in self.form.products
         ]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -50,8 +51,18 @@ def variation_shifts(sectors: Sequence[int]) -> tuple[int, ...]:
     return tuple(sorted({min(shift ^ sector for sector in sectors) for shift in ALL_SECTORS}))
 
 
+class _Point(NamedTuple):
+    """Of a Hessian product, whose flow and first adjoint are still there in all their stages."""
+
+    x: Array
+    weights: list[float]
+
+
 class FlowProblem:
-    """If `varied`, it carries a variation in all sectors along, and gives Hessian products."""
+    """If `varied`, it carries a variation in all sectors along, and gives Hessian products.
+
+    If its schedule keeps the adjoint, further products at one point step only the variation.
+    """
 
     def __init__(
         self, problem: Problem, mesh: Mesh, ranks: Ranks, schedule: Schedule, varied: bool = False
@@ -91,14 +102,18 @@ class FlowProblem:
         later = len(mesh.scheme.b) - 1
         held = [sizes[slot if slot <= schedule.kept else -1] for slot in range(schedule.slots)]
         staged = [size for size in sizes[:-1] for _ in range(later * schedule.keep_stages)]
-        buffers = _carved(device, [*held, *[sizes[-1]] * 2, *staged])
-        *states, self._adjoint = buffers[: len(held) + 2]
-        self._stages = buffers[len(held) + 2 :]
+        firsts = [
+            size // len(parts) for size in sizes[:-1] for _ in mesh.scheme.b * schedule.keep_adjoint
+        ]
+        states, (self._adjoint,), self._stages, self._adjoint_stages = _carved(
+            device, [*held, sizes[-1]], sizes[-1:], staged, firsts
+        )
         self._tape = Tape(schedule, states, self._advance)
         self._at(0, states[0])[...] = initial_state(problem.dynamics, self.steppers[0].grid, slots)
         self._programs: dict[tuple[int, ...], Operation] = {}
         self._progress = Progress()
         self._evaluated: Array | None = None
+        self._point: _Point | None = None
         self.readings: Readings = []
 
     def evaluate(self, x: Array) -> np.ndarray:
@@ -124,7 +139,7 @@ class FlowProblem:
     def trajectory(self, x: Array, nodes: Sequence[int]) -> Iterator[dict[str, Waves]]:
         """The fields at these nodes, in ascending order."""
         self.drives[0].set(x)
-        self._evaluated, state = None, self._tape.initial
+        self._evaluated, self._point, state = None, None, self._tape.initial
         for node in range(max(nodes) + 1):
             if node:
                 self._advance(node - 1, state, self._adjoint)
@@ -136,7 +151,10 @@ class FlowProblem:
         """The gradient of weights.O for the last drive, at the control that was run last."""
         progress, gains = self._progress, self.drives[-1].sensitivities
         factor = self.adjoint_factor = self._adjoint_factor(weights)
-        if not watch and progress.back_to and progress.weights == list(weights):
+        if watch or (self._point and self._point.weights != list(weights)):
+            self._point = None
+        resumed = not watch and progress.back_to and progress.weights == list(weights)
+        if resumed:
             for name, buffer in ((ADJOINT, self._adjoint), (SENSITIVITIES, gains.reshape(-1))):
                 self._load(name, buffer)
                 buffer *= factor
@@ -154,6 +172,8 @@ class FlowProblem:
                     self._play(self._stages_only, step, state)
                 self._play(self._retreat, step, state)
                 progress.back_to = step
+        if self.schedule.keep_adjoint and not resumed and self._evaluated is not None:
+            self._point = _Point(self._evaluated.copy(), list(weights))
         return self.drives[-1].gradient() / (factor * self._variation_factor)
 
     def initial_adjoint(self) -> dict[str, Waves]:
@@ -178,6 +198,8 @@ class FlowProblem:
 
     def _run(self, *controls: Array) -> None:
         self._evaluated = None
+        if self._point and self.space.norm(controls[0] - self._point.x) != 0:
+            self._point = None
         self.drives[0].set(controls[0])
         for drive, direction in zip(self.drives[1:], controls[1:], strict=False):
             self._variation_factor = self._scales.variation_factor(drive.space.norm(direction))
@@ -219,6 +241,7 @@ class FlowProblem:
                     k: functools.partial(to_host, v) for k, v in held.items()
                 }
                 if going_back:
+                    self._complete_adjoint()
                     factor, gains = self.adjoint_factor, self.drives[-1].sensitivities
                     arrays[ADJOINT] = lambda: to_host(self._adjoint) / factor
                     arrays[SENSITIVITIES] = lambda: to_host(gains) / factor
@@ -234,6 +257,13 @@ class FlowProblem:
                 )
             raise
 
+    def _complete_adjoint(self) -> None:
+        """Whoever goes on after a stop needs its first part too."""
+        if self._point and (node := self._progress.back_to):
+            before, after = (stepper.grid for stepper in self.steppers[node - 1 : node + 1])
+            first = self._at(node, self._adjoint)[:, :, : self.slots.per_part]
+            before.resize(self._adjoint_stages_of(node - 1)[0], after, first)
+
     def _time_of_overflow(self, x: Array) -> float:
         """Found afterwards, so that ordinary steps need no check and no synchronisation."""
         history = zip(self.mesh.nodes, self.trajectory(x, range(self.mesh.nt + 1)), strict=True)
@@ -245,10 +275,14 @@ class FlowProblem:
 
     def _play(self, prepare: Callable[..., Program], step: int, *buffers: Array) -> None:
         """All buffers are fixed, so a step is prepared once."""
-        key = step, hash(prepare), *map(id, buffers)
+        key = step, hash(prepare), self._variations_only, *map(id, buffers)
         if key not in self._programs:
             self._programs[key] = replayed(prepare(step, *buffers), self.steppers[step].grid)
         self._programs[key]()
+
+    @property
+    def _variations_only(self) -> bool:
+        return self._point is not None
 
     def _stages_of(self, step: int) -> list[Array]:
         later = len(self.mesh.scheme.b) - 1
@@ -257,17 +291,26 @@ class FlowProblem:
         ]
         return kept or self.steppers[step].stages
 
+    def _adjoint_stages_of(self, step: int) -> list[Array]:
+        count, shape = len(self.mesh.scheme.b), self.steppers[step].grid.shape(self.slots.per_part)
+        return [buffer.reshape(shape) for buffer in self._adjoint_stages[step * count :][:count]]
+
     def _forward(self, step: int, u: Array, out: Array | None) -> Program:
-        forces = [drive.during(step, drive.forces) for drive in self.drives]
-        return self.steppers[step].forward(self._h[step], u, self._stages_of(step), out, forces)
+        only, stages = self._variations_only, self._stages_of(step)
+        forces = [drive.during(step, drive.forces) for drive in self.drives[only:]]
+        return self.steppers[step].forward(self._h[step], u, stages, out, forces, only)
 
     def _step(self, step: int, source: Array, target: Array) -> Program:
         (stepper, after), u = self.steppers[step : step + 2], self._at(step, source)
         if stepper is after:
             return self._forward(step, u, u if target is source else self._at(step, target))
-        small = stepper.scratch("resized")
-        pad = functools.partial(stepper.grid.resize, small, after.grid, self._at(step + 1, target))
-        return [*self._forward(step, u, small), ("kernels", pad)]
+        small, large = stepper.scratch("resized"), self._at(step + 1, target)
+        return self._forward(step, u, small) + self._resized(stepper, small, after, large)
+
+    def _resized(self, stepper: Stepper, source: Array, other: Stepper, target: Array) -> Program:
+        stepped = np.s_[:, :, self.slots.per_part * self._variations_only :]
+        arguments = source[stepped], other.grid, target[stepped]
+        return [("kernels", functools.partial(stepper.grid.resize, *arguments))]
 
     def _stages_only(self, step: int, source: Array) -> Program:
         return self._forward(step, self._at(step, source), None)
@@ -277,13 +320,13 @@ class FlowProblem:
         program = [] if self.schedule.keep_stages else self._stages_only(step, source)
         z = out = self._at(step, self._adjoint)
         if stepper is not after:
-            z, large = stepper.scratch("resized"), self._at(step + 1, self._adjoint)
-            program.append(
-                ("kernels", functools.partial(after.grid.resize, large, stepper.grid, z))
-            )
+            z = stepper.scratch("resized")
+            program += self._resized(after, self._at(step + 1, self._adjoint), stepper, z)
         flow = [self._at(step, source), *self._stages_of(step)]
-        gains = drive.during(step, drive.sensitivities)
-        return program + stepper.backward(self._h[step], flow, z, out, gains)
+        gains, kept = drive.during(step, drive.sensitivities), self._adjoint_stages_of(step)
+        return program + stepper.backward(
+            self._h[step], flow, z, out, gains, kept, self._variations_only
+        )
 
     def _adjoint_factor(self, weights: np.ndarray) -> float:
         with np.errstate(all="ignore"):
@@ -297,7 +340,8 @@ class FlowProblem:
         self.steppers[-1].projection(z)()
 
 
-def _carved(device: Device, sizes: Sequence[int]) -> list[Array]:
-    """One allocation, which the system can give in large pages."""
-    whole, ends = device.zeros(sum(sizes)), np.cumsum(sizes).tolist()
-    return [whole[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+def _carved(device: Device, *groups: Sequence[int]) -> list[list[Array]]:
+    """Buffers of these sizes, from one allocation, which the system can give in large pages."""
+    ends = itertools.accumulate(itertools.chain(*groups), initial=0)
+    whole, bounds = device.zeros(sum(map(sum, groups))), itertools.pairwise(ends)
+    return [[whole[slice(*next(bounds))] for _ in sizes] for sizes in groups]

@@ -60,15 +60,14 @@ class Stepper:
         return [self.scratch(index) for index in range(len(self.scheme.b) - 1)]
 
     def forward(
-        self,
-        h: float,
-        u: Array,
-        stages: Sequence[Array],
-        out: Array | None,
-        forces: Sequence[Force],
-    ) -> Program:
-        """`out` may be `u`, but no other view of it. Without it, only the stages are computed."""
-        rate, program = rate_for(self._forms[0], self.slots), []
+        self, h: float, u: Array, stages: Sequence[Array], out: Array | None,
+        forces: Sequence[Force], variations_only: bool = False,
+    ) -> Program:  # fmt: skip
+        """`out` may be `u`, but no other view of it. Without it, only the stages are computed.
+
+        With `variations_only`, the stages hold the flow already.
+        """
+        rate, program = rate_for(self._forms[0], self.slots, variations_only), []
         for c, stage, updates in self._updates(self.scheme, h, [u, *stages], out):
             program += self._add_rate(rate, (stage,), updates)
             row = self.scheme.fractions.index(c)
@@ -77,16 +76,27 @@ class Stepper:
         return program
 
     def backward(
-        self, h: float, flow: Sequence[Array], z: Array, out: Array, force: Force
-    ) -> Program:
-        """Take the adjoint z back over the step with these stages, the first included."""
-        rate, program = rate_for(self._forms[1], self.slots), []
+        self, h: float, flow: Sequence[Array], z: Array, out: Array, force: Force,
+        kept: Sequence[Array] = (), variations_only: bool = False,
+    ) -> Program:  # fmt: skip
+        """Take the adjoint z back over the step with these stages, the first included.
+
+        The first part of its own stages goes to `kept`. With `variations_only`, it is there already.
+        """
+        rate, program = rate_for(self._forms[1], self.slots, variations_only), []
         stages = [z, *(self.scratch(("adjoint", index)) for index in range(len(flow) - 1))]
-        steps = self._updates(self.scheme.transposed, h, stages, out)
-        for i, (_, stage, updates) in zip(reversed(range(len(flow))), steps, strict=True):
+        for j, (_, stage, updates) in enumerate(
+            self._updates(self.scheme.transposed, h, stages, out)
+        ):
+            i = len(flow) - 1 - j
             row = force.rows[self.scheme.fractions.index(self.scheme.c[i])]
             gain = force.injection.add_transposed(self.grid, stage, h * self.scheme.b[i], row)
-            program += [("kernels", gain), *self._add_rate(rate, (flow[i], stage), updates)]
+            program.append(("kernels", gain))
+            if kept and not variations_only:
+                first = stages[j][:, :, : self.slots.per_part]
+                program.append(("kernels", functools.partial(kept[j].__setitem__, ..., first)))
+            known = kept[j] if variations_only else None
+            program += self._add_rate(rate, (flow[i], stage), updates, known)
         return program
 
     def projection(self, state: Array) -> Operation:
@@ -118,10 +128,11 @@ class Stepper:
             yield c, stages[i], tuple(updates)
 
     def _add_rate(
-        self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...]
-    ) -> Program:
+        self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...],
+        kept: Array | None = None,
+    ) -> Program:  # fmt: skip
         if rate not in self._transforms:
             self._transforms[rate] = make_transform(self.grid, rate.product, self._workspace)
-        load = Call(rate.load, (self._wavenumbers, sources))
+        load = Call(rate.load, (self._wavenumbers, sources, kept))
         finish = Call(rate.finish, (self._wavenumbers, sources[-1], updates))
         return self._transforms[rate].program(load, finish)

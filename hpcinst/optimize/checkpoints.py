@@ -33,6 +33,7 @@ class Schedule:
     bisect: bool = False  # The paper's halving, in place of the binomial optimum.
     keep_stages: bool = False  # Only with a slot for every step.
     first_kept: int = 0  # So many early steps, which may be small, have a slot each.
+    keep_adjoint: bool = False  # Its stages, for further Hessian products. Only with `keep_stages`.
 
     @classmethod
     def within(cls, sizes: Sequence[int], room: int, stages: int) -> "Schedule":

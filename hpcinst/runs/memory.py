@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpcinst.errors import InputError, OutOfRoom
 from hpcinst.flow.bilinear import adjoint_form, forward_form
@@ -33,6 +33,7 @@ class Sizes:
     control: int
     fixed: int  # Transforms and working fields.
     stages: int = 0  # Of a step, if they can be kept.
+    adjoint: int = 0  # The first adjoint's stages, which would serve further Hessian products.
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,9 @@ def flow_sizes(
     owners, times = max(1, min(rows, round(waves ** (1 / 3) / 2))), len(mesh.times)
     forces = (2 + varied) * 8 * waves * times // owners
     control = 8 * waves * math.ceil(times / (rows * columns))
-    return Sizes(list(map(state, mesh.truncations)), control, fixed + forces, stages)
+    states = list(map(state, mesh.truncations))
+    adjoint = stages * sum(states) * len(mesh.sectors) // sectors + control
+    return Sizes(states, control, fixed + forces, stages, adjoint * varied)
 
 
 def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, pairs: int) -> Plan:
@@ -124,6 +127,10 @@ def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, p
     if options.fewest_checkpoints:
         schedule = Schedule(nt, logarithmic_slots(nt), bisect=True)
     stored = schedule.storage(states, sizes.stages)
+    # It only saves time, so all pairs go first. Their user may take the rest from what is spare.
+    left = storage + room - stored - 2 * (pairs - fewest) * sizes.control
+    if schedule.keep_stages and 0 < sizes.adjoint <= left:
+        schedule, stored = replace(schedule, keep_adjoint=True), stored + sizes.adjoint
     total = PROCESS_BYTES + base + 2 * (fewest + extra) * sizes.control + stored
     return Plan(schedule, fewest + extra, total, max(0, budget - total))
 
