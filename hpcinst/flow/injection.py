@@ -57,21 +57,22 @@ class Injection:
         places = np.c_[y, entries[:, 0], z, slot][own]
         tables = device.from_host(places, np.int64), device.from_host(basis, device.real)
         self._tables, self._k = (*tables, stride), k
-        self._known: dict[Triple, _Entries] = {}
+        self._known: dict[Triple, tuple[tuple[int], Any]] = {}
 
-    def add(self, grid: Grid, force: Array, updates: tuple[Update, ...]) -> Operation:
+    def add(self, grid: Grid, force: Array, updates: Sequence[Update]) -> Operation:
         """Let the force count as a part of the rate in these updates."""
-        entries = self._entries(grid.truncation.k_max)
-        return self.device.bind(_add_force, entries.held.shape, entries, force, updates)
+        return self.device.bind(_add_force, *self._entries(grid.truncation.k_max), force, updates)
 
     def add_transposed(self, grid: Grid, z: Array, weight: float, out: Array) -> Operation:
-        entries = self._entries(grid.truncation.k_max)
-        return self.device.bind(_add_sensitivity, entries.held.shape, entries, z, weight, out)
+        count, entries = self._entries(grid.truncation.k_max)
+        return self.device.bind(_add_sensitivity, count, entries, z, weight, out)
 
-    def _entries(self, k_max: Triple) -> _Entries:
+    def _entries(self, k_max: Triple) -> tuple[tuple[int], Any]:
+        """How many a grid has, and which."""
         if k_max not in self._known:
             held = np.flatnonzero(np.all(self._k <= k_max, axis=1))
-            self._known[k_max] = _Entries(*self._tables, self.device.from_host(held, np.int64))
+            entries = _Entries(*self._tables, self.device.from_host(held, np.int64))
+            self._known[k_max] = (len(held),), self.device.flattened(entries)
         return self._known[k_max]
 
 

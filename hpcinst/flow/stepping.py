@@ -10,7 +10,7 @@ Each rate is added to all that need it as soon as it is known, so none is stored
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,11 +44,11 @@ class Stepper:
         self._forms = [balanced(form, scales) if scales else form for form in forms]
         self.grid, self.scheme, self.slots, self._workspace = grid, scheme, slots, workspace
         self.shape = grid.shape(len(slots))
-        self._wavenumbers = grid.device.from_host(grid.table(grid.k), grid.device.real)
+        self._wavenumbers = self._on_device(grid.table(grid.k))
         diffusivities = np.array([field.diffusivity for field in equation.fields])
         self._rates = grid.table([np.outer(diffusivities, k**2) for k in grid.k])
         self._kept = grid.table([np.ones(len(k)) for k in grid.k])
-        self._decays: dict[float, Array] = {}
+        self._decays: dict[float, Any] = {}
         self._transforms: dict[Rate, Transform] = {}
 
     def scratch(self, name: object) -> Array:
@@ -103,19 +103,25 @@ class Stepper:
         extents = (*self.shape[:2], len(self.grid.kz))
         return self.grid.device.bind(project, extents, self.slots, self._wavenumbers, state)
 
-    def decay(self, span: float) -> Array:
+    def _on_device(self, table: np.ndarray) -> Any:
+        device = self.grid.device
+        return device.flattened(device.from_host(table, device.real))
+
+    def _decay(self, span: float) -> Any:
         if span not in self._decays:
-            table = np.exp(-span * self._rates) * self._kept
-            self._decays[span] = self.grid.device.from_host(table, self.grid.device.real)
+            self._decays[span] = self._on_device(np.exp(-span * self._rates) * self._kept)
         return self._decays[span]
 
     def _updates(
         self, scheme: Scheme, h: float, stages: Sequence[Array], out: Array | None
     ) -> Iterator[tuple[float, Array, tuple[Update, ...]]]:
-        sums = list(zip(scheme.a, scheme.c, stages, strict=True))
-        sums += [] if out is None else [(scheme.b, 1.0, out)]
+        """For each stage: its time, itself, and where its rate goes, as arguments of kernels."""
         # Until the last stage has taken its share of the first, that must not be overwritten.
         needed = max(np.flatnonzero(row)[0] for row in scheme.a[1:]) if out is stages[0] else 0
+        flattened = self.grid.device.flattened
+        stages, out = list(map(flattened, stages)), None if out is None else flattened(out)
+        sums = list(zip(scheme.a, scheme.c, stages, strict=True))
+        sums += [] if out is None else [(scheme.b, 1.0, out)]
         held: dict[int, Array] = {}
         for i, c in enumerate(scheme.c[: len(sums) - 1]):
             updates = []
@@ -123,9 +129,9 @@ class Stepper:
                 if row[i]:
                     source, span = (held[j], 0.0) if j in held else (stages[0], end * h)
                     held[j] = self.scratch("sum") if total is out and i < needed else total
-                    decays = self.decay(span), self.decay((end - c) * h)
+                    decays = self._decay(span), self._decay((end - c) * h)
                     updates.append(Update(held[j], source, *decays, h * row[i]))
-            yield c, stages[i], tuple(updates)
+            yield c, stages[i], flattened(tuple(updates))
 
     def _add_rate(
         self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...],

@@ -63,6 +63,10 @@ class Device(abc.ABC):
     def from_host(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
 
+    def flattened(self, argument: Any) -> Any:
+        """In place of an argument that several launches share. It may be quicker to bind."""
+        return argument
+
     def recorded(self, operations: Sequence[Operation]) -> Operation:
         """For operations that only launch work on fixed arrays."""
         return in_turn(operations)
@@ -128,6 +132,9 @@ class Cpu(Device):
         size = math.prod(shape)
         spare = np.zeros(size + _CACHE_LINE, self.real)
         return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size].reshape(shape)
+
+    def flattened(self, argument: Any) -> Any:
+        return llvm.flattened(argument, self.real)
 
     def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
         return self.bind_routine(_every_index, kernel, extents, arguments)

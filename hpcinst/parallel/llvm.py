@@ -25,6 +25,7 @@ from hpcinst.parallel.tracing import (
 )
 
 _INSTRUCTIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_INTEGER, _DOUBLE = struct.Struct("q").pack, struct.Struct("d").pack
 _FLAGS = "contract nsz arcp"  # None of these hides an overflow.
 
 
@@ -38,6 +39,7 @@ class Llvm(Code):
         self._entry, self._declared = entry, {"declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"}
         self._parameters: list[str] = []
         self._foreseen: set[str] = set()
+        self.subroutines: dict[str, None] = {}  # Each after those that it calls.
 
     def loop(self, start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
         """The body is written once, and runs for each number of the range."""
@@ -96,13 +98,14 @@ class Llvm(Code):
     def call(self, routine: Kernel, *arguments: Memory | Value | int) -> None:
         """A subroutine is compiled once for all callers. It takes flat arrays and indices."""
         kinds = tuple((Memory, a.kind, 1) if isinstance(a, Memory) else int for a in arguments)
-        name = _compiled(routine, kinds, self.real, self.width, False)[0]
+        names = _linked(routine, kinds, self.real, self.width, False)
+        self.subroutines |= dict.fromkeys(names)
         given = [
             f"ptr {a.pointer.name}" if isinstance(a, Memory) else f"i64 {getattr(a, 'name', a)}"
             for a in arguments
         ]
-        self._declared.add(f"declare void @{name}({', '.join(g[:3] for g in given)})")
-        self.add(f"call void @{name}({', '.join(given)})")
+        self._declared.add(f"declare void @{names[-1]}({', '.join(g[:3] for g in given)})")
+        self.add(f"call void @{names[-1]}({', '.join(given)})")
 
     def text(self) -> str:
         parameters = "ptr %table" if self._entry else ", ".join(self._parameters)
@@ -169,22 +172,26 @@ class Llvm(Code):
 def bind(routine: Kernel, real: type, width: int, arguments: tuple[Any, ...]) -> Callable[[], None]:
     """A call of `routine(code, *arguments)` in machine code, which can be repeated."""
     leaves: list[Any] = []
-    signature = signature_of(arguments, leaves, real)
-    function = _compiled(routine, signature[1:], real, width, True)[1]
-    layout = "".join(["d" if type(leaf) is float else "q" for leaf in leaves])
-    call = functools.partial(function, struct.pack(layout, *_addressed(leaves)))
+    function = _function(routine, signature_of(arguments, leaves, real), real, width)
+    call = functools.partial(function, _table(leaves))
     vars(call)["arguments"] = arguments  # The table holds only the addresses of their arrays.
     return call
 
 
 def flattened(argument: Any, real: type) -> Flattened:
     leaves: list[Any] = []
-    signature = signature_of(argument, leaves, real)
-    return Flattened(signature, _addressed(leaves), argument)
+    _, signature = signature_of((argument,), leaves, real)
+    return Flattened(signature, _table(leaves), argument)
 
 
-def _addressed(leaves: list[Any]) -> list[Any]:
-    return [leaf.ctypes.data if type(leaf) is np.ndarray else leaf for leaf in leaves]
+def _table(leaves: list[Any]) -> bytes:
+    table = b""
+    for leaf in leaves:
+        if (kind := type(leaf)) is not bytes:
+            number = leaf.ctypes.data if kind is np.ndarray else leaf
+            leaf = _DOUBLE(number) if kind is float else _INTEGER(number)
+        table += leaf
+    return table
 
 
 @functools.cache
@@ -198,21 +205,37 @@ def processor() -> tuple[str, str]:
 
 
 @functools.cache
-def _compiled(
+def _function(routine: Kernel, signature: tuple[Hashable, ...], real: type, width: int) -> Any:
+    name = _linked(routine, signature[1:], real, width, True)[-1]
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(_engine().get_function_address(name))
+
+
+@functools.cache
+def _linked(
     routine: Kernel, signature: tuple[Hashable, ...], real: type, width: int, entry: bool
-) -> tuple[str, Any]:
+) -> list[str]:
+    """The names of a routine's subroutines and then its own, which the engine now has."""
+    machine = processor(), llvm.llvm_version_info
+    note = cache.Note(routine, signature, real, width, entry, machine)
+    if (names := note.read().split()) and all(_link(n, cache.saved(f"{n}.o")) for n in names):
+        return names
     code = Llvm(real, width, entry)
     routine(code, *map(code.stand_in, signature))
     text = code.text()
-    # The name is the text's hash, so no change of any source file can meet stale code.
-    digest = hashlib.sha256(f"{text} {processor()} {llvm.llvm_version_info}".encode())
+    # The name is the text's hash, so a change of the sources compiles only what it has changed.
+    digest = hashlib.sha256(f"{text} {machine}".encode())
     name = f"{routine.__name__.strip('_')}_{digest.hexdigest()[:20]}"
-    machine_code = cache.remembered(f"{name}.o", lambda: _compile(text.replace("SELF", name)))
+    _link(name, cache.remembered(f"{name}.o", lambda: _compile(text.replace("SELF", name))))
+    note.write(" ".join(names := [*code.subroutines, name]))
+    return names
+
+
+def _link(name: str, machine_code: bytes) -> bool:
     engine = _engine()
-    if not engine.get_function_address(name):
+    if machine_code and not engine.get_function_address(name):
         engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-    return name, ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(name))
+    return bool(machine_code)
 
 
 def _compile(text: str) -> bytes:

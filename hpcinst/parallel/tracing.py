@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import abc
 import enum
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -173,27 +174,39 @@ class Code(abc.ABC):
 class Flattened:
     """An argument that many launches share, taken apart once."""
 
-    def __init__(self, signature: Any, leaves: list[Any], argument: Any) -> None:
-        self.signature, self.leaves = signature, leaves
-        self._argument = argument  # The leaves may hold only the addresses of its arrays.
+    __slots__ = ("_argument", "signature", "table")
+
+    def __init__(self, signature: Any, table: bytes, argument: Any) -> None:
+        self.signature, self.table = signature, table
+        self._argument = argument  # The table holds only the addresses of its arrays.
 
 
-def signature_of(argument: Any, leaves: list[Any], real: type) -> Any:
+def signature_of(arguments: tuple[Any, ...], leaves: list[Any], real: type) -> tuple[Any, ...]:
     """What a kernel is compiled for. Its numbers, arrays and strides are added to `leaves`."""
-    kind = type(argument)
-    if kind is int or kind is float:
-        leaves.append(argument)
-        return kind
-    if isinstance(argument, tuple):
-        return kind, *[signature_of(part, leaves, real) for part in argument]
-    if kind is Flattened:
-        leaves += argument.leaves
-        return argument.signature
-    if not hasattr(argument, "strides"):
-        return argument
-    dtype, (*strides, last) = argument.dtype, argument.strides
-    size = dtype.itemsize
-    if dtype not in (real, np.int64) or (last != size and argument.size and argument.shape[-1] > 1):
-        raise TypeError(f"a kernel cannot take {dtype} with the strides {argument.strides}")
-    leaves += [argument, *[stride // size for stride in strides]]
-    return Memory, Kind.REAL if dtype == real else Kind.INDEX, len(strides) + 1
+    signature: list[Any] = [type(arguments)]
+    for part in arguments:
+        if (kind := type(part)) is Flattened:
+            leaves.append(part.table)
+            part = part.signature
+        elif kind is int or kind is float:
+            leaves.append(part)
+            part = kind
+        elif isinstance(part, tuple):
+            part = signature_of(part, leaves, real)
+        elif hasattr(part, "strides"):
+            memory, strides, is_dense = _layout(part.dtype, part.strides, real)
+            if not is_dense and part.size and part.shape[-1] > 1:
+                raise TypeError(f"a kernel cannot take the strides {part.strides}")
+            leaves += part, *strides
+            part = memory
+        signature.append(part)
+    return tuple(signature)
+
+
+@functools.lru_cache(4096)
+def _layout(dtype: np.dtype, strides: tuple[int, ...], real: type) -> tuple[Any, list[int], bool]:
+    """An array's signature, its outer strides in entries, and whether its last axis is dense."""
+    if dtype not in (real, np.int64):
+        raise TypeError(f"a kernel cannot take {dtype}")
+    memory = Memory, Kind.REAL if dtype == real else Kind.INDEX, len(strides)
+    return memory, [s // dtype.itemsize for s in strides[:-1]], strides[-1] == dtype.itemsize

@@ -5,6 +5,7 @@ and back. The third takes a k_y back through x and finishes it. Along x and y a 
 neighbouring k_z; the plane is then transposed, so that along z it holds neighbouring y.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 
 from hpcinst.parallel.device import Array, Cpu, Operation
 from hpcinst.parallel.group import even_blocks
-from hpcinst.parallel.llvm import Llvm, flattened
+from hpcinst.parallel.llvm import Llvm
 from hpcinst.parallel.tracing import Flattened, Memory, Value
 from hpcinst.spectral import lines
 from hpcinst.spectral.grid import Grid
@@ -101,7 +102,7 @@ class Fused:
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
             [
-                flattened(self._x_side(side, lane, ky), grid.device.real)
+                grid.device.flattened(self._x_side(side, lane, ky))
                 for lane, ky in enumerate(even_blocks(len(grid.ky), threads))
             ]
             for side in (0, 1)
@@ -187,17 +188,8 @@ class Fused:
 
     def _pairs(self, side: int, axis: int) -> _Pairs:
         product, images = (self._on_plane, 1) if axis else (self._product, self._images)
-        depth, sines = self._grid.depth, np.array(product.slots[side]) >> axis & 1
-        paired, rows = product.pairs(side, axis), []
-        for slots in [np.array(paired)] if paired else [np.argwhere(sines == s) for s in (0, 1)]:
-            vectors = slots[:, None] * depth + np.arange(0, depth, self._device.width)[:, None]
-            vectors = vectors.reshape(-1, slots.shape[1])
-            both = vectors[::2], np.r_[vectors, vectors[-1:]][1::2]  # An odd one twice.
-            slot, kz = np.divmod(both, depth)
-            at_points = slot % images * self._image_gap(side) + slot // images * depth + kz
-            rows.append(np.stack([*both, sines[slot[0]], *at_points], axis=-1))
-        table = np.concatenate(rows).astype(np.int64)
-        return _Pairs(table[np.argsort(table[:, 0, 0])], len(table), bool(paired))
+        sizes = self._grid.depth, self._device.width, images, self._image_gap(side)
+        return _pairs(product, side, axis, *sizes)
 
     def _x_side(self, side: int, lane: int, ky: range) -> _AlongX:
         grid, slots = self._grid, len(self._product.slots[side])
@@ -228,16 +220,38 @@ class Fused:
         grid, width, columns = self._grid, self._device.width, self._grid.columns.size
         place, owner = np.divmod(np.arange(columns * grid.depth), columns)
         sides, halves = [], 1 + (AXIS_BITS[2] in self._product.mirrors)
-        for buffer, parities in zip(planes, self._on_plane.slots, strict=True):
-            images = np.arange(len(parities)).reshape(-1, len(self._on_plane.sectors)).T
-            slots = np.concatenate(np.split(images, halves), axis=1)
-            table = np.stack([slots * grid.depth * width, np.array(parities)[slots] >> 2], axis=-1)
-            sides.append(_AlongZ(buffer, owner * (buffer.size // columns) + place * width, table))
+        for side, buffer in enumerate(planes):
+            rows = owner * (buffer.size // columns) + place * width
+            sides.append(_AlongZ(buffer, rows, _z_slots(self._on_plane, side, grid.depth * width)))
         # One spare pack keeps the lines out of each other's cache sets.
         count = halves * max(map(len, self._product.fields))
         buffers = self._workspace.take(("z", lane), count, (self._nz + 1) * 2 * width)
         line = _Line(buffers, *self._tables[2])
         return _Points(sides[0], sides[1], self._blocks // columns, len(place), line)
+
+
+@functools.lru_cache(1024)
+def _pairs(
+    product: Product, side: int, axis: int, depth: int, width: int, images: int, image_gap: int
+) -> _Pairs:
+    sines, paired, rows = np.array(product.slots[side]) >> axis & 1, product.pairs(side, axis), []
+    for slots in [np.array(paired)] if paired else [np.argwhere(sines == s) for s in (0, 1)]:
+        vectors = slots[:, None] * depth + np.arange(0, depth, width)[:, None]
+        vectors = vectors.reshape(-1, slots.shape[1])
+        both = vectors[::2], np.r_[vectors, vectors[-1:]][1::2]  # An odd one twice.
+        slot, kz = np.divmod(both, depth)
+        at_points = slot % images * image_gap + slot // images * depth + kz
+        rows.append(np.stack([*both, sines[slot[0]], *at_points], axis=-1))
+    table = np.concatenate(rows).astype(np.int64)
+    return _Pairs(table[np.argsort(table[:, 0, 0])], len(table), bool(paired))
+
+
+@functools.lru_cache(1024)
+def _z_slots(product: Product, side: int, pitch: int) -> np.ndarray:
+    parities, halves = np.array(product.slots[side]), 1 + (AXIS_BITS[2] in product.mirrors)
+    images = np.arange(len(parities)).reshape(-1, len(product.sectors)).T
+    slots = np.concatenate(np.split(images, halves), axis=1)
+    return np.stack([slots * pitch, parities[slots] >> 2], axis=-1)
 
 
 def _load_and_leave(code: Llvm, product: Product, load: Call, x: _AlongX) -> None:
