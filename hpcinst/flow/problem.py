@@ -84,6 +84,7 @@ class FlowProblem:
             )
             for truncation in dict.fromkeys(mesh.truncations)
         }  # fmt: skip
+        max(reversed(steppers.values()), key=_slab_size).reserve()
         self.steppers = [steppers[truncation] for truncation in mesh.truncations]
         self.steppers.append(self.steppers[-1])  # One for each node.
         self.grid, self._h = self.steppers[-1].grid, np.diff(mesh.nodes).tolist()
@@ -338,6 +339,12 @@ class FlowProblem:
         z.fill(0)
         self.objective.start_adjoint(weights, self.readings, z, varied)
         self.steppers[-1].projection(z)()
+
+
+def _slab_size(stepper: Stepper) -> int:
+    """The same on all ranks. A later grid has more modes, but may have fewer points."""
+    grid = stepper.grid
+    return grid.truncation.line_points()[0] * grid.height * grid.depth
 
 
 def _carved(device: Device, *groups: Sequence[int]) -> list[list[Array]]:

@@ -9,6 +9,7 @@ Each rate is added to all that need it as soon as it is known, so none is stored
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -44,6 +45,7 @@ class Stepper:
         self._forms = [balanced(form, scales) if scales else form for form in forms]
         self.grid, self.scheme, self.slots, self._workspace = grid, scheme, slots, workspace
         self.shape = grid.shape(len(slots))
+        workspace.largest_state = max(workspace.largest_state, math.prod(self.shape))
         self._wavenumbers = self._on_device(grid.table(grid.k))
         diffusivities = np.array([field.diffusivity for field in equation.fields])
         self._rates = grid.table([np.outer(diffusivities, k**2) for k in grid.k])
@@ -52,7 +54,13 @@ class Stepper:
         self._transforms: dict[Rate, Transform] = {}
 
     def scratch(self, name: object) -> Array:
-        return self._workspace.take(("state", name), *self.shape)
+        whole = self._workspace.take(("state", name), self._workspace.largest_state)
+        return whole[: math.prod(self.shape)].reshape(self.shape)
+
+    def reserve(self) -> None:
+        """Take the transforms' buffers now, so that smaller grids find them large enough."""
+        for form in reversed(self._forms):
+            self._transform(rate_for(form, self.slots, False))
 
     @functools.cached_property
     def stages(self) -> list[Array]:
@@ -137,8 +145,11 @@ class Stepper:
         self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...],
         kept: Array | None = None,
     ) -> Program:  # fmt: skip
-        if rate not in self._transforms:
-            self._transforms[rate] = make_transform(self.grid, rate.product, self._workspace)
         load = Call(rate.load, (self._wavenumbers, sources, kept))
         finish = Call(rate.finish, (self._wavenumbers, sources[-1], updates))
-        return self._transforms[rate].program(load, finish)
+        return self._transform(rate).program(load, finish)
+
+    def _transform(self, rate: Rate) -> Transform:
+        if rate not in self._transforms:
+            self._transforms[rate] = make_transform(self.grid, rate.product, self._workspace)
+        return self._transforms[rate]

@@ -66,7 +66,9 @@ def flow_sizes(
     def state(grid: Truncation) -> int:
         return word * sectors * structure.components * math.prod(slot(grid))
 
-    (height, _, depth), (nx, ny, nz) = slot(last), last.line_points(1 + gpu)
+    # An earlier grid has no more modes than the last, but may have more points.
+    points = [grid.line_points(1 + gpu) for grid in set(mesh.truncations)]
+    (height, _, depth), (nx, ny, nz) = slot(last), map(max, zip(*points, strict=True))
     inputs, outputs = sectors * len(form.loads), sectors * (len(form.loads) - len(form.products))
     slabs = (
         nx
@@ -96,7 +98,8 @@ def flow_sizes(
         slabs += nx * height * depth * max(inputs, outputs) * (mesh.n != options.fixed_grid)
     # The final state, the adjoint, both their stages, a sum, and what probes and saving take.
     fixed = word * (slabs + planes) + (2 * stages + 5) * state(last)
-    waves = 2 * int(problem.control.shells(k_max)[1].sum()) * (8 if varied else sectors) // 8 + 8
+    modes = int(problem.control.up_to(mesh.forced).shells(k_max)[1].sum())
+    waves = 2 * modes * (8 if varied else sectors) // 8 + 8
     # The forces and their sensitivities sit with the modes, on the ranks that own forced ones.
     owners, times = max(1, min(rows, round(waves ** (1 / 3) / 2))), len(mesh.times)
     forces = (2 + varied) * 8 * waves * times // owners

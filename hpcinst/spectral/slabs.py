@@ -26,13 +26,17 @@ class Wire(NamedTuple):
 
 
 class Workspace:
-    """Buffers that all grids and products of a problem share. The largest should ask first."""
+    """Buffers that all grids and products of a problem share.
+
+    The largest should ask first, since a buffer that is outgrown stays with its users.
+    """
 
     def __init__(self, device: Device, wire: Wire = Wire()) -> None:  # noqa: B008
         self._device, self.wire = device, wire
         self._buffers: dict[object, Array | None] = {}
         self._exchanges: dict[Group, Exchange] = {}
         self.plans: dict[object, Any] = {}
+        self.largest_state = 0  # In reals.
 
     def exchange(self, group: Group) -> Exchange:
         if group not in self._exchanges:
