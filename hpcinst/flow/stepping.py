@@ -89,7 +89,7 @@ class Stepper:
     ) -> Program:  # fmt: skip
         """Take the adjoint z back over the step with these stages, the first included.
 
-        The first part of its own stages goes to `kept`. With `variations_only`, it is there already.
+        The first part of its own stages goes to `kept`. With `variations_only`, it is there.
         """
         rate, program = rate_for(self._forms[1], self.slots, variations_only), []
         stages = [z, *(self.scratch(("adjoint", index)) for index in range(len(flow) - 1))]
