@@ -105,8 +105,10 @@ def flow_sizes(
     forces = (2 + varied) * 8 * waves * times // owners
     control = 8 * waves * math.ceil(times / (rows * columns))
     states = list(map(state, mesh.truncations))
-    adjoint = stages * sum(states) * len(mesh.sectors) // sectors + control
-    return Sizes(states, control, fixed + forces, stages, adjoint * varied)
+    # A flow in one sector is too small a part of a product to be worth its own kernels.
+    is_reused = varied and len(mesh.sectors) > 1
+    adjoint = stages * sum(states) * len(mesh.sectors) // sectors + control if is_reused else 0
+    return Sizes(states, control, fixed + forces, stages, adjoint)
 
 
 def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, pairs: int) -> Plan:
