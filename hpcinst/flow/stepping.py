@@ -9,8 +9,9 @@ Each rate is added to all that need it as soon as it is known, so none is stored
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,15 +45,22 @@ class Stepper:
         self._forms = [balanced(form, scales) if scales else form for form in forms]
         self.grid, self.scheme, self.slots, self._workspace = grid, scheme, slots, workspace
         self.shape = grid.shape(len(slots))
-        self._wavenumbers = grid.device.from_host(grid.table(grid.k), grid.device.real)
+        workspace.largest_state = max(workspace.largest_state, math.prod(self.shape))
+        self._wavenumbers = self._on_device(grid.table(grid.k))
         diffusivities = np.array([field.diffusivity for field in equation.fields])
         self._rates = grid.table([np.outer(diffusivities, k**2) for k in grid.k])
         self._kept = grid.table([np.ones(len(k)) for k in grid.k])
-        self._decays: dict[float, Array] = {}
+        self._decays: dict[float, Any] = {}
         self._transforms: dict[Rate, Transform] = {}
 
     def scratch(self, name: object) -> Array:
-        return self._workspace.take(("state", name), *self.shape)
+        whole = self._workspace.take(("state", name), self._workspace.largest_state)
+        return whole[: math.prod(self.shape)].reshape(self.shape)
+
+    def reserve(self) -> None:
+        """Take the transforms' buffers now, so that smaller grids find them large enough."""
+        for form in reversed(self._forms):
+            self._transform(rate_for(form, self.slots, False))
 
     @functools.cached_property
     def stages(self) -> list[Array]:
@@ -60,15 +68,14 @@ class Stepper:
         return [self.scratch(index) for index in range(len(self.scheme.b) - 1)]
 
     def forward(
-        self,
-        h: float,
-        u: Array,
-        stages: Sequence[Array],
-        out: Array | None,
-        forces: Sequence[Force],
-    ) -> Program:
-        """`out` may be `u`, but no other view of it. Without it, only the stages are computed."""
-        rate, program = rate_for(self._forms[0], self.slots), []
+        self, h: float, u: Array, stages: Sequence[Array], out: Array | None,
+        forces: Sequence[Force], variations_only: bool = False,
+    ) -> Program:  # fmt: skip
+        """`out` may be `u`, but no other view of it. Without it, only the stages are computed.
+
+        With `variations_only`, the stages hold the flow already.
+        """
+        rate, program = rate_for(self._forms[0], self.slots, variations_only), []
         for c, stage, updates in self._updates(self.scheme, h, [u, *stages], out):
             program += self._add_rate(rate, (stage,), updates)
             row = self.scheme.fractions.index(c)
@@ -77,35 +84,52 @@ class Stepper:
         return program
 
     def backward(
-        self, h: float, flow: Sequence[Array], z: Array, out: Array, force: Force
-    ) -> Program:
-        """Take the adjoint z back over the step with these stages, the first included."""
-        rate, program = rate_for(self._forms[1], self.slots), []
+        self, h: float, flow: Sequence[Array], z: Array, out: Array, force: Force,
+        kept: Sequence[Array] = (), variations_only: bool = False,
+    ) -> Program:  # fmt: skip
+        """Take the adjoint z back over the step with these stages, the first included.
+
+        The first part of its own stages goes to `kept`. With `variations_only`, it is there.
+        """
+        rate, program = rate_for(self._forms[1], self.slots, variations_only), []
         stages = [z, *(self.scratch(("adjoint", index)) for index in range(len(flow) - 1))]
-        steps = self._updates(self.scheme.transposed, h, stages, out)
-        for i, (_, stage, updates) in zip(reversed(range(len(flow))), steps, strict=True):
+        for j, (_, stage, updates) in enumerate(
+            self._updates(self.scheme.transposed, h, stages, out)
+        ):
+            i = len(flow) - 1 - j
             row = force.rows[self.scheme.fractions.index(self.scheme.c[i])]
             gain = force.injection.add_transposed(self.grid, stage, h * self.scheme.b[i], row)
-            program += [("kernels", gain), *self._add_rate(rate, (flow[i], stage), updates)]
+            program.append(("kernels", gain))
+            if kept and not variations_only:
+                first = stages[j][:, :, : self.slots.per_part]
+                program.append(("kernels", functools.partial(kept[j].__setitem__, ..., first)))
+            known = kept[j] if variations_only else None
+            program += self._add_rate(rate, (flow[i], stage), updates, known)
         return program
 
     def projection(self, state: Array) -> Operation:
         extents = (*self.shape[:2], len(self.grid.kz))
         return self.grid.device.bind(project, extents, self.slots, self._wavenumbers, state)
 
-    def decay(self, span: float) -> Array:
+    def _on_device(self, table: np.ndarray) -> Any:
+        device = self.grid.device
+        return device.flattened(device.from_host(table, device.real))
+
+    def _decay(self, span: float) -> Any:
         if span not in self._decays:
-            table = np.exp(-span * self._rates) * self._kept
-            self._decays[span] = self.grid.device.from_host(table, self.grid.device.real)
+            self._decays[span] = self._on_device(np.exp(-span * self._rates) * self._kept)
         return self._decays[span]
 
     def _updates(
         self, scheme: Scheme, h: float, stages: Sequence[Array], out: Array | None
     ) -> Iterator[tuple[float, Array, tuple[Update, ...]]]:
-        sums = list(zip(scheme.a, scheme.c, stages, strict=True))
-        sums += [] if out is None else [(scheme.b, 1.0, out)]
+        """For each stage: its time, itself, and where its rate goes, as arguments of kernels."""
         # Until the last stage has taken its share of the first, that must not be overwritten.
         needed = max(np.flatnonzero(row)[0] for row in scheme.a[1:]) if out is stages[0] else 0
+        flattened = self.grid.device.flattened
+        stages, out = list(map(flattened, stages)), None if out is None else flattened(out)
+        sums = list(zip(scheme.a, scheme.c, stages, strict=True))
+        sums += [] if out is None else [(scheme.b, 1.0, out)]
         held: dict[int, Array] = {}
         for i, c in enumerate(scheme.c[: len(sums) - 1]):
             updates = []
@@ -113,15 +137,19 @@ class Stepper:
                 if row[i]:
                     source, span = (held[j], 0.0) if j in held else (stages[0], end * h)
                     held[j] = self.scratch("sum") if total is out and i < needed else total
-                    decays = self.decay(span), self.decay((end - c) * h)
+                    decays = self._decay(span), self._decay((end - c) * h)
                     updates.append(Update(held[j], source, *decays, h * row[i]))
-            yield c, stages[i], tuple(updates)
+            yield c, stages[i], flattened(tuple(updates))
 
     def _add_rate(
-        self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...]
-    ) -> Program:
+        self, rate: Rate, sources: tuple[Array, ...], updates: tuple[Update, ...],
+        kept: Array | None = None,
+    ) -> Program:  # fmt: skip
+        load = Call(rate.load, (self._wavenumbers, sources, kept))
+        finish = Call(rate.finish, (self._wavenumbers, sources[-1], updates))
+        return self._transform(rate).program(load, finish)
+
+    def _transform(self, rate: Rate) -> Transform:
         if rate not in self._transforms:
             self._transforms[rate] = make_transform(self.grid, rate.product, self._workspace)
-        load = Call(rate.load, (self._wavenumbers, sources))
-        finish = Call(rate.finish, (self._wavenumbers, sources[-1], updates))
-        return self._transforms[rate].program(load, finish)
+        return self._transforms[rate]

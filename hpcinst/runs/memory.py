@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpcinst.errors import InputError, OutOfRoom
 from hpcinst.flow.bilinear import adjoint_form, forward_form
@@ -33,6 +33,7 @@ class Sizes:
     control: int
     fixed: int  # Transforms and working fields.
     stages: int = 0  # Of a step, if they can be kept.
+    adjoint: int = 0  # The first adjoint's stages, which would serve further Hessian products.
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ def flow_sizes(
     def state(grid: Truncation) -> int:
         return word * sectors * structure.components * math.prod(slot(grid))
 
-    (height, _, depth), (nx, ny, nz) = slot(last), last.line_points(1 + gpu)
+    # An earlier grid has no more modes than the last, but may have more points.
+    points = [grid.line_points(1 + gpu) for grid in set(mesh.truncations)]
+    (height, _, depth), (nx, ny, nz) = slot(last), map(max, zip(*points, strict=True))
     inputs, outputs = sectors * len(form.loads), sectors * (len(form.loads) - len(form.products))
     slabs = (
         nx
@@ -95,12 +98,17 @@ def flow_sizes(
         slabs += nx * height * depth * max(inputs, outputs) * (mesh.n != options.fixed_grid)
     # The final state, the adjoint, both their stages, a sum, and what probes and saving take.
     fixed = word * (slabs + planes) + (2 * stages + 5) * state(last)
-    waves = 2 * int(problem.control.shells(k_max)[1].sum()) * (8 if varied else sectors) // 8 + 8
+    modes = int(problem.control.up_to(mesh.forced).shells(k_max)[1].sum())
+    waves = 2 * modes * (8 if varied else sectors) // 8 + 8
     # The forces and their sensitivities sit with the modes, on the ranks that own forced ones.
     owners, times = max(1, min(rows, round(waves ** (1 / 3) / 2))), len(mesh.times)
     forces = (2 + varied) * 8 * waves * times // owners
     control = 8 * waves * math.ceil(times / (rows * columns))
-    return Sizes(list(map(state, mesh.truncations)), control, fixed + forces, stages)
+    states = list(map(state, mesh.truncations))
+    # A flow in one sector is too small a part of a product to be worth its own kernels.
+    is_reused = varied and len(mesh.sectors) > 1
+    adjoint = stages * sum(states) * len(mesh.sectors) // sectors + control if is_reused else 0
+    return Sizes(states, control, fixed + forces, stages, adjoint)
 
 
 def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, pairs: int) -> Plan:
@@ -124,6 +132,10 @@ def plan_memory(sizes: Sizes, options: Options, budget: int, free: int | None, p
     if options.fewest_checkpoints:
         schedule = Schedule(nt, logarithmic_slots(nt), bisect=True)
     stored = schedule.storage(states, sizes.stages)
+    # It only saves time, so all pairs go first. Their user may take the rest from what is spare.
+    left = storage + room - stored - 2 * (pairs - fewest) * sizes.control
+    if schedule.keep_stages and 0 < sizes.adjoint <= left:
+        schedule, stored = replace(schedule, keep_adjoint=True), stored + sizes.adjoint
     total = PROCESS_BYTES + base + 2 * (fewest + extra) * sizes.control + stored
     return Plan(schedule, fewest + extra, total, max(0, budget - total))
 
