@@ -30,21 +30,16 @@ from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
-from hpcinst.optimize.state import Goal
+from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.optimize.tolerances import tolerance_for
-from hpcinst.problem.groups import Subgroup
+from hpcinst.problem.groups import QUARTER_TURN, Subgroup
 from hpcinst.runs.notices import Notice, Remedy
 
-import os
-
-COARSE = float(
-    os.environ.get("COARSE", 1.5e-2)
-)  # The error at which far targets are approached, and minima are sought.
+COARSE = 1.5e-2  # The error at which far targets are approached, and minima are sought.
 _TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
 _FITTING, _FITTED = 5e-3, 2e-2  # The error that a mesh for a given start aims at, and accepts.
-_WAYPOINT_TOL = float(
-    os.environ.get("WT", 1e-2)
-)  # The step to the next target leaves a residual of 0.5 anyway.
+_WAYPOINT_TOL = 1e-2  # The step to the next target leaves a residual of 0.5 anyway.
+_LONG_DESCENT = 100  # Iterations between two looks at the mesh, which cost about ten each.
 _HARDLY = 0.02  # Of a control's norm. An error changes by a few times that share of itself.
 _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
 _AIM = 0.5  # Of the request, since a new mesh's error is only expected.
@@ -94,7 +89,9 @@ class AdaptivePolicy:
     def mesh_beyond(self, record: Refinement, factor: float) -> Mesh:
         """A coarse one, for an event that is stronger than the record's by this factor."""
         assert record.estimate
-        return self._next_mesh(record.estimate, _AIM * COARSE * record.estimate.size, factor)
+        return self.provisional()._next_mesh(
+            record.estimate, _AIM * COARSE * record.estimate.size, factor
+        )
 
     def is_met(self, record: Refinement, goal: Goal) -> bool:
         if not record.best or not record.best.rest or not (self.final or record.estimate):
@@ -112,16 +109,19 @@ class AdaptivePolicy:
             replace(goal, tol=self._tolerance(record, goal)),
             new_descent(self.model, record),
         )
-        state = (descent.reach(goal) if record.fitted else descent.look(goal)).state
+        state = (descent.reach(goal, _LONG_DESCENT) if record.fitted else descent.look(goal)).state
         if has_stalled_far_out(state):
             self._after_a_stall(record, descent, may_retreat)
+        elif record.fitted and state.stop_reason is Outcome.UNDER_WAY:
+            found = estimate_errors(self.model, descent, goal, self.error)
+            if not found.mesh_error <= _FITTED * found.size:  # The event has outgrown its mesh.
+                self._fit(record, descent, found)
         elif record.fitted:
             self._assess(record, descent, goal, may_retreat)
         else:  # Fit the mesh to the start, before a descent can gain from it.
             found = estimate_errors(self.model, descent, goal, self.error)
             record.fitted = found.mesh_error <= _FITTED * found.size
-            record.mesh = self._next_mesh(found, _AIM * _FITTING * found.size)
-            record.start = descent.guess()
+            self._fit(record, descent, found)
         return descent
 
     def shorter_steps(self, record: Refinement, error: BlowUpError) -> Mesh:
@@ -156,6 +156,10 @@ class AdaptivePolicy:
             doubts.append(replace(record.shortfall, fact=f"{fact}: {record.shortfall.fact}"))
         tail = float(face_shares(descent)[-1])
         return Solution(descent, record.levels, errors, doubts, tail, record.shortfall)
+
+    def _fit(self, record: Refinement, descent: Descent, found: ErrorEstimate) -> None:
+        record.mesh = self._next_mesh(found, _AIM * _FITTING * found.size)
+        record.start = descent.guess()
 
     def _assess(self, record: Refinement, descent: Descent, goal: Goal, may_retreat: bool) -> None:
         """The descent's end becomes a level. If that does not do, the record moves on."""
@@ -209,7 +213,9 @@ class AdaptivePolicy:
 
     def _next_mesh(self, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
         single = aim > _ROUNDING * found.size and self.model.may_round(math.sqrt(2 * found.size))
-        return replace(next_mesh(self.model, found, aim, factor), single=single)
+        # A grid that is made for one orientation of an event would hold it there.
+        is_round = not self.final and QUARTER_TURN in self.model.symmetry.elements
+        return replace(next_mesh(self.model, found, aim, factor, is_round), single=single)
 
     def _no_tighter_than(self, error: float) -> "AdaptivePolicy":
         return self if self.error >= error else replace(self, error=error, asked=False)

@@ -131,14 +131,21 @@ class Descent:
         if attempt.start:
             attempt.start.restore(self.state, self.layout, project)
 
-    def reach(self, goal: Goal) -> "Descent":
-        """Go on until the goal is met, or the state's `stop_reason` says why not."""
-        self._optimiser.run(self._restricted, self.state, goal, self._observer(goal))
+    def reach(self, goal: Goal, pause: int = 0) -> "Descent":
+        """Go on until the goal is met, or the state's `stop_reason` says why not.
+
+        With a `pause`, it also returns at the next multiple of so many iterations, still under way.
+        """
+        done = len(self.state.history)
+        stop = pause * (done // pause + 1) if pause else math.inf
+        self._optimiser.run(
+            self._restricted, self.state, replace(goal, pause=stop), self._observer(goal)
+        )
         if self.mesh.single and self.state.stop_reason is Outcome.STALLED and self.state.is_near:
             self.release()  # It has met the rounding of single precision.
             self._build(replace(self.mesh, single=False))
             self.state.gradients = self.state.gradients[:0]
-            return self.reach(goal)
+            return self.reach(goal, pause)
         self._attempt.start = self.snapshot()
         if self.state.stop_reason is Outcome.OUT_OF_ITERATIONS:
             self.context.reach_limit()

@@ -35,7 +35,11 @@ def work_of(modes: Sequence[np.ndarray], points: Sequence[np.ndarray]) -> np.nda
 
 
 def choose_grids(
-    found: ErrorEstimate, allowed: float, may_alias: bool, thinning: float = 1.0
+    found: ErrorEstimate,
+    allowed: float,
+    may_alias: bool,
+    thinning: float = 1.0,
+    is_round: bool = False,
 ) -> list[Truncation]:
     """For this absolute error in space, of a flow that may be finer than the estimate's."""
     old = np.array([grid.k_max for grid in found.mesh.truncations])
@@ -47,7 +51,7 @@ def choose_grids(
     errors = cut * tails[..., k_max] + alias * aliased * tails[..., 2 * points - k_max - 1]
     least = np.maximum(_LEAST_K_MAX, _GROWTH[0] * old)
     errors[(k_max < least[..., None]) | (k_max > most[..., None])] = np.inf
-    steps, groups = np.arange(len(old))[:, None], _alike_axes(found, tails)
+    steps, groups = np.arange(len(old))[:, None], _alike_axes(found, tails, is_round)
 
     def cheapest(price: float) -> np.ndarray:
         """The option of each step and axis, by two rounds of descent along one axis at a time."""
@@ -105,12 +109,12 @@ def _calibration(found: ErrorEstimate, tails: np.ndarray) -> tuple[float, float]
     return uncancelled(found.space_error - abs(found.aliasing), cut), float(measured)
 
 
-def _alike_axes(found: ErrorEstimate, tails: np.ndarray) -> list[list[int]]:
+def _alike_axes(found: ErrorEstimate, tails: np.ndarray, is_round: bool) -> list[list[int]]:
     """Those that get the same grid, so that the mesh breaks no symmetry that the solution has."""
     ends = found.mesh.truncations[-1].k_max
     sums = tails[..., : min(ends) + 1].sum(axis=0)
-    groups: list[list[int]] = []
-    for axis in range(3):
+    groups = [[0, 1]] if is_round else [[0]]
+    for axis in range(len(groups[0]), 3):
         alike = (g for g in groups if np.allclose(sums[g[0]], sums[axis], _ALIKE, 0))
         if group := next(alike, None):
             group.append(axis)

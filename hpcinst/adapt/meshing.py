@@ -26,14 +26,17 @@ _ESTIMATE_SHARE = 0.6  # Of a wider grid's k_max: half for its half steps, and a
 _SLOW = 1e-3  # A turn of a wave's phase, over the whole duration, that limits no step.
 
 
-def next_mesh(model: Model, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
+def next_mesh(
+    model: Model, found: ErrorEstimate, aim: float, factor: float = 1.0, is_round: bool = False
+) -> Mesh:
     """The cheapest on which the estimate expects this absolute error, with stable steps.
 
     An event that is stronger by a `factor` is finer and faster by about its square root, as a
     strain a thins a flow to the length sqrt(viscosity / a). It gets the same relative error.
+    If the mesh `is_round`, x and y have the same grid.
     """
     growth = math.sqrt(factor)
-    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias, growth)
+    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias, growth, is_round)
     nodes, spans = np.array(found.mesh.nodes), np.diff(found.mesh.nodes)
     k_maxes = np.array([grid.k_max for grid in grids])
     work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))

@@ -13,6 +13,7 @@ from hpcinst.flow.fields import InitialSpectrum
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.symmetry import Symmetries
+from hpcinst.flow.turning import turned_about_z
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.group import Group
 from hpcinst.problem.groups import Subgroup
@@ -105,6 +106,15 @@ class Model:
 
     def space(self, layout: Layout) -> Space:
         return Space(len(layout.times), len(layout.labels), self.context.group, self.context.device)
+
+    def turned(self, mesh: Mesh, guess: Guess, angle: float) -> Guess:
+        """The control, turned about z, with the same norm."""
+        labels = self.problem.control.up_to(mesh.forced).travelling_labels(mesh.k_maxes[-1])
+        layout = guess.layout._replace(labels=labels)
+        space = self.space(layout)
+        x = guess.onto(layout, space)
+        turned = space.device.from_host(turned_about_z(labels, space.device.to_host(x), angle))
+        return Guess.at(layout, space.norm(x) / space.norm(turned) * turned)
 
     def random_control(self, mesh: Mesh, size: float, *key: int) -> Guess:
         """Of this norm. The same key gives the same control, on any ranks."""

@@ -21,12 +21,12 @@ from hpcinst.adapt.descent import Descent
 from hpcinst.adapt.estimate import SINGLE_FROM, ErrorEstimate, Profile
 from hpcinst.adapt.linear_errors import missed_by, weights_of_adjoint
 from hpcinst.adapt.model import Model
+from hpcinst.flow.controls import Transfer
 from hpcinst.flow.fields import fields_of
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.stepping import Force
-from hpcinst.optimize.lbfgs import Lbfgs
-from hpcinst.optimize.state import Goal, State
+from hpcinst.optimize.state import Goal
 from hpcinst.parallel.device import Array
 from hpcinst.problem.linear import Remainders
 from hpcinst.spectral.grid import Grid
@@ -86,20 +86,18 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
 
     needed = history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNSEEN * error * size)
     single = mesh.single and error >= SINGLE_FROM and not model.initial
-    flow, plan = model.flow(finer(model, mesh, needed, single))
+    flow = model.flow(finer(model, mesh, needed, single), pairs=0)[0]
     x, space = descent.guess(False).onto(flow.layout, flow.space), flow.space
     gap = float(state.slope @ (goal.target - flow.evaluate(x)))
     residuals = _WeightedResiduals(flow, mesh)
     pull = flow.pull_back(state.slope, residuals.watch)
     before = _earlier_savings(model, flow)
 
-    curvature = State(x, Lbfgs(space, 0))
-    first_order, least = space.dot(x, x) / 2 + gap, _least_action(curvature, pull, gap)
+    first_order, both = space.dot(x, x) / 2 + gap, space.device.xp.stack([x - pull, pull])
+    least = first_order - _gain(space.dots(both, both), gap)
     if first_order - least > 2 * np.abs(first_order - state.action):
         # Far out, the gradient changes much along stiff directions in which little is to be gained.
-        curvature = State(x, Lbfgs(space, plan.pairs))
-        descent.guess().restore(curvature, flow.layout, None)
-        least = _least_action(curvature, pull, gap)
+        least = first_order - _gain(_with_curvature(descent, flow, both), gap)
 
     steps = residuals.surplus + _quadrature_errors(flow, x)
     # The first order is known as a whole too. What steps and cuts do not explain is aliasing.
@@ -167,17 +165,25 @@ def _earlier_savings(model: Model, flow: FlowProblem) -> Remainders:
         return linear.remainders(weights * math.sqrt(_EARLIER_MARGIN / 2), span)
 
 
-def _least_action(state: State, pull: Array, gap: float) -> float:
-    """After the optimiser's next step, which changes slope.O, of gradient `pull`, by `gap`."""
-    space, x = state.memory.space, state.x
-    both = space.device.xp.stack([x - pull, pull])
-    (residual, mixed), (_, strength) = space.dots(both, state.memory.apply(both))
-    return float(
-        space.dot(x, x) / 2
-        + gap
-        - residual / 2
-        + ((gap + mixed) ** 2 / strength / 2 if strength else 0)
-    )
+def _gain(products: np.ndarray, gap: float) -> float:
+    """Of the optimiser's next step, which closes the `gap` in slope.O.
+
+    `products` are those of the residual and of slope.O's gradient, through the inverse Hessian.
+    """
+    (residual, mixed), (_, strength) = products
+    return float(residual / 2 - ((gap + mixed) ** 2 / strength / 2 if strength else 0))
+
+
+def _with_curvature(descent: Descent, flow: FlowProblem, stack: Array) -> np.ndarray:
+    """The products of the finer mesh's controls through the descent's inverse Hessian.
+
+    That is Id on whatever the descent's own mesh cannot hold.
+    """
+    xp, down = flow.space.device.xp, Transfer(flow.layout, descent.layout, descent.space)
+    held = xp.stack([down(vector) for vector in stack])
+    up = Transfer(descent.layout, flow.layout, flow.space)
+    rest = stack - xp.stack([up(vector) for vector in held])
+    return flow.space.dots(rest, rest) + descent.space.dots(held, descent.state.memory.apply(held))
 
 
 class _WeightedResiduals:

@@ -62,4 +62,4 @@ def finished(state: State, goal: Goal) -> bool:
             if len(state.history) > goal.max_iterations
             else Outcome.UNDER_WAY
         )
-    return bool(state.stop_reason)
+    return state.stop_reason is not Outcome.UNDER_WAY or len(state.history) >= goal.pause

@@ -11,6 +11,7 @@ from hpcinst.parallel.device import Array
 
 SUFFICIENT_DECREASE = 1e-2
 BACKTRACKING = 0.5
+_DEEPEST_CUT = 0.2  # The walls of a curved valley are steeper than a parabola.
 _NEARBY = 0.5  # Relative to |x|.
 
 
@@ -27,8 +28,11 @@ def backtrack(
     constraint_term: Callable[[np.ndarray], float],
     derivative: float,
     shortest: float,
+    interpolate: bool = False,
 ) -> Step | None:
     """Shorten `start.length` until |x|^2 / 2 + constraint_term(O) falls enough.
+
+    It is halved, or with `interpolate` cut to the minimum of a parabola, if that is shorter.
 
     A step that overflows counts as too long; if even the shortest does, that error is raised,
     unless that step leads far from x: then the direction is at fault, and not the time step.
@@ -40,7 +44,7 @@ def backtrack(
     # Near the solution the decrease is below what rounding does to O.
     noise = 10 * float(np.finfo(space.device.real).eps) * x_square
     while True:
-        x = start.x + float(length) * direction
+        x, factor = start.x + float(length) * direction, BACKTRACKING
         try:
             values = problem.evaluate(x)
             with np.errstate(over="ignore", invalid="ignore"):
@@ -48,9 +52,11 @@ def backtrack(
             change += length * along + length**2 * square / 2
             if change <= SUFFICIENT_DECREASE * length * derivative + noise:
                 return Step(length, x, values)
+            if interpolate and 0 < (excess := change - length * derivative) < np.inf:
+                factor = float(np.clip(-length * derivative / (2 * excess), _DEEPEST_CUT, factor))
         except BlowUpError:
             if length < shortest and not leads_far:
                 raise
         if length < shortest:
             return None
-        length *= BACKTRACKING
+        length *= factor

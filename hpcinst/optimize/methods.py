@@ -21,6 +21,7 @@ class Optimiser(NamedTuple):
 
 
 SQP = Optimiser(sqp, classic=False)
+BOUNDED_SQP = Optimiser(functools.partial(sqp, bounded=True), classic=False)
 OPTIMISERS = {"sqp": SQP, "cs-damped": Optimiser(paper.damped_iteration, remembers=False)} | {
     f"{family}-{kind}": Optimiser(
         functools.partial(paper.staged_descent, augmented=family == "augmented"), kind == "lbfgs"

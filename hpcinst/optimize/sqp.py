@@ -5,6 +5,11 @@ With H the inverse Hessian of the Lagrangian |x|^2 / 2 - slope.O and J the gradi
     d = -H (x - slope.J),    with the slope for which    O + J d = a.
 
 One adjoint run gives J for every slope, and the objective's own Hessian, Id, is where H starts.
+
+Far out, the minimum lies in a curved valley with very steep walls, and one long step can lose the
+event. So `bounded` steps stay within a trust radius. That starts small, and is then twice the last
+step. A step that fails is shortened to the minimum of a parabola (Nocedal and Wright, Numerical
+Optimization, 2006).
 """
 
 import functools
@@ -23,7 +28,13 @@ _SINGLE_ROUNDING = 1e-6  # Of an action.
 _LONGEST_MOVE = 0.5  # Relative to |x|.
 
 
-def sqp(problem: Functional, state: State, goal: Goal, observe: Observer = unobserved) -> None:
+def sqp(
+    problem: Functional,
+    state: State,
+    goal: Goal,
+    observe: Observer = unobserved,
+    bounded: bool = False,
+) -> None:
     assert goal.target is not None
     space = problem.space
     begin(problem, state, goal)
@@ -45,10 +56,13 @@ def sqp(problem: Functional, state: State, goal: Goal, observe: Observer = unobs
 
         merit = functools.partial(_merit, goal.target, slope, penalty)
         derivative = space.dot(x, direction) + slope @ error - error @ penalty @ error
-        size = space.norm(x)
-        length = min(1.0, _LONGEST_MOVE * size / space.norm(direction)) if size else 1.0
+        size, radius = space.norm(x), state.radius if bounded else _LONGEST_MOVE
+        move = space.norm(direction)
+        length = min(1.0, radius * size / move) if size else 1.0
         start = Step(length, x, state.values)
-        step = backtrack(problem, start, direction, merit, derivative, _SHORTEST_STEP * length)
+        step = backtrack(
+            problem, start, direction, merit, derivative, _SHORTEST_STEP * length, bounded
+        )
         if step is None:
             if len(state.memory) == 0:
                 state.stop_reason = Outcome.STALLED
@@ -56,8 +70,12 @@ def sqp(problem: Functional, state: State, goal: Goal, observe: Observer = unobs
             state.memory.clear()
             continue
         arrive(problem, state, goal, step.x, step.values)
-        if size:  # The first step from zero is too long to say anything about curvature.
-            _learn(space, state, step.x - x, gradients)
+        if not size:  # The first step from zero is too long to say anything about curvature.
+            state.radius = _LONGEST_MOVE
+            continue
+        least = radius if step.length == length else 0.0
+        state.radius = min(max(2 * step.length * move / size, least), _LONGEST_MOVE)
+        _learn(space, state, step.x - x, gradients)
 
 
 def _is_lost(state: State) -> bool:

@@ -1,6 +1,7 @@
 """What an optimiser is asked, and all that it knows: one record, easy to save."""
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -34,6 +35,9 @@ class Goal:
     slope: np.ndarray | None = None
     tol: float = 1e-4
     max_iterations: int = 500
+    pause: float = (
+        math.inf
+    )  # A count of iterations at which the optimiser returns, still under way.
 
     def constraint_error(self, values: np.ndarray, lengths: np.ndarray, size: float) -> float:
         """The largest relative error, for gradients of these lengths at a control of this size.
@@ -61,6 +65,7 @@ class Standing:
     residual: float = 1.0
     gradient_evaluations: int = 0
     stop_reason: Outcome = Outcome.UNDER_WAY
+    radius: float = 0.05  # The longest next step, relative to |x|, if steps are bounded.
     stage: int = 0  # Of the paper's outer loops, with the next two.
     stage_slope: np.ndarray = field(default_factory=lambda: np.zeros(0))
     damping: float = 1.0

@@ -16,6 +16,7 @@ ELEMENTS: list[Element] = [
 ]
 IDENTITY: Element = ELEMENTS[0]
 INVERSION: Element = (-1, -1, -1, 0)
+QUARTER_TURN: Element = (-1, 1, 1, 1)  # About z.
 _CUBIC_NAMES = {3: "C3", 6: "D3", 12: "T", 24: "O"}  # By the number of rotations.
 
 

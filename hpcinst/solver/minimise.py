@@ -19,7 +19,7 @@ from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import tolerance_for
-from hpcinst.problem.groups import IDENTITY, INVERSION, Subgroup
+from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Subgroup
 from hpcinst.solver.homotopy import Homotopy, plan_way
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.search import Found, Search, Searching
@@ -133,6 +133,8 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
         on_the_way = not record.homotopy.is_at_target
         known = record.modes if on_the_way or record.repeated else None
         search = replace(search, one_branch=not restarts, on_the_way=on_the_way, known=known)
+        can_turn = QUARTER_TURN in policy.model.symmetry.elements
+        search = replace(search, turns=can_turn and not on_the_way and not record.repeated)
 
     def attempt() -> Found:
         assert refinement.mesh

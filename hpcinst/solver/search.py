@@ -12,6 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from hpcinst.adapt.descent import Attempt, Descent, Guess
 from hpcinst.adapt.driver import too_long
 from hpcinst.adapt.model import Model
@@ -19,7 +21,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.parallel.device import Array
-from hpcinst.problem.groups import IDENTITY, INVERSION, Element, Subgroup, mirrors_of
+from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Element, Subgroup, mirrors_of
 from hpcinst.runs.memory import team_for
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver.stability import Point, Mode, check_stability, distinct_unstable
@@ -27,10 +29,12 @@ from hpcinst.solver.teams import descend_in_teams
 
 # Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.
 KICK, _RANDOM_KICK = 0.3, 0.5
+_NEAR_A_SADDLE = 0.05  # Relative to the control. A descent must not end this near to one.
 _RANKING_TOL = 3e-3  # It tells actions apart to about 1e-5.
 _LOWER_BY = 3e-5  # So a smaller gain is the same minimum.
 _POLISHING_TOL = 1e-4  # An eigenvalue is only as good as the control.
 _VERDICT_ACCURACY = 0.05  # Of the residual of an eigenvalue near 1.
+_TRIAL = 8  # Iterations between two looks at a start that may be dropped.
 _MOST_ESCAPES, _MOST_MODES = 6, 3  # They bound the work where saddles lead only to saddles.
 
 
@@ -40,6 +44,8 @@ class Candidate(Attempt):
     symmetric: bool = False  # Whether it keeps all of the symmetric branch.
     mirrors: list[Element] = field(default_factory=lambda: [IDENTITY])
     merit: float = 0.0
+    tol: float = _RANKING_TOL
+    on_trial: bool = False  # Whether it is dropped as soon as it looks hopeless.
 
 
 @dataclass
@@ -52,6 +58,7 @@ class Searching:
     restarted: bool = False  # Whether the random starts have been queued.
     cut_short: bool = False
     moved: bool = False
+    turned: bool = False  # Whether the best has been tried in another orientation.
     modes: Guess | None = None  # The softest ones at the last check.
 
 
@@ -76,6 +83,7 @@ class Search:
     slack: float = 0.0  # By which an eigenvalue may exceed 1, as the goal's tolerance is loose.
     random_symmetry: Subgroup = (IDENTITY,)  # What random starts keep.
     one_branch: bool = False  # Whether it leaves a saddle by one way, and not by each.
+    turns: bool = False  # Whether it tries a broken solution in its other orientation too.
     on_the_way: bool = False  # Whether a later search will find what this one misses.
     known: Guess | None = None  # The soft modes of the start, if it has been checked before.
 
@@ -98,6 +106,9 @@ class Search:
             if self.restarts and not record.restarted:
                 record.queue, record.restarted = self._random_starts(point), True
                 continue
+            if self.turns and not record.turned and QUARTER_TURN not in point.kept:
+                record.queue, record.turned = [self._turned_start(point)], True
+                continue
             eigenvalues = self._leave_saddle(point, record)
             if not record.queue:
                 break
@@ -117,7 +128,14 @@ class Search:
 
     def _descend(self, mesh: Mesh, record: Searching, candidate: Candidate, tol: float) -> Descent:
         symmetry = self.model.symmetry.axial if candidate.symmetric else candidate.mirrors
-        descent = Descent(self.model, mesh, candidate, symmetry).reach(replace(self.goal, tol=tol))
+        descent, goal = Descent(self.model, mesh, candidate, symmetry), replace(self.goal, tol=tol)
+        rival = record.best if candidate.on_trial and candidate is not record.best else None
+        while not (rival and _is_hopeless(descent.state, rival.merit)):
+            if (
+                descent.reach(goal, _TRIAL if rival else 0).state.stop_reason
+                is not Outcome.UNDER_WAY
+            ):
+                break
         record.cut_short |= descent.state.stop_reason is Outcome.OUT_OF_ITERATIONS
         return descent
 
@@ -126,13 +144,16 @@ class Search:
         candidate, best = record.queue[0], record.best
         self.model.context.report.stage(f"{mesh}: {candidate.title}")
         try:
-            descent = self._descend(mesh, record, candidate, _RANKING_TOL)
+            descent = self._descend(mesh, record, candidate, candidate.tol)
         except BlowUpError:  # A wild start says nothing of the mesh, once there is a solution.
             if best is None:
                 raise
             record.queue.pop(0)
             return
         descent.release()
+        if descent.state.stop_reason is Outcome.UNDER_WAY:
+            record.queue.pop(0)
+            return
         if self.needs_steps(descent, best is None):
             raise too_long(mesh)
         merit = candidate.merit = self._merit(descent.state)
@@ -179,6 +200,13 @@ class Search:
             starts.append(Candidate(guess, title, mirrors=list(self.random_symmetry)))
         return starts
 
+    def _turned_start(self, point: Point) -> Candidate:
+        """A flat event can lie along an axis of the box or along a diagonal, and both may be
+        minima. Their actions differ by a percent or two."""
+        guess = self.model.turned(point.mesh, Guess.at(point.symmetries.layout, point.x), np.pi / 4)
+        mirrors = mirrors_of(self.model.symmetry.kept_by(point.mesh, guess))
+        return Candidate(guess, "turned start", mirrors=mirrors, on_trial=True)
+
     def _leave_saddle(self, point: Point, record: Searching) -> tuple[float, float]:
         """Queue a start along each unstable mode. Returns `Found`'s two eigenvalues."""
         context, layout = self.model.context, point.symmetries.layout
@@ -201,10 +229,24 @@ class Search:
                 kicked = Guess.at(layout, point.x + size * way)
                 mirrors = mirrors_of(self.model.symmetry.kept_by(point.mesh, kicked))
                 record.queue.append(Candidate(kicked, "off the saddle", mirrors=mirrors))
-            record.escapes += 1
+            if self.one_branch:  # Near a weak saddle, the residual is small too.
+                near = _NEAR_A_SADDLE * (modes[0].value - 1)
+                record.queue[-1].tol = float(np.clip(near, _POLISHING_TOL, _RANKING_TOL))
+            record.escapes, record.turned = record.escapes + 1, False
             # A saddle is no answer, even if rounding should make it look the lowest.
             record.best.merit += _POLISHING_TOL * abs(record.best.merit)
         return modes[0].value, max((m.value for m in modes if m.breaks_symmetry), default=0.0)
+
+
+def _is_hopeless(state: State, least: float) -> bool:
+    """Whether twice its last gain would not take a descent below this action.
+
+    It is not judged on its first iterations, which only find the event again.
+    """
+    count = len(state.history)
+    if count < 2 * _TRIAL or count % _TRIAL:
+        return False
+    return state.action - 2 * max(0.0, state.history[-_TRIAL][0] - state.action) > least
 
 
 def _one_way(point: Point, unstable: list[Mode]) -> Array:

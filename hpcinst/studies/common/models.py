@@ -11,7 +11,7 @@ from hpcinst.adapt.levels import FixedMesh
 from hpcinst.adapt.model import Model
 from hpcinst.errors import InputError
 from hpcinst.flow.schemes import SCHEMES
-from hpcinst.optimize.methods import OPTIMISERS
+from hpcinst.optimize.methods import BOUNDED_SQP, OPTIMISERS
 from hpcinst.optimize.state import Goal
 from hpcinst.parallel.group import Group
 from hpcinst.problem.linear import WIDEST_FORCING
@@ -39,7 +39,7 @@ def options_of(settings: Settings) -> Options:
         memory=settings.memory,
         fewest_checkpoints=settings.checkpoints == "logarithmic",
         use_symmetry=settings.symmetry,
-        optimiser=OPTIMISERS[settings.method],
+        optimiser=BOUNDED_SQP if settings.max_error else OPTIMISERS[settings.method],
         history=settings.history,
         seed=settings.seed,
         max_walltime=settings.max_walltime,
