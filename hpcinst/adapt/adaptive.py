@@ -212,6 +212,8 @@ class AdaptivePolicy:
         record.start = record.start.fresh()
 
     def _next_mesh(self, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
+        if not found.size:  # With no forcing, any mesh is exact.
+            return found.mesh
         single = aim > _ROUNDING * found.size and self.model.may_round(math.sqrt(2 * found.size))
         # A grid that is made for one orientation of an event would hold it there.
         is_round = not self.final and QUARTER_TURN in self.model.symmetry.elements

@@ -60,7 +60,8 @@ class ErrorEstimate:
     finer: Mesh
     action: float
     size: float  # |x|^2 / 2, which is the action once the constraints are met.
-    change: float  # To the least action on the finer mesh.
+    change: float  # To the action of the same control on the finer mesh, to first order.
+    gain: float  # What one step of the optimiser there would save. It may save less.
     steps: np.ndarray  # The error that each step makes.
     profiles: list[list[Profile]]  # For each step and axis.
     cut: float  # What the modes outside the grids contribute.
@@ -91,7 +92,8 @@ class ErrorEstimate:
 
     @property
     def error(self) -> float:
-        known = _MARGIN * abs(self.change + self._left_in_time) + _CANCELLING * self.mesh_error
+        change = self.change + self._left_in_time
+        known = _MARGIN * max(abs(change), abs(change - self.gain)) + _CANCELLING * self.mesh_error
         known += (_SINGLE_FLOOR if self.finer.single else _FLOOR) * abs(self.action)
         return known + self._beyond + self.earlier + self._slow_part + self.unfinished
 

@@ -93,19 +93,19 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     pull = flow.pull_back(state.slope, residuals.watch)
     before = _earlier_savings(model, flow)
 
-    first_order, both = space.dot(x, x) / 2 + gap, space.device.xp.stack([x - pull, pull])
-    least = first_order - _gain(space.dots(both, both), gap)
-    if first_order - least > 2 * np.abs(first_order - state.action):
+    change, both = space.dot(x, x) / 2 + gap - state.action, space.device.xp.stack([x - pull, pull])
+    gain = _gain(space.dots(both, both), gap)
+    if gain > 2 * abs(change):
         # Far out, the gradient changes much along stiff directions in which little is to be gained.
-        least = first_order - _gain(_with_curvature(descent, flow, both), gap)
+        gain = _gain(_with_curvature(descent, flow, both), gap)
 
     steps = residuals.surplus + _quadrature_errors(flow, x)
     # The first order is known as a whole too. What steps and cuts do not explain is aliasing.
-    unexplained = first_order - state.action - steps.sum() - residuals.cut
+    unexplained = change - steps.sum() - residuals.cut
     is_exact = not any(any(grid.points) for grid in mesh.grids)
     residuals.add_unused_forcing(pull - x)
     return ErrorEstimate(
-        mesh, flow.mesh, state.action, size, least - state.action, steps, residuals.profiles(),
+        mesh, flow.mesh, state.action, size, change, gain, steps, residuals.profiles(),
         residuals.cut, 0.0 if is_exact else float(unexplained), _savings(flow, pull),
         residuals.speeds, before, unfinished, *missed_by(flow.mesh, linear, weights),
     )  # fmt: skip

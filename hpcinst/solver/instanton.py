@@ -1,5 +1,6 @@
 """A finished instanton, and taking it up again on the meshes that its fluctuations need."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,10 +17,11 @@ from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import SINGLE_PRECISION_TOL
 from hpcinst.parallel.group import Group
 from hpcinst.problem.groups import mirrors_of
-from hpcinst.solver.stability import UNSTABLE_ABOVE, Point, leading_modes
+from hpcinst.solver.stability import EIGENVALUE_ERROR, UNSTABLE_ABOVE, Point, leading_modes
 from hpcinst.storage.result import RESULT_FILE
 
 _EIGENVALUE_TOL = 1e-4  # An eigenvalue is only as good as the control.
+_GOOD_FOR_EIGENVALUES = 1e-3  # An action's relative error.
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,30 @@ class Instanton:
         """
         mesh, least = self.levels[level].mesh.cubic(), 3 * model.linear.reach + 1
         return mesh if self.fixed else replace(mesh, sizes=tuple(max(n, least) for n in mesh.sizes))
+
+    def mesh_for_eigenvalues(self, model: Model, finest: bool) -> tuple[Mesh, float]:
+        """The coarsest that gives them to about a percent, or the finest. The number says by how
+        much a finer level may still change one that is near 1.
+
+        Grids that are made for a rough action are no use to other modes, so they become cubes.
+        """
+        if self.fixed:
+            return self.levels[-1].mesh, 0.0
+        single, mesh, doubt = (
+            model.may_round(math.sqrt(2 * self.action)),
+            self.noisy_mesh(model),
+            0.0,
+        )
+        if good := [
+            level for level in self.levels if level.relative_error <= _GOOD_FOR_EIGENVALUES
+        ]:
+            level, reach = good[-1 if finest else 0], model.linear.reach
+            grids = [
+                g.padded_alike([max(k, reach) for k in g.k_max]) for g in level.mesh.truncations
+            ]
+            mesh = replace(level.mesh.with_grids(grids), forced=0)
+            doubt = 0.0 if level is good[-1] else EIGENVALUE_ERROR * level.relative_error
+        return replace(mesh, single=single), doubt
 
     def on(self, model: Model, mesh: Mesh, attempt: Attempt) -> Point:
         """Converged on a mesh. The `attempt` follows the descent."""

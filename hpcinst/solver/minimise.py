@@ -23,8 +23,8 @@ from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Subgroup
 from hpcinst.solver.homotopy import Homotopy, plan_way
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.search import Found, Search, Searching
+from hpcinst.solver.stability import EIGENVALUE_ERROR
 
-_EIGENVALUE_ERROR = 10  # In units of the action's relative error. Meshes are made for the action.
 _WAYPOINTS_WITH_STARTS = 3  # Further out, a random start only loses the event.
 
 
@@ -165,7 +165,7 @@ def _error_for_verdict(policy: BoxPolicy, record: Minimising) -> float | None:
     """
     if not policy.error or not record.verdict or record.search_error <= policy.error:
         return None
-    allowed = max(1 - record.verdict.softest, math.sqrt(policy.error)) / _EIGENVALUE_ERROR
+    allowed = max(1 - record.verdict.softest, math.sqrt(policy.error)) / EIGENVALUE_ERROR
     if record.refinement.levels[record.verdict.level].mesh_error <= allowed:
         return None
     return min(allowed, record.search_error / 2)

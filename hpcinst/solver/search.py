@@ -246,7 +246,8 @@ def _is_hopeless(state: State, least: float) -> bool:
     count = len(state.history)
     if count < 2 * _TRIAL or count % _TRIAL:
         return False
-    return state.action - 2 * max(0.0, state.history[-_TRIAL][0] - state.action) > least
+    gain = max(action for action, *_ in state.history[-_TRIAL - 1 :]) - state.action
+    return state.action - 2 * gain > least
 
 
 def _one_way(point: Point, unstable: list[Mode]) -> Array:

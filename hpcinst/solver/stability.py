@@ -30,6 +30,7 @@ from hpcinst.storage.state import Spread
 
 # Turning a broken solution has an eigenvalue within rounding and tolerance of 1.
 UNSTABLE_ABOVE = 1.001
+EIGENVALUE_ERROR = 10  # In units of the action's relative error. Meshes are made for the action.
 FEWEST_PRODUCTS = 8  # With fewer, a small residual can be the luck of the random start.
 _FEWEST_FROM_KNOWN = 3
 _SOFT = 0.15  # A mode that lies further below the softest will not overtake it on the next mesh.

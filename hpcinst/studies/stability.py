@@ -1,6 +1,6 @@
 """Whether a saved solution is a minimum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hpcinst.adapt.descent import Attempt, Guess
 from hpcinst.adapt.model import Model
@@ -16,6 +16,7 @@ from hpcinst.studies.common.saved import instanton_of
 from hpcinst.studies.common.solutions import as_travelling, put_flow
 
 _ACCURACY = 5e-3  # Of the residual; an isolated eigenvalue is good to its square.
+_VECTORS_PER_VALUE = 6  # A value that is further in converges more slowly.
 _NO_ROOM = "the eigenvalues ran out of room before they converged; raise --memory"
 
 
@@ -23,6 +24,7 @@ _NO_ROOM = "the eigenvalues ran out of room before they converged; raise --memor
 class Stability:
     solution: Attempt = field(default_factory=Attempt)
     krylov: Bases = field(default_factory=Bases)
+    finest: bool = False  # Whether a coarser mesh has left the verdict open.
 
 
 def stability(run: Run) -> None:
@@ -34,35 +36,30 @@ def stability(run: Run) -> None:
     model = model_of(run, run.settings)
     run.announce()
     record = run.resume(Stability)
-    point = instanton.on(model, instanton.noisy_mesh(model), record.solution)
-    capacity, spread = USUAL_VECTORS + 6 * count, bool(run.settings.group_size)
-    solver = Eigensolver(model, point, capacity, record.krylov, spread)
-    names = solver.operator.names
-    run.report.stage(f"{point.mesh}: eigenvalues in {len(names)} symmetry sector(s)")
-
-    def leading(eigenvalues: list[Eigenvalue]) -> list[Eigenvalue]:
-        return sorted(eigenvalues, key=lambda eigenvalue: -abs(eigenvalue.value))[:count]
-
-    def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
-        accurate = sum(e.error <= _ACCURACY * abs(e.value) + 1e-9 for e in leading(eigenvalues))
-        settled = solver.verdict_is_settled(eigenvalues, _ACCURACY)
-        return (accurate + settled) / (count + 1), f"{accurate} of {count} converged"
-
-    converged = solver.grow_until(judge)
+    while True:
+        mesh, doubt = instanton.mesh_for_eigenvalues(model, record.finest)
+        point = instanton.on(model, mesh, record.solution)
+        solver, converged = _converged_solver(run, model, point, record.krylov)
+        eigenvalues, names = solver.krylov.eigenvalues(), solver.operator.names
+        if not any(abs(e.value - UNSTABLE_ABOVE) < doubt for e in eigenvalues):
+            break
+        del solver  # The next needs its memory.
+        run.state = record = Stability(finest=True)
     if converged:
         run.withdraw_warning(_NO_ROOM)
     else:
         run.add_warning(_NO_ROOM)
-    eigenvalues = solver.krylov.eigenvalues()
     unstable = [solver.mode(e) for e in eigenvalues if e.value > UNSTABLE_ABOVE]
-    if unstable:  # All ranks write a mode's fields together.
-        together = Eigensolver(model, point, 1) if solver.operator.batch > 1 else solver
+    if unstable:  # All ranks write a mode's fields together, in the run's own precision.
+        point = point._replace(mesh=replace(point.mesh, single=False))
+        as_it_is = solver.operator.batch == 1 and not solver.operator.flow.mesh.single
+        together = solver if as_it_is else Eigensolver(model, point, 1)
         _save_modes(run, model, together, point, unstable)
     summary = {
         "largest_eigenvalue": eigenvalues[0].value,
-        "eigenvalues": [e.value for e in leading(eigenvalues)],
+        "eigenvalues": [e.value for e in _leading(eigenvalues, count)],
         "eigenvalues_converged": converged,
-        "sectors": [names[e.sector] for e in leading(eigenvalues)],
+        "sectors": [names[e.sector] for e in _leading(eigenvalues, count)],
         "unstable_eigenvalues": [mode.value for mode in unstable],
         "unstable_sectors": [mode.sector for mode in unstable],
         "unstable_directions": len(unstable),
@@ -72,6 +69,28 @@ def stability(run: Run) -> None:
     }
     run.finish(summary)
     run.discard_state()
+
+
+def _leading(eigenvalues: list[Eigenvalue], count: int) -> list[Eigenvalue]:
+    return sorted(eigenvalues, key=lambda eigenvalue: -abs(eigenvalue.value))[:count]
+
+
+def _converged_solver(
+    run: Run, model: Model, point: Point, bases: Bases
+) -> tuple[Eigensolver, bool]:
+    """With the leading eigenvalues and the verdict, or False if they did not fit."""
+    count, spread = run.settings.eigenvalues, bool(run.settings.group_size)
+    solver = Eigensolver(model, point, USUAL_VECTORS + _VECTORS_PER_VALUE * count, bases, spread)
+    sectors = len(solver.operator.names)
+    run.report.stage(f"{point.mesh}: eigenvalues in {sectors} symmetry sector(s)")
+
+    def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
+        leading = _leading(eigenvalues, count)
+        accurate = sum(e.error <= _ACCURACY * abs(e.value) + 1e-9 for e in leading)
+        settled = solver.verdict_is_settled(eigenvalues, _ACCURACY)
+        return (accurate + settled) / (count + 1), f"{accurate} of {count} converged"
+
+    return solver, solver.grow_until(judge)
 
 
 def _save_modes(
