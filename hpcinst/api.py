@@ -1,7 +1,6 @@
 """The public functions. Their keywords are the settings of the command of the same name."""
 
 import contextlib
-import gc
 import importlib
 import os
 from collections.abc import Sequence
@@ -205,7 +204,6 @@ def _identity(settings: Settings) -> str:
 def _draw_first(result: Result) -> None:
     from hpcinst.plots.first import draw_first
 
-    gc.collect()  # The solver's arrays hang in cycles, and the picture can use their memory.
     draw_first(result)
 
 

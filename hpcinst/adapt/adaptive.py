@@ -23,8 +23,8 @@ from hpcinst.adapt.driver import (
     too_long,
 )
 from hpcinst.adapt.estimate import ErrorEstimate
-from hpcinst.adapt.fixed import face_shares
 from hpcinst.adapt.first_mesh import first_mesh
+from hpcinst.adapt.fixed import face_shares
 from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
@@ -199,7 +199,7 @@ class AdaptivePolicy:
         return bool(known and mesh and replace(record.levels[-1].mesh, single=mesh.single) == mesh)
 
     def _has_hardly_moved(self, record: Refinement, descent: Descent) -> bool:
-        """Since the last estimate, which then holds still, if it was fine enough for this policy."""
+        """Whether the last estimate still holds for this descent, and is fine enough."""
         assert record.best and record.estimate
         if not self._is_on_last_level(record) or record.estimate.is_blind_to(self.error):
             return False

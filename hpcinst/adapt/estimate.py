@@ -42,7 +42,7 @@ class Profile(NamedTuple):
         return float(last * self.fall / (1 - self.fall))
 
     def tail(self, count: int, thinning: float = 1.0) -> np.ndarray:
-        """About the error of ending at each k_max below `count`, for a flow that is so much finer."""
+        """About the error of ending at each k_max below `count`, if the flow thins so much."""
         seen = len(self.shares) - 1
         tail = self.beyond * self.fall ** np.maximum(np.arange(max(count, seen)) - seen, 0)
         within = np.abs(np.cumsum(self.shares[:0:-1]))

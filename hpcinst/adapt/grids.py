@@ -8,7 +8,7 @@ errors add up to the aim. A Lagrange multiplier, the price of work, decouples th
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _OUT_OF_REACH = 1.5  # Of the least error that any grids within those bounds wou
 _PRICES = 1e-15, 1.0  # Of a unit of work, in units of the allowed error.
 
 
-def work_of(modes: Sequence[np.ndarray], points: Sequence[np.ndarray]) -> np.ndarray:
+def work_of(modes: Iterable[np.ndarray], points: Iterable[np.ndarray]) -> np.ndarray:
     """Of a step, fitted to a CPU: vectors hold 8 modes along z, and 16 points along y.
 
     All devices use it, so that they choose the same mesh.

@@ -23,14 +23,13 @@ from hpcinst.problem.observables import Observable
 from hpcinst.problem.problem import Problem
 from hpcinst.problem.scales import fits_single_precision
 from hpcinst.runs.context import Context
-from hpcinst.runs.memory import PROCESS_BYTES, Plan, plan_flow
+from hpcinst.runs.memory import Plan, plan_flow
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
 
 _RANDOM_AGES = 25  # Lifetimes of the event. Forcing before that would be wasted.
 _WEAK = 1e-3  # A nonlinearity below which meshes are small, and products might underflow.
-_WORTH_COLLECTING = 2**27  # Bytes. A collection takes longer than building a smaller flow.
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Model:
 
     @functools.cached_property
     def may_alias(self) -> bool:
-        """Aliasing is small only where the spectrum falls. Short waves that are put in spoil that."""
+        """Aliasing needs a falling spectrum, which an initial field or a band of forcing spoils."""
         return (
             not self.initial
             and self.linear.past_bands(self.linear.reach // 2) <= self.linear.reach // 2
@@ -86,8 +85,8 @@ class Model:
     ) -> tuple[FlowProblem, Plan]:
         """The discrete problem, and its plan of memory. The arguments are `plan_flow`'s."""
         plan = plan_flow(self.context, self.problem, mesh, varied, pairs, group)
-        if plan.total - PROCESS_BYTES > _WORTH_COLLECTING:
-            gc.collect()  # The last flow's buffers must be gone first.
+        if plan.total > self.context.memory / 2:
+            gc.collect()  # An exception may still hold the last flow's buffers.
         ranks = self.context.ranks(mesh.n, group, mesh.single)
         return FlowProblem(self.problem, mesh, ranks, plan.schedule, varied), plan
 

@@ -56,7 +56,7 @@ class ProblemSymmetry:
 
 def _invariant(grid: Truncation, symmetry: Subgroup) -> Truncation:
     """Each axis gets the finest of those that the symmetry exchanges it with."""
-    exchanged = sum(np.abs(groups.matrix(element)) for element in symmetry) > 0
+    exchanged = np.any([groups.matrix(element) for element in symmetry], axis=0)
     axes = list(zip(grid.k_max, grid.line_points(), grid.points, strict=True))
     k_max, _, points = zip(*(max(itertools.compress(axes, row)) for row in exchanged), strict=True)
     return Truncation(k_max, points)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -109,7 +110,8 @@ class FlowProblem:
         states, (self._adjoint,), self._stages, self._adjoint_stages = _carved(
             device, [*held, sizes[-1]], sizes[-1:], staged, firsts
         )
-        self._tape = Tape(schedule, states, self._advance)
+        # With no cycle of references, the buffers are freed as soon as the flow is dropped.
+        self._tape = Tape(schedule, states, functools.partial(type(self)._advance, weakref.proxy(self)))
         self._at(0, states[0])[...] = initial_state(problem.dynamics, self.steppers[0].grid, slots)
         self._programs: dict[tuple[int, ...], Operation] = {}
         self._progress = Progress()

@@ -21,8 +21,8 @@ class Ritz(NamedTuple):
 class Lanczos:
     """An orthonormal Krylov basis, normal to the `excluded` vectors, and the operator in it.
 
-    A band of b start vectors sees eigenvalues of multiplicity up to b. The first is the `known` one,
-    if there is any.
+    A band of b start vectors sees eigenvalues of multiplicity up to b. They are random, but for
+    one that may be `known`.
     """
 
     def __init__(

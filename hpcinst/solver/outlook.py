@@ -12,8 +12,8 @@ import numpy as np
 from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Attempt, Descent, Guess
 from hpcinst.adapt.driver import Refinement, with_stable_steps
-from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.first_mesh import least_mesh
+from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import finer
 from hpcinst.errors import BlowUpError, InputError, OutOfRoom

@@ -24,7 +24,7 @@ from hpcinst.parallel.device import Array
 from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Element, Subgroup, mirrors_of
 from hpcinst.runs.memory import team_for
 from hpcinst.runs.notices import Notice, Remedy
-from hpcinst.solver.stability import Point, Mode, check_stability, distinct_unstable
+from hpcinst.solver.stability import Mode, Point, check_stability, distinct_unstable
 from hpcinst.solver.teams import descend_in_teams
 
 # Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.

@@ -105,7 +105,7 @@ class Eigensolver:
         vector = 8 * x.shape[1] * len(symmetries.space.blocks[0])
         affordable = 2 * plan.pairs * self.operator.batch + plan.spare // vector
         self.capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
-        starts = known and self.operator.split(known.onto(symmetries.layout, symmetries.space))
+        starts = self.operator.split(known.onto(self._layout, symmetries.space)) if known else None
         self.krylov = Krylov(self.operator, self.capacity, model.context.options.seed, starts)
         self._fewest, self._is_blind = _FEWEST_FROM_KNOWN if known else FEWEST_PRODUCTS, not known
         if record:
@@ -157,7 +157,7 @@ class Eigensolver:
         return Mode(value, direction, self.operator.names[sector], sector > 0)
 
     def softest_modes(self) -> Guess:
-        """The sum of the soft modes, with the softest of each sector, for a later search to know."""
+        """The sum of the softest modes of each sector, from which a later check can start."""
         parts = []
         for basis in self.krylov.bases:
             values, _, mix = basis.ritz()

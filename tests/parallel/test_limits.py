@@ -93,7 +93,8 @@ staged.TILE = 20000
 problem = make_problem(sizes=(7, 16), device=select_device(Group(), "gpu"))
 gradient(problem, random_control(problem, 1.0, 0))
 held = sum(plan._work_bytes for plan in cufft._living)
-counted = 8 * sum(sum(staged.plan_sizes(k_max, (1, 1), (24, 40, 64))) for k_max in (2, 5))
+cubes = map(staged.Truncation.cube, (2, 5))
+counted = 8 * sum(sum(staged.plan_sizes(grid, (1, 1), (24, 40, 64))) for grid in cubes)
 del problem
 gc.collect()
 print(json.dumps([held, counted, len(cufft._living)]))

@@ -129,7 +129,7 @@ def test_ranks_use_one_thread_and_fill_an_empty_cache_together(tmp_path):
         return {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
     filled = contents()
-    assert {path.suffix for path in filled} == {".o"}
+    assert {path.suffix for path in filled} == {".o", ".note"}
     command("doctor", ranks=3, env=cache)
     assert contents() == filled  # The second run compiled nothing.
 
