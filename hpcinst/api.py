@@ -21,7 +21,8 @@ from hpcinst.problem.probes import Probe
 from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.stopping import catching_signals
 from hpcinst.storage.temporary import TemporaryFolder
-from hpcinst.studies.common.models import context_of, fixed_mesh_of, model_of
+from hpcinst.studies.common.advice import advising
+from hpcinst.studies.common.models import advice_for, context_of, fixed_mesh_of, model_of
 from hpcinst.studies.common.run import open_run
 from hpcinst.studies.common.saved import settings_for
 from hpcinst.studies.settings.declared import Settings, make_settings
@@ -83,6 +84,7 @@ def sample(result: Folder, **settings: Any) -> Result:
     return execute(make_settings("sample", settings), source=_result(result))
 
 
+@advising()
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
     """Join ensembles, or sampled results, of the same physics and different samples."""
     from hpcinst.studies.merge import merge as run_merge
@@ -129,6 +131,7 @@ def _to_plot(results: Sequence[Folder]) -> list[Result]:
     return [_result(each) for each in results]
 
 
+@advising()
 def check_gradient(observable: Any, **settings: Any) -> float:
     """The order of a Taylor test of the whole gradient on a small grid, the worse of two controls.
 
@@ -180,7 +183,7 @@ def execute(
     keeper = (_stopped.pop(call, None) or TemporaryFolder(group)) if temporary else None
     if keeper:
         settings = replace(settings, out=str(keeper.path))
-    with contextlib.ExitStack() as stack:
+    with advising(advice_for(settings)), contextlib.ExitStack() as stack:
         report = report or stack.enter_context(contextlib.closing(_default_report(settings.quiet)))
         run = stack.enter_context(open_run(settings, group, report, state))
         before = run.summary

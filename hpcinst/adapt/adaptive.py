@@ -5,6 +5,7 @@ and `flatness.py` adds what a descent may have left.
 """
 
 import math
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,8 +24,8 @@ from hpcinst.adapt.driver import (
     too_long,
 )
 from hpcinst.adapt.estimate import ErrorEstimate
-from hpcinst.adapt.fixed import face_shares
 from hpcinst.adapt.first_mesh import first_mesh
+from hpcinst.adapt.fixed import face_shares
 from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
@@ -33,9 +34,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import tolerance_for
 from hpcinst.problem.groups import Subgroup
-from hpcinst.runs.notices import Notice, Remedy
-
-import os
+from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 
 COARSE = float(
     os.environ.get("COARSE", 1.5e-2)
@@ -181,7 +180,7 @@ class AdaptivePolicy:
             f"action {state.action:.9g}, with an error of {level.relative_error:.1e}"
         )
         if not state.converged:
-            record.shortfall = Notice(state.stop_reason.value)
+            record.shortfall = STOP_REASONS[state.stop_reason]
         elif level.relative_error <= self.error:
             return
         elif len(record.levels) - record.inherited >= _MOST_LEVELS:

@@ -20,7 +20,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.problem.groups import Subgroup
-from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.runs.notices import STOP_REASONS, Remedy
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.waves import least_resolved
 
@@ -61,7 +61,7 @@ class Nested(abc.ABC):
         mesh, state, last = descent.mesh, descent.state, self._is_last(descent.mesh)
         if last:
             descent.reach(goal)
-            record.shortfall = None if state.converged else Notice(state.stop_reason.value)
+            record.shortfall = None if state.converged else STOP_REASONS[state.stop_reason]
         else:
             self._converge_coarsely(descent, goal)
             if state.stop_reason is Outcome.STALLED:  # An unstable time step also shows so.

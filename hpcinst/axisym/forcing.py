@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from hpcinst.axisym.mesh import Mesh
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Remedy
 from hpcinst.problem.forcing import THRESHOLD, Spectrum
 
 
@@ -22,9 +22,7 @@ class CylinderModes:
         kr, kz = zeros / mesh.r_max, np.arange(mesh.nz // 2) * np.pi / mesh.z_max
         forced = np.argwhere(spectrum(np.hypot(kr[:, None], kz)) > threshold)
         if len(forced) == 0:
-            raise InputError(
-                "no mode of the cylinder is forced; lower --correlation-length, or raise --r-max"
-            )
+            raise InputError("no mode of the cylinder is forced", Remedy.FORCING_IN_THE_CYLINDER)
         radial, axial = forced.max(axis=0) + 1
         kr, kz = kr[:radial], kz[:axial]
         self._k = np.hypot(kr[:, None], kz)

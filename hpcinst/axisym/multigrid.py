@@ -5,7 +5,7 @@ import numpy as np
 
 from hpcinst.axisym.jit import compiled
 from hpcinst.axisym.mesh import ODD, Mesh
-from hpcinst.errors import InputError, NumericalError
+from hpcinst.errors import InputError, NumericalError, Remedy
 
 ACCURACY = 1e-12
 _MOST_CYCLES = 400
@@ -75,8 +75,7 @@ class MultigridSolver:
             self._meshes.append(last.coarsened())
         if min(last.nr, last.nz) > _LARGEST_COARSEST:
             raise InputError(
-                f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}; "
-                "make --nr and --nz powers of two"
+                f"helmholtz: multigrid cannot halve {last.nr} x {last.nz}", Remedy.CELLS_THAT_HALVE
             )
 
     def __call__(self, a: float, b: float, f: np.ndarray, parity: int) -> np.ndarray:
@@ -87,7 +86,7 @@ class MultigridSolver:
             if not np.abs(u - before).max() > ACCURACY * np.abs(u).max():
                 return u
         raise NumericalError(
-            "multigrid does not converge on such oblong cells; use --helmholtz direct"
+            "multigrid does not converge on such oblong cells", Remedy.DIRECT_SOLVER
         )
 
     def _cycle(

@@ -11,7 +11,8 @@ from hpcinst.interactive.digest import in_words, main_entries
 from hpcinst.parallel.world import world
 from hpcinst.runs.report import Report, Silent
 from hpcinst.storage.files import make_folder, write_json
-from hpcinst.studies.common.models import context_of
+from hpcinst.studies.common.advice import advising
+from hpcinst.studies.common.models import advice_for, context_of
 from hpcinst.studies.settings.declared import Settings
 
 NOT_CONVERGED = 3
@@ -33,7 +34,8 @@ def run_command(settings: Settings, folders: list[str]) -> int:
             say("\n".join(map(str, api.save_pictures(folders, settings))))
             return 0
         if settings.command == "bench" or settings.dry_run:
-            say(_table(_measure(settings, report)))
+            with advising(advice_for(settings)):
+                say(_table(_measure(settings, report)))
             return 0
         if settings.command == "merge":
             result = api.merge(folders, str(settings.out))

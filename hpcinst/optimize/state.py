@@ -16,14 +16,13 @@ _NO_CONTROL = 1e-12  # A norm that stands in for zero, so that a target that is 
 
 
 class Outcome(enum.StrEnum):
-    """How a piece of work ended. A result's `stop_reason` is its value."""
+    """How a descent ended. State files hold the values, and only the first is false."""
 
     UNDER_WAY = ""
     CONVERGED = "converged"
-    OUT_OF_ITERATIONS = "iteration limit reached; raise --max-iterations to go on"
-    STALLED = "the optimiser stalled; loosen --tol or raise --nt"
-    FLAT = "the observables have no independent gradients here; check them, or give --start"
-    NEEDS_STEPS = "the time step is barely stable; raise --nt"
+    OUT_OF_ITERATIONS = "out_of_iterations"
+    STALLED = "stalled"
+    FLAT = "flat"  # The observables have no independent gradients.
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, Self, TypeVar
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Remedy
 from hpcinst.parallel.group import Group
 from hpcinst.runs.context import Context
 
@@ -81,8 +81,8 @@ def joined_spans(spans: Spans) -> Spans:
     for seed, first, stop in sorted(spans):
         if joined and joined[-1][0] == seed and first < joined[-1][2]:
             raise InputError(
-                f"sample {first} of seed {seed} is in two of the ensembles, and would count twice; "
-                "leave one out, and give each job its own --first-sample or --seed"
+                f"sample {first} of seed {seed} is in two of the ensembles, and would count twice",
+                Remedy.DISTINCT_SAMPLES,
             )
         if joined and joined[-1][0] == seed and first == joined[-1][2]:
             joined[-1][2] = stop

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Remedy
 from hpcinst.spectral.parities import AXIS_BITS
 
 THRESHOLD = 1e-14  # The paper's: no mode with a smaller c is forced.
@@ -111,7 +111,8 @@ def _shells(forcing: WhiteForcing, k_max: int) -> tuple[np.ndarray, np.ndarray]:
     if not len(squares):
         raise InputError(
             f"no mode up to |k_i| = {k_max} is forced, as c(k) is below {forcing.threshold:.1g} on "
-            "all; fit --correlation-length or the spectrum to the box, or raise --n"
+            "all",
+            Remedy.FORCING_IN_THE_BOX,
         )
     return squares, counts[squares]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Remedy
 from hpcinst.problem.equation import Equation
 from hpcinst.spectral import calculus
 from hpcinst.spectral.parities import AXIS_BITS
@@ -95,7 +95,8 @@ class Probe:
             if own is None:
                 raise InputError(
                     f"observable: it reads the field {field}, and the equation has "
-                    f"{', '.join(equation.components)}; choose another --equation or observable"
+                    f"{', '.join(equation.components)}",
+                    Remedy.OTHER_EQUATION,
                 )
             if (index < 0) != (len(own) == 1):
                 raise InputError(

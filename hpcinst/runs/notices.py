@@ -3,38 +3,12 @@
 Which flag makes that change is known only at the top, in `studies/common/advice.py`.
 """
 
-import enum
 from dataclasses import dataclass
 
+from hpcinst.errors import HpcinstError, Remedy
+from hpcinst.optimize.state import Outcome
 
-class Remedy(enum.Enum):
-    MORE_MEMORY = enum.auto()
-    MORE_STEPS = enum.auto()
-    MORE_STEPS_AT_THE_END = enum.auto()
-    MORE_STEPS_OR_ITERATIONS = enum.auto()
-    SEVERAL_STEP_COUNTS = enum.auto()
-    FINER_GRID = enum.auto()
-    GRID_OF_AT_LEAST = enum.auto()
-    SEVERAL_GRIDS = enum.auto()
-    MORE_ITERATIONS = enum.auto()
-    MORE_STARTS = enum.auto()
-    CHECK_STABILITY = enum.auto()
-    LARGER_ERROR = enum.auto()
-    NO_SYMMETRY = enum.auto()
-    NEARER_START = enum.auto()
-    RUN_AGAIN = enum.auto()
-    CHOSEN_MESH = enum.auto()
-    CHOSEN_MESH_OR_MORE_STEPS = enum.auto()
-    CHOSEN_MESH_OR_FINER_GRID = enum.auto()
-    ERROR_OF_AT_MOST = enum.auto()
-    FINER_SOLVE = enum.auto()
-    SOLVE_WITH_MORE_STEPS = enum.auto()
-    MORE_MEMORY_OR_FINER_SOLVE = enum.auto()
-    COMPARE_UNNESTED = enum.auto()
-    NEW_DETERMINANT = enum.auto()
-    SAMPLE_IT = enum.auto()
-    MORE_SAMPLES = enum.auto()
-    READ_THE_LOGARITHM = enum.auto()
+__all__ = ["STOP_REASONS", "Notice", "Remedy"]
 
 
 @dataclass(frozen=True)
@@ -43,5 +17,20 @@ class Notice:
     remedy: Remedy | None = None
     amount: float | None = None  # For a remedy that names a number.
 
+    @classmethod
+    def of(cls, error: HpcinstError) -> "Notice":
+        return cls(error.fact, error.remedy, error.amount)
+
     def __str__(self) -> str:
         return self.fact
+
+
+STOP_REASONS = {
+    Outcome.UNDER_WAY: Notice(""),
+    Outcome.CONVERGED: Notice("converged"),
+    Outcome.OUT_OF_ITERATIONS: Notice("iteration limit reached", Remedy.ITERATE_ON),
+    Outcome.STALLED: Notice("the optimiser stalled", Remedy.LOOSER_TOLERANCE),
+    Outcome.FLAT: Notice(
+        "the observables have no independent gradients here", Remedy.OTHER_OBSERVABLES
+    ),
+}

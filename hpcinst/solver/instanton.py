@@ -16,6 +16,7 @@ from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import SINGLE_PRECISION_TOL
 from hpcinst.parallel.group import Group
 from hpcinst.problem.groups import mirrors_of
+from hpcinst.runs.notices import STOP_REASONS, Remedy
 from hpcinst.solver.stability import UNSTABLE_ABOVE, Point, leading_modes
 from hpcinst.storage.result import RESULT_FILE
 
@@ -67,9 +68,8 @@ class Instanton:
         context.report.stage(f"{mesh}: taking up the solution")
         descent = Descent(model, mesh, attempt, symmetry).reach(self.goal(tol))
         if not descent.state.converged:
-            raise NumericalError(
-                f"the solution does not converge on {mesh}: {descent.state.stop_reason}"
-            )
+            why = STOP_REASONS[descent.state.stop_reason]
+            raise NumericalError(f"the solution does not converge on {mesh}: {why}", why.remedy)
         attempt.start = descent.snapshot(pairs=False)
         return descent
 
@@ -79,6 +79,7 @@ class Instanton:
         if largest > UNSTABLE_ABOVE:
             raise InputError(
                 f"{self.folder} is a saddle (eigenvalue {largest:.3f} > 1), so other events are "
-                "likelier and it gives no probability; solve with --branch lowest"
+                "likelier and it gives no probability",
+                Remedy.LOWEST_BRANCH,
             )
         return largest

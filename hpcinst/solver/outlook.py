@@ -12,11 +12,11 @@ import numpy as np
 from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Attempt, Descent, Guess
 from hpcinst.adapt.driver import Refinement, with_stable_steps
-from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.first_mesh import least_mesh
+from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import finer
-from hpcinst.errors import BlowUpError, InputError, OutOfRoom
+from hpcinst.errors import BlowUpError, InputError, OutOfRoom, Remedy
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.iterate import least_squares
 from hpcinst.optimize.state import Goal
@@ -66,8 +66,8 @@ def linear_size(look: Descent, target: np.ndarray) -> float:
     if push := space.norm(state.x):  # The observable is quadratic in the control.
         if not state.values.any():
             raise InputError(
-                "observable: it stays 0 in a random flow, so no forcing is known to change it; "
-                "check it and its coefficients, or give --start"
+                "observable: it stays 0 in a random flow, so no forcing is known to change it",
+                Remedy.OTHER_COEFFICIENTS,
             )
         return push * math.sqrt(np.linalg.norm(target) / np.linalg.norm(state.values))
     gap = target - state.values

@@ -12,6 +12,7 @@ from typing import Any
 from hpcinst.flow.mesh import time_nodes
 from hpcinst.flow.schemes import SCHEMES
 from hpcinst.optimize import laplace
+from hpcinst.optimize.state import Outcome
 
 Tree = dict[str, Any]
 
@@ -61,6 +62,12 @@ _WITHOUT: dict[str, Tree] = {
 _ITERATION_LIMIT = 500  # The default of format 1.
 _NO_ROOM = "the eigenvalues ran out of room"
 _OF_PREFACTORS = "prefactor(s) is large or unknown"
+# Before format 3, a descent's state held the sentence that users read.
+_OUTCOMES = {
+    "iteration limit reached; raise --max-iterations to go on": Outcome.OUT_OF_ITERATIONS,
+    "the optimiser stalled; loosen --tol or raise --nt": Outcome.STALLED,
+    "the observables have no independent gradients here; check them, or give --start": Outcome.FLAT,
+}
 
 
 def completed(saved: Mapping[str, Any]) -> Tree:
@@ -160,7 +167,10 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
 
 def _renamed(node: Any) -> Any:
     names = {"from": "start", "valley": "walks", "stations": "solutions"}
-    if isinstance(node, dict):  # The keys of `components` are a user's names of fields.
+    if isinstance(node, dict):
+        if node.get("stop_reason") in _OUTCOMES:
+            node = node | {"stop_reason": _OUTCOMES[node["stop_reason"]].value}
+        # The keys of `components` are a user's names of fields.
         return {names.get(k, k): v if k == "components" else _renamed(v) for k, v in node.items()}
     return [_renamed(item) for item in node] if isinstance(node, list) else node
 

@@ -8,7 +8,7 @@ from hpcinst.errors import BlowUpError, InputError, NumericalError, Stopped
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.problem.groups import IDENTITY, Subgroup, mirrors_of
-from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 from hpcinst.solver.minimise import Minimising, from_guess, from_rest, minimise
 from hpcinst.solver.outlook import BoxPolicy, first_guess, first_look, linear_size, needed_mesh
 from hpcinst.storage.result import RESULT_FILE, Result
@@ -52,7 +52,8 @@ def solve(run: Run) -> None:
     solution = policy.solution(refinement, descent)
     summary = solutions.summarise(solution)
     if record.cut_short:
-        summary |= {"converged": False, "stop_reason": Outcome.OUT_OF_ITERATIONS.value}
+        reason = run.advise(STOP_REASONS[Outcome.OUT_OF_ITERATIONS])
+        summary |= {"converged": False, "stop_reason": reason}
     solutions.save_instanton(model, run.folder, run.record, solution.descent)
     if settings.save_times:
         solutions.save_history(run, model, solution.descent, settings.save_times)
@@ -106,4 +107,5 @@ def _blame_the_target(policy: BoxPolicy, goal: Goal, error: BlowUpError) -> None
     push = first_guess(model, policy.first_mesh, goal)
     size = linear_size(first_look(policy, goal, push, model.symmetry.axial), goal.target)
     if (mesh := needed_mesh(model, size)) and mesh.n > 2 * model.context.options.fixed_grid:
-        raise NumericalError(f"{error}. So strong an event needs {mesh} at the very least")
+        reason = model.context.advise(Notice.of(error))
+        raise NumericalError(f"{reason}. So strong an event needs {mesh} at the very least")

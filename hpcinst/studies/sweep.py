@@ -12,6 +12,7 @@ from hpcinst.branches.walker import SweepPlan, Task, Walker
 from hpcinst.errors import InputError
 from hpcinst.probability.laplace.determinant import Determining, determinant
 from hpcinst.probability.laplace.records import Determinant
+from hpcinst.runs.notices import Notice
 from hpcinst.storage.files import make_folder, write_summary
 from hpcinst.storage.result import Result
 from hpcinst.studies.common import solutions, table
@@ -195,6 +196,6 @@ def _determinant(
         own = model_of(model.context, settings_for(result, run.settings))
         found = determinant(own, instanton_of(result), accuracy, record)
     except InputError as error:  # A saddle on the finer grid, or a critical target.
-        run.add_warning(str(error))
+        run.warn(Notice.of(error))
     state.prefactor = {}
     return found

@@ -1,14 +1,16 @@
+import pickle
 import re
 
 import pytest
 
-from hpcinst.errors import InputError, NumericalError, Stopped
+from hpcinst.errors import BlowUpError, InputError, NumericalError, Stopped
+from hpcinst.optimize.state import Outcome
 from hpcinst.parallel.group import Group
 from hpcinst.runs.context import Context, Options
-from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 from hpcinst.runs.report import Report
 from hpcinst.runs.stopping import catching_signals
-from hpcinst.studies.common.advice import advise
+from hpcinst.studies.common.advice import advise, advising
 from hpcinst.studies.settings.declared import DECLARED, normal_key
 
 
@@ -16,12 +18,26 @@ def context_with(**options):
     return Context(Options(**options), Group(), Report(), advise)
 
 
+@pytest.mark.parametrize("chosen", [False, True])
 @pytest.mark.parametrize("remedy", Remedy)
-def test_every_remedy_has_advice_that_names_only_real_flags(remedy):
-    fact, advice = advise(Notice("a fact", remedy, 12)).split("; ", 1)
+def test_every_remedy_has_advice_that_names_only_real_flags(remedy, chosen):
+    fact, advice = advise(Notice("a fact", remedy, 12), chosen=chosen).split("; ", 1)
     assert fact == "a fact" and advice and "{" not in advice
     flags = re.findall(r"--(?:no-)?([a-z-]+)", advice)
     assert {normal_key(flag) for flag in flags} <= set(DECLARED)
+
+
+def test_no_stop_and_no_lost_branch_asks_a_chosen_mesh_for_steps():
+    lost = [Notice("lost", Remedy.MORE_STEPS), Notice("lost", Remedy.MORE_STEPS_OR_ITERATIONS)]
+    for notice in [*lost, *(STOP_REASONS[each] for each in Outcome), Notice.of(BlowUpError(0, 8))]:
+        assert "--nt" not in advise(notice, chosen=True)
+
+
+def test_an_error_gets_its_advice_once_and_keeps_it_in_a_pickle():
+    with pytest.raises(BlowUpError) as caught, advising(), advising():
+        raise pickle.loads(pickle.dumps(BlowUpError(-0.5, 8)))
+    text = "the flow blew up at t = -0.5: the time step is too long; raise --nt above 8 (try 16)"
+    assert str(caught.value) == str(pickle.loads(pickle.dumps(caught.value))) == text
 
 
 def test_a_warning_is_given_once_by_a_context_and_its_parts():

@@ -9,7 +9,7 @@ import scipy
 
 from hpcinst.adapt.descent import Attempt
 from hpcinst.adapt.model import Model
-from hpcinst.errors import BlowUpError, NumericalError
+from hpcinst.errors import BlowUpError, NumericalError, Remedy
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.stochastic import noisy_speed
 from hpcinst.probability.importance.proposal import Proposal, lift
@@ -53,7 +53,7 @@ def choose_steps(
         mesh = mesh.halved()
     if steps is None:
         raise NumericalError(
-            f"samples blow up at noise {noise:g}, even on {mesh}; solve with more steps"
+            f"samples blow up at noise {noise:g}, even on {mesh}", Remedy.SOLVE_WITH_MORE_STEPS
         )
     return steps
 

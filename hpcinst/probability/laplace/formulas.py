@@ -152,6 +152,5 @@ def _doubts(found: Determinant, error: float, total: float | None) -> list[Notic
     if total <= max(_NOTABLY_MORE * error, found.accuracy):
         return []
     fact = f"the error of the prefactor is up to {total:.0%} with that of the grid and the steps"
-    if found.time_error > found.space_error:
-        return [Notice(fact, Remedy.CHOSEN_MESH_OR_MORE_STEPS)]
-    return [Notice(fact, Remedy.CHOSEN_MESH_OR_FINER_GRID)]
+    larger = "the steps" if found.time_error > found.space_error else "the grid"
+    return [Notice(f"{fact}, and more from {larger}", Remedy.CHOSEN_MESH)]

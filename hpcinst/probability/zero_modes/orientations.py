@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcinst.adapt.model import Model
-from hpcinst.errors import NumericalError
+from hpcinst.errors import NumericalError, Remedy
 from hpcinst.optimize.state import Goal
 from hpcinst.probability.zero_modes.held import (
     SECTIONS,
@@ -68,7 +68,7 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
             if index == len(walk.solutions):
                 model.context.report.stage(f"{point.mesh}: orientation {len(solutions) + 1}")
                 if not hold(model, point, goal, walk, list(across), rates):
-                    raise NumericalError("the solution cannot be turned; solve more finely")
+                    raise NumericalError("the solution cannot be turned", Remedy.FINER_SOLVE)
             frames.append((turn @ frame).T[3 - (1 if angles == 2 else 3) :])
             solutions.append(walk.solutions[index])
             points.append(functools.partial(point_at, model, point, solutions[-1], list(across)))

@@ -8,7 +8,7 @@ can fail: the solution may shed it rather than turn, which meets the constraint 
 import numpy as np
 
 from hpcinst.adapt.model import Model
-from hpcinst.errors import NumericalError
+from hpcinst.errors import NumericalError, Remedy
 from hpcinst.optimize.state import Goal
 from hpcinst.probability.zero_modes.held import (
     SECTIONS,
@@ -72,7 +72,7 @@ def trace_turns(
             weight = turned[index]
             if not hold(model, point, goal, walk, [weight.imag], order * weight.real[None, None]):
                 raise NumericalError(
-                    "the solution cannot be turned about its axis; solve more finely"
+                    "the solution cannot be turned about its axis", Remedy.FINER_SOLVE
                 )
     return None
 

@@ -1,5 +1,9 @@
 """Each remedy that the numerics can ask for, in terms of flags and commands."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+
+from hpcinst.errors import HpcinstError
 from hpcinst.runs.notices import Notice, Remedy
 
 _ADVICE = {
@@ -21,8 +25,6 @@ _ADVICE = {
     ),
     Remedy.RUN_AGAIN: "run the same command to go on",
     Remedy.CHOSEN_MESH: "solve with --max-error",
-    Remedy.CHOSEN_MESH_OR_MORE_STEPS: "solve with --max-error, or a larger --nt",
-    Remedy.CHOSEN_MESH_OR_FINER_GRID: "solve with --max-error, or a larger --n",
     Remedy.ERROR_OF_AT_MOST: "solve with --max-error {amount:.0e}",
     Remedy.FINER_SOLVE: "solve more finely",
     Remedy.SOLVE_WITH_MORE_STEPS: "solve with more steps",
@@ -34,11 +36,44 @@ _ADVICE = {
     Remedy.SAMPLE_IT: "measure it with sample",
     Remedy.MORE_SAMPLES: "raise --samples",
     Remedy.READ_THE_LOGARITHM: "read sampled_log10_tail",
+    Remedy.STEPS_ABOVE: "raise --nt above {amount} (try {twice})",
+    Remedy.ITERATE_ON: "raise --max-iterations to go on",
+    Remedy.LOOSER_TOLERANCE: "loosen --tol or raise --nt",
+    Remedy.OTHER_OBSERVABLES: "check them, or give --start",
+    Remedy.OTHER_COEFFICIENTS: "check it and its coefficients, or give --start",
+    Remedy.OTHER_EQUATION: "choose another --equation or observable",
+    Remedy.LOWEST_BRANCH: "solve with --branch lowest",
+    Remedy.DISTINCT_SAMPLES: "leave one out, and give each job its own --first-sample or --seed",
+    Remedy.FORCING_IN_THE_BOX: "fit --correlation-length or the spectrum to the box, or raise --n",
+    Remedy.FORCING_IN_THE_CYLINDER: "lower --correlation-length, or raise --r-max",
+    Remedy.CELLS_THAT_HALVE: "make --nr and --nz powers of two",
+    Remedy.DIRECT_SOLVER: "use --helmholtz direct",
+}
+# --max-error refuses --n and --nt. There, only a sweep's branches ask for more steps.
+_ON_CHOSEN_MESHES = _ADVICE | {
+    Remedy.MORE_STEPS: "space --targets more closely",
+    Remedy.MORE_STEPS_OR_ITERATIONS: "raise --max-iterations, or space --targets more closely",
+    Remedy.STEPS_ABOVE: "solve with a smaller --max-error",
+    Remedy.CHOSEN_MESH: "solve with a smaller --max-error",
+    Remedy.LOOSER_TOLERANCE: "loosen --tol or --max-error",
+    Remedy.FORCING_IN_THE_BOX: "fit --correlation-length or the spectrum to the box",
 }
 
 
-def advise(notice: Notice, grid: str = "--n") -> str:
-    """The warning as a user reads it. `grid` names the flags that set the grid."""
+def advise(notice: Notice, grid: str = "--n", chosen: bool = False) -> str:
+    """The notice as a user reads it. `grid` names the grid's flags, unless meshes are `chosen`."""
     if notice.remedy is None:
         return notice.fact
-    return f"{notice.fact}; {_ADVICE[notice.remedy].format(amount=notice.amount, grid=grid)}"
+    advice, amount = (_ON_CHOSEN_MESHES if chosen else _ADVICE)[notice.remedy], notice.amount
+    return f"{notice.fact}; {advice.format(amount=amount, twice=2 * (amount or 0), grid=grid)}"
+
+
+@contextlib.contextmanager
+def advising(in_words: Callable[[Notice], str] = advise) -> Iterator[None]:
+    """An error that passes gets the advice for its remedy in its message."""
+    try:
+        yield
+    except HpcinstError as error:
+        if error.remedy:
+            error.args = (in_words(Notice.of(error)),)
+        raise

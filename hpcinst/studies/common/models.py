@@ -47,9 +47,8 @@ def options_of(settings: Settings) -> Options:
 
 
 def advice_for(settings: Settings) -> Callable[[Notice], str]:
-    return functools.partial(
-        advise, grid="--nr and --nz" if settings.command == "axisym" else "--n"
-    )
+    grid = "--nr and --nz" if settings.command == "axisym" else "--n"
+    return functools.partial(advise, grid=grid, chosen=bool(settings.max_error))
 
 
 def context_of(settings: Settings, world: Group, report: Report) -> Context:

@@ -47,7 +47,7 @@ def publish_ensemble(run: Run, state: Ensemble) -> None:
     settings, sums, blown_up = run.settings, state.sums, state.blown_up
     samples = count_of(state.done) - len(blown_up)
     if blown_up:
-        first = BlowUpError(blown_up[0].time, state.steps)
+        first = run.advise(Notice.of(BlowUpError(blown_up[0].time, state.steps)))
         if not samples:
             raise NumericalError(f"no sample survived: {first}")
         run.add_warning(

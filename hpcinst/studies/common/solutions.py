@@ -12,7 +12,7 @@ from hpcinst.adapt.model import Model
 from hpcinst.flow.controls import Layout
 from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
-from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
@@ -53,9 +53,7 @@ def summarise(solution: Solution) -> Summary:
         "slope": plain(state.slope),
         "observable_value": plain(state.values),
         "converged": state.converged and not solution.shortfall,
-        "stop_reason": advise(solution.shortfall)
-        if solution.shortfall
-        else state.stop_reason.value,
+        "stop_reason": advise(solution.shortfall or STOP_REASONS[state.stop_reason]),
         "gradient_evaluations": state.gradient_evaluations,
         "constraint_error": state.history[-1][1],
         "residual": state.residual,
