@@ -159,6 +159,7 @@ def check_gradient(observable: Any, **settings: Any) -> float:
         return min(taylor_order(flow, x, direction) for x, direction in controls)
 
 
+@advising()  # Settings can fail before they say how to word the advice.
 def execute(
     settings: Settings, report: Report | None = None, source: Result | None = None
 ) -> Result:

@@ -92,7 +92,7 @@ class BlowUpError(NumericalError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Ranks and processes pass errors as pickles, and the message must survive that."""
-        return type(self), (self.time, self.steps), {"args": self.args}
+        return type(self), (self.time, self.steps), vars(self) | {"args": self.args}
 
 
 class Stopped(HpcinstError):

@@ -70,10 +70,11 @@ def advise(notice: Notice, grid: str = "--n", chosen: bool = False) -> str:
 
 @contextlib.contextmanager
 def advising(in_words: Callable[[Notice], str] = advise) -> Iterator[None]:
-    """An error that passes gets the advice for its remedy in its message."""
+    """An error that passes gets the advice for its remedy in its message, if it has none yet."""
     try:
         yield
     except HpcinstError as error:
         if error.remedy:
-            error.args = (in_words(Notice.of(error)),)
+            error.fact, error.remedy = in_words(Notice.of(error)), None
+            error.args = (error.fact,)
         raise
