@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from hpcinst.adapt.driver import Errors, Solution
 
 SYMMETRIC = "symmetric"  # The branch that starts from the linear limit.
+AXISYMMETRIC = "axisymmetric"  # The only one in the cylinder.
+UNBROKEN = SYMMETRIC, AXISYMMETRIC
 
 
 @dataclass

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicHermiteSpline
 
+from hpcinst.branches.points import UNBROKEN
 from hpcinst.plots import style
 from hpcinst.plots.sheet import Look
 from hpcinst.plots.subjects import fields_to_draw, subject_of, symbol
@@ -30,7 +31,7 @@ class Curve(NamedTuple):
 
     @property
     def is_symmetric(self) -> bool:
-        return not self.rows[0]["branch"].startswith("broken")
+        return self.rows[0]["branch"] in UNBROKEN
 
 
 def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
@@ -40,7 +41,7 @@ def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
             rows = [row for row in table if (row["branch"], row["slope"] > 0) == (name, side)]
             known = [(row["target"], row["action"], row["slope"]) for row in rows]
             at_rest = sweep.settings.get("initial", "rest") == "rest"
-            if at_rest and not name.startswith("broken"):
+            if at_rest and name in UNBROKEN:
                 known.append((0.0, 0.0, 0.0))
             yield _through(rows, known)
 

@@ -1,14 +1,19 @@
 """All that is known of older file formats. The rest of the package sees only the present one.
 
-Format 3 holds the same results as format 2, and other records of unfinished work. Format 2 added
-settings, chosen meshes, warnings in the state, and the errors of a determinant.
+Format 2 added settings, chosen meshes, warnings in the state, and the errors of a determinant.
+Format 3 has other records of unfinished work. Its summaries add `view_length`, `grid_warnings`,
+`eigenvalues_converged` and a determinant's `falls_short`. A chosen mesh also has `k_max`,
+`aliased_points`, `forced_k2` and `single_precision`.
 """
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from hpcinst.errors import InputError
 from hpcinst.flow.mesh import time_nodes
 from hpcinst.flow.schemes import SCHEMES
 from hpcinst.optimize import laplace
@@ -62,6 +67,7 @@ _WITHOUT: dict[str, Tree] = {
 _ITERATION_LIMIT = 500  # The default of format 1.
 _NO_ROOM = "the eigenvalues ran out of room"
 _OF_PREFACTORS = "prefactor(s) is large or unknown"
+_COARSE_SAMPLES = re.compile(r"the grid is too coarse for noise (\S+): ")
 # Before format 3, a descent's state held the sentence that users read.
 _OUTCOMES = {
     "iteration limit reached; raise --max-iterations to go on": Outcome.OUT_OF_ITERATIONS,
@@ -92,6 +98,14 @@ def eigenvalues_converged(summary: Mapping[str, Any]) -> bool:
     return bool(summary.get("eigenvalues_converged", not warned))
 
 
+def grid_warnings(summary: Mapping[str, Any]) -> dict[str, str]:
+    """The warnings about the samples' grid, by noise. Before format 3, only their text told."""
+    if "grid_warnings" in summary:
+        return dict(summary["grid_warnings"])
+    matches = map(_COARSE_SAMPLES.match, summary["warnings"])
+    return {match[1]: match.string for match in matches if match}
+
+
 def has_doubtful_error(summary: Mapping[str, Any]) -> bool:
     """Whether a solve's error must be estimated again before it is trusted."""
     return bool(summary["format_version"] < 3 and _is_doubtful(summary["settings"]))
@@ -113,6 +127,40 @@ def bins_are_too_wide(width: float, exponent: float) -> bool:
     return width == 1 and exponent < 0.5
 
 
+def require_right_bins(width: float, exponent: float, folder: Path) -> None:
+    """Such samples must not be merged."""
+    if bins_are_too_wide(width, exponent):
+        raise InputError(
+            f"an earlier version took the samples of {folder}, and was wrong for "
+            "an event as common as this; run the command that made them again"
+        )
+
+
+def require_same_bins(bins: Mapping[Path, Any]) -> None:
+    """Jobs of the same physics, by folder, differ in their bins only if their versions do."""
+    first = next(iter(bins))
+    if other := next((folder for folder in bins if bins[folder] != bins[first]), None):
+        raise InputError(
+            f"{other} and {first} have different bins, as different versions "
+            "of hpcinst began them; merge those of each version apart, or run the older jobs again "
+            "in new folders"
+        )
+
+
+def without_views(sums: Tree, folder: Path, warn: Callable[[str], None]) -> Tree:
+    """What can be merged of an ensemble whose `view_length` is that of another version."""
+    warn(
+        f"another version of hpcinst viewed the events of {folder} at "
+        "another size, so the conditional averages leave them out"
+    )
+    return {name: value for name, value in sums.items() if "/events/" not in name}
+
+
+def lacks_mesh_errors(summary: Mapping[str, Any]) -> bool:
+    """Whether it holds a determinant of format 1, which never sought the errors of its mesh."""
+    return bool(summary.get("determinant")) and "space_error" not in summary["determinant"]
+
+
 def determinant_entry(summary: Mapping[str, Any]) -> tuple[Tree, bool]:
     """A summary's determinant with all of today's keys, and whether it may be used again."""
     stored = dict(summary["determinant"])
@@ -120,8 +168,7 @@ def determinant_entry(summary: Mapping[str, Any]) -> tuple[Tree, bool]:
     # Format 1 took every problem's axis to be z, and at first an orbit's determinant at one place.
     about_z = summary["settings"]["observable"][0] in ("strain", "vorticity")
     usable = "axes" in stored or (about_z and (not valley or "sections" in valley))
-    if "space_error" not in stored:
-        stored["errors_measured"] = False
+    stored.setdefault("falls_short", bool(stored.get("caveats")))  # There was no other caveat.
     if valley:
         stored["valley"] = valley = {"sections": [summary["determinant"]]} | valley
         # It also counted the error of its coarser grid among that of its probes.

@@ -9,7 +9,7 @@ from typing import Any
 from hpcinst.adapt.cylinder import Cells, Cylinder, CylinderPolicy
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.driver import Refinement, Solution, refine
-from hpcinst.branches.points import BranchPoint
+from hpcinst.branches.points import AXISYMMETRIC, BranchPoint
 from hpcinst.errors import InputError
 from hpcinst.problem.groups import IDENTITY
 from hpcinst.storage import hdf5
@@ -98,9 +98,7 @@ def _curve(run: Run) -> None:
         run.retire(folder, read_summary(folder))
         run.retire(run.folder, run.summary)
         write_summary(folder, record_of(settings), solutions.summarise(solution))
-        row = BranchPoint("axisymmetric", target, name, tol, symmetry="axisymmetric").solved(
-            solution
-        )
+        row = BranchPoint(AXISYMMETRIC, target, name, tol, symmetry="axisymmetric").solved(solution)
         state.rows = [*(other for other in state.rows if other.target != target), row]
         del state.points[name], solution  # The next point needs its memory.
         run.save()

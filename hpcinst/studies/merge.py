@@ -11,17 +11,12 @@ from hpcinst.probability.importance.sampling import Sampling
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.monte_carlo import count_of, joined_spans
 from hpcinst.runs.report import Report
-from hpcinst.storage import hdf5
+from hpcinst.storage import hdf5, older
 from hpcinst.storage.records import from_tree, to_tree
 from hpcinst.storage.result import Result
 from hpcinst.storage.state import StateFile
 from hpcinst.studies.common.run import Run, open_run
-from hpcinst.studies.common.samples import (
-    must_be_taken_again,
-    publish_ensemble,
-    publish_steered,
-    state_name,
-)
+from hpcinst.studies.common.samples import publish_ensemble, publish_steered, state_name
 from hpcinst.studies.settings.declared import Settings
 from hpcinst.studies.settings.identity import differing_settings
 
@@ -47,31 +42,18 @@ def _merge_samples(results: Sequence[Result], out: str, group: Group, report: Re
     if merged.summary.get("sample_ranges", ranges) != ranges:
         raise InputError(f"out: {out} holds other samples; merge into a new folder")
     with open_run(replace(Settings("sample"), device="cpu", out=out), group, report, name) as run:
-        tally, widths = Tally(), set()
+        tally, bins = Tally(), {}
         for result in results:
             state = _state_of(Sampling, result, name, run)
-            widths.add(state.width)
-            if must_be_taken_again(state, first.action / noise):
-                raise InputError(
-                    f"an earlier version took the samples of {result.folder}, and was wrong for "
-                    "an event as common as this; run the command that made them again"
-                )
-            if len(widths) > 1:
-                raise _other_version(result, first)
+            older.require_right_bins(state.width, first.action / noise, result.folder)
+            bins[result.folder] = state.width
+            older.require_same_bins(bins)
             tally.add(next(t for t in state.tallies.values() if t.done == result.sample_ranges))
         file = StateFile(results[-1].folder, name, group, run.device)
         key = f"{ranges[0][0]} {ranges[0][1]}"
         run.record, run.state = file.settings_of(file.path), replace(state, tallies={key: tally})
         run.save()
         publish_steered(run, merged, run.state, key, noise)
-
-
-def _other_version(result: Result, first: Result) -> InputError:
-    return InputError(
-        f"{result.folder} and {first.folder} have different bins, as different versions "
-        "of hpcinst began them; merge those of each version apart, or run the older jobs again "
-        "in new folders"
-    )
 
 
 def _state_of(kind: type[T], result: Result, name: str, run: Run) -> T:
@@ -108,19 +90,15 @@ def _merge_ensembles(results: Sequence[Result], out: str, group: Group, report: 
             "seed": ranges[0][0],
         }
         run.state = state = Ensemble()
+        bins = {}
         for result in results:
             part = _state_of(Ensemble, result, "state", run)
-            if state.widths and state.widths != part.widths:
-                raise _other_version(result, results[0])
-            if part.has_views:
-                if state.has_views and state.view_length != part.view_length:
-                    run.add_warning(
-                        f"another version of hpcinst viewed the events of {result.folder} at "
-                        "another size, so the conditional averages leave them out"
-                    )
-                    part.sums = {k: v for k, v in part.sums.items() if "/events/" not in k}
-                else:
-                    state.view_length = part.view_length
+            bins[result.folder] = part.widths
+            older.require_same_bins(bins)
+            if part.has_views and not state.has_views:
+                state.view_length = part.view_length
+            elif part.has_views and part.view_length != state.view_length:
+                part.sums = older.without_views(part.sums, result.folder, run.add_warning)
             state.add(part)
             state.steps, state.widths = part.steps, part.widths
         StateFile(run.folder, "state", group, run.device).save(to_tree(state), run.record)

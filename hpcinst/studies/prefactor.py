@@ -36,5 +36,5 @@ def prefactor(run: Run) -> None:
             f"of up to exp({exponent:.2g}), beyond the prefactor's; solve more finely"
         )
     largest = result.summary.get("largest_eigenvalue", found.largest_eigenvalue)
-    run.finish({"largest_eigenvalue": largest} | prefactor_entries(found, each))
+    run.finish({"largest_eigenvalue": largest} | prefactor_entries(result, found, each))
     run.discard_state()

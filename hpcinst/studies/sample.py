@@ -8,10 +8,11 @@ from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.monte_carlo import take_samples
+from hpcinst.storage.older import bins_are_too_wide
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.models import model_of
 from hpcinst.studies.common.run import Run
-from hpcinst.studies.common.samples import must_be_taken_again, publish_steered, wanted_by
+from hpcinst.studies.common.samples import publish_steered, wanted_by
 from hpcinst.studies.common.saved import instanton_of, rivals_of
 
 _SAMPLES_PER_ROUND = 32  # For each team, between two meetings of all.
@@ -26,7 +27,7 @@ def sample(run: Run) -> None:
         )
     run.announce()
     team, model, state = run.team(1), model_of(run, settings), run.resume(Sampling)
-    if must_be_taken_again(state, instanton.action / noise):
+    if state.steps and bins_are_too_wide(state.width, instanton.action / noise):
         run.report.warn(
             f"an earlier version took the samples at noise {noise:g}, and was wrong for an event "
             f"as common as this; they are now in {run.set_state_aside()}, and new ones are taken"

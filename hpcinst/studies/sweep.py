@@ -162,7 +162,7 @@ def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
         if not (found := _determinant(run, model, state, row, result)):
             continue
         each = probabilities_of(result, found, run.settings.noise)
-        summary = result.summary | prefactor_entries(found, each)
+        summary = result.summary | prefactor_entries(result, found, each)
         run.group.on_root(partial(write_summary, result.folder, result.settings, summary))
         # The point is an ordinary solve, which may have gone on since its row was made.
         row.action, row.slope, row.errors = result.action, result.slope, instanton_of(result).errors

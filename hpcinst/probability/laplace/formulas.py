@@ -24,6 +24,8 @@ _NEAR_CRITICAL = 0.9  # An eigenvalue from which on samples show the formula to 
 _NOTABLY_MORE = 2.0  # Than the error that is shown first.
 _HOPELESS = 20.0  # An error of log C, beyond which its size is of no interest.
 _NEGLIGIBLE = 0.02  # A section's share of the integral over an orbit.
+NO_ESTIMATE = "the error of the prefactor from its grid and steps has no estimate, as "
+FALLS_SHORT = Notice("the determinant is less accurate than was asked", Remedy.MORE_MEMORY)
 
 
 class Probabilities(NamedTuple):
@@ -113,11 +115,7 @@ def _combined(relative: float, *of_logarithm: float) -> float:
 def _caveats(
     found: Determinant, softest: float, action: float, noise: float, tail: float
 ) -> list[Notice]:
-    caveats = []
-    if found.falls_short:
-        caveats.append(
-            Notice("the determinant is less accurate than was asked", Remedy.MORE_MEMORY)
-        )
+    caveats = [FALLS_SHORT] if found.falls_short else []
     if softest > _NEAR_CRITICAL:
         fact = (
             f"an eigenvalue of {softest:.3f} is close to 1: "
@@ -141,13 +139,10 @@ def _caveats(
 
 def _doubts(found: Determinant, error: float, total: float | None) -> list[Notice]:
     """Where the `error` is far from the whole one, or that is unknown."""
-    unknown = "the error of the prefactor from its grid and steps has no estimate, as "
-    if not found.errors_measured:
-        return [Notice(unknown + "it was stored without one", Remedy.NEW_DETERMINANT)]
     if found.time_error is None:
-        return [Notice(unknown + "only one count of steps was solved", Remedy.CHOSEN_MESH)]
+        return [Notice(NO_ESTIMATE + "only one count of steps was solved", Remedy.CHOSEN_MESH)]
     if found.space_error is None or total is None:
-        fact = unknown + "a wider grid did not fit or did not converge"
+        fact = NO_ESTIMATE + "a wider grid did not fit or did not converge"
         return [Notice(fact, Remedy.MORE_MEMORY_OR_FINER_SOLVE)]
     if total <= max(_NOTABLY_MORE * error, found.accuracy):
         return []

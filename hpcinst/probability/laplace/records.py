@@ -27,7 +27,6 @@ class Determinant(Section):
     space_error: float | None = None
     coarsening_error: float = 0.0  # The part of those that the solve's own mesh would not have.
     falls_short: bool = False  # Of the accuracy, for lack of memory.
-    errors_measured: bool = True  # Whether the errors of the mesh were sought at all.
     grid: list[int] = field(default_factory=list)  # n and nt
     largest_eigenvalue: float | None = None
     symmetry: str = ""

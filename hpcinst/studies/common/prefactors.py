@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from hpcinst.probability.laplace.formulas import Probabilities, probabilities
+from hpcinst.probability.laplace.formulas import (
+    FALLS_SHORT,
+    NO_ESTIMATE,
+    Probabilities,
+    probabilities,
+)
 from hpcinst.probability.laplace.records import Determinant
-from hpcinst.storage.older import determinant_entry
+from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.storage.older import determinant_entry, lacks_mesh_errors
 from hpcinst.storage.records import from_tree
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.advice import advise
-
-_SHORT = "the determinant is less accurate than was asked; raise --memory"
 
 
 def determinant_of(result: Result) -> Determinant | None:
@@ -21,7 +25,7 @@ def determinant_of(result: Result) -> Determinant | None:
     entry = determinant_entry(result.summary)[0]
     orbit = entry["valley"]
     typed = {"orbit": orbit, "sections": orbit["sections"] if orbit else []}
-    return from_tree(Determinant, entry | typed | {"falls_short": bool(entry.get("caveats"))})
+    return from_tree(Determinant, entry | typed)
 
 
 def stored_determinant(result: Result, accuracy: float) -> Determinant | None:
@@ -33,10 +37,18 @@ def stored_determinant(result: Result, accuracy: float) -> Determinant | None:
 
 
 def probabilities_of(result: Result, found: Determinant, noises: Sequence[float]) -> Probabilities:
-    return probabilities(result.action, result.slope, found, noises)
+    each = probabilities(result.action, result.slope, found, noises)
+    if _is_stored_without_errors(result, found):
+        doubt = Notice(NO_ESTIMATE + "it was stored without one", Remedy.NEW_DETERMINANT)
+        return each._replace(doubts=[doubt])
+    return each
 
 
-def prefactor_entries(found: Determinant, each: Probabilities) -> dict[str, Any]:
+def _is_stored_without_errors(result: Result, found: Determinant) -> bool:
+    return lacks_mesh_errors(result.summary) and found == determinant_of(result)
+
+
+def prefactor_entries(result: Result, found: Determinant, each: Probabilities) -> dict[str, Any]:
     """One value each for one noise level, and lists for several."""
     columns = {
         "noise": each.noises,
@@ -44,11 +56,13 @@ def prefactor_entries(found: Determinant, each: Probabilities) -> dict[str, Any]
         "tail_probability": each.tails,
         "density": each.densities,
     }
+    # Writing such a one again would pass it off as one whose errors were sought.
+    stored = _is_stored_without_errors(result, found)
     return {key: values[0] if len(values) == 1 else values for key, values in columns.items()} | {
         "prefactor_error": each.error,
         "prefactor_total_error": each.total_error,
         "caveats": list(map(advise, each.caveats)),
-        "determinant": _entry(found),
+        "determinant": result.summary["determinant"] if stored else _entry(found),
     }
 
 
@@ -58,7 +72,5 @@ def _entry(found: Determinant) -> dict[str, Any]:
     if orbit:
         orbit = {key: value for key, value in orbit.items() if value is not None}
         orbit["sections"] = sections
-    if found.errors_measured:
-        del entry["errors_measured"]
-    caveats = [_SHORT] if entry.pop("falls_short") else []
+    caveats = [advise(FALLS_SHORT)] if found.falls_short else []
     return entry | {"valley": orbit, "caveats": caveats}

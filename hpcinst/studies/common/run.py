@@ -101,12 +101,11 @@ class Run(Context):
             self.add_warning(warning)
         return True
 
-    def withdraw_warning(self, opening: str) -> None:
-        """Those that open so leave the folder's summary, as they are out of date."""
-        self.warnings = [text for text in self.warnings if not text.startswith(opening)]
+    def withdraw_warning(self, text: str) -> None:
+        """It is out of date, so it also leaves the folder's summary."""
+        self.warnings = [each for each in self.warnings if each != text]
         if self.summary:
-            old = self.summary["warnings"]
-            self.summary["warnings"] = [text for text in old if not text.startswith(opening)]
+            self.summary["warnings"] = [each for each in self.summary["warnings"] if each != text]
 
     def reach_limit(self) -> None:
         super().reach_limit()

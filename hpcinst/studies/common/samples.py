@@ -17,8 +17,7 @@ from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
 from hpcinst.spectral.waves import Waves
-from hpcinst.storage import xdmf
-from hpcinst.storage.older import bins_are_too_wide
+from hpcinst.storage import older, xdmf
 from hpcinst.storage.result import RESULT_FILE, SAMPLES_FILE, Result
 from hpcinst.studies.common.prefactors import determinant_of
 from hpcinst.studies.common.run import Run
@@ -37,10 +36,6 @@ def state_name(result: Result, noise: float) -> str:
     """Of steered samples. A solve that went on to another mesh has samples of its own."""
     last = instanton_of(result).levels[-1].mesh
     return f"sample-state-noise{noise:.12g}-{last.n}x{last.nt}"
-
-
-def must_be_taken_again(state: Sampling, exponent: float) -> bool:
-    return state.steps is not None and bins_are_too_wide(state.width, exponent)
 
 
 def publish_ensemble(run: Run, state: Ensemble) -> None:
@@ -110,16 +105,26 @@ def publish_steered(run: Run, result: Result, state: Sampling, key: str, noise: 
     }
     for notice in (*found.caveats, *found.biases):
         run.report.warn(run.advise(notice))
-    coarse = f"the grid is too coarse for noise {noise:g}: "
-    run.withdraw_warning(coarse)  # That of fewer samples.
-    if found.spectral_tail > UNRESOLVED_SAMPLES:
-        fact = (
-            f"{coarse}its outermost modes hold {found.spectral_tail:.1%} of the events' enstrophy"
-        )
-        run.warn(Notice(fact, Remedy.FINER_SOLVE))
+    of_grid = _renew_grid_warning(run, result, found.spectral_tail, noise)
     _write_steered(run, found, state.components, result.settings["box"])
     others = [e for e in result.summary.get("sampled", []) if e["sampled_noise"] != noise]
-    run.finish(summary | {"sampled": sorted([*others, summary], key=lambda e: e["sampled_noise"])})
+    entries = sorted([*others, summary], key=lambda e: e["sampled_noise"])
+    run.finish(summary | {"sampled": entries, "grid_warnings": of_grid})
+
+
+def _renew_grid_warning(run: Run, result: Result, tail: float, noise: float) -> dict[str, str]:
+    """That of fewer samples is out of date. Returns the warning for each noise that has one."""
+    warnings, key = older.grid_warnings(result.summary), f"{noise:g}"
+    if key in warnings:
+        run.withdraw_warning(warnings.pop(key))
+    if tail > UNRESOLVED_SAMPLES:
+        fact = (
+            f"the grid is too coarse for noise {key}: "
+            f"its outermost modes hold {tail:.1%} of the events' enstrophy"
+        )
+        warnings[key] = run.advise(Notice(fact, Remedy.FINER_SOLVE))
+        run.add_warning(warnings[key])
+    return warnings
 
 
 def _write_steered(run: Run, found: Sampled, components: dict[str, list[int]], box: float) -> None:

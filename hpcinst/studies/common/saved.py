@@ -1,4 +1,4 @@
-"""From a saved result back to typed records. Only here are a solve's summary entries read."""
+"""From a saved result back to the typed records that the numerics take."""
 
 import contextlib
 from collections.abc import Mapping

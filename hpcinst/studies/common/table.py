@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from hpcinst.branches.points import SYMMETRIC, BranchPoint, Critical
+from hpcinst.branches.points import SYMMETRIC, UNBROKEN, BranchPoint, Critical
 from hpcinst.storage.files import write_csv
 from hpcinst.studies.common.run import Run
 from hpcinst.studies.common.solutions import UNRESOLVED_INSTANTON, error_entries
@@ -22,7 +22,7 @@ _COLUMNS = (
 def _names(rows: list[BranchPoint]) -> dict[str, str]:
     """Broken branches are numbered in the order of their first target."""
     first = sorted(rows, key=lambda row: (abs(row.target), row.target, row.action))
-    broken = dict.fromkeys(row.branch for row in first if row.branch.startswith("broken"))
+    broken = dict.fromkeys(row.branch for row in first if row.branch not in UNBROKEN)
     numbered = {branch: f"broken-{index + 1}" for index, branch in enumerate(broken)}
     return {row.branch: row.branch for row in rows} | numbered
 
