@@ -15,7 +15,7 @@ from hpcinst.adapt.fixed import Nested
 from hpcinst.adapt.levels import FixedMesh, halvings
 from hpcinst.axisym.forcing import CylinderModes
 from hpcinst.axisym.helmholtz import DirectSolver
-from hpcinst.axisym.mesh import Mesh as Cells
+from hpcinst.axisym.mesh import Cells
 from hpcinst.axisym.multigrid import MultigridSolver
 from hpcinst.axisym.problem import AxisymmetricProblem
 from hpcinst.flow.controls import Layout, match_rows
@@ -30,6 +30,7 @@ from hpcinst.runs.memory import Plan, Sizes, plan_memory
 from hpcinst.storage.state import Spread
 
 _CELLS_PER_LENGTH = 8  # On the coarsest level, for each correlation length: good to a few percent.
+_FEWEST_CELLS = 8  # Along r, also where the cylinder is narrower than a correlation length.
 _COARSEST_STEPS = 128  # Leapfrog steps are stable for the paper's events from here on.
 _WORKING_STATES = 10  # Besides the checkpoints.
 # A box of so many correlation lengths and points stands in for free space in the linear limit.
@@ -69,10 +70,8 @@ class Cylinder:
             replace(o, radius=o.radius and max(o.radius, 0.5 * max(cells.dr, cells.dz)))
             for o in self.problem.observables
         ]
-        problem, times = (
-            replace(self.problem, objective=FinalValues(observables)),
-            np.array(mesh.nodes),
-        )
+        problem = replace(self.problem, objective=FinalValues(observables))
+        times = np.array(mesh.nodes)
         flow = AxisymmetricProblem(problem, cells, times, solver, plan.schedule, self.context.poll)
         return Built(flow, plan)
 
@@ -88,12 +87,9 @@ class CylinderPolicy(Nested):
         """It refuses a mesh that cannot fit, before any work is done."""
         model.plan(fixed.finest)
         cells = model.cells
-        fewest = (
-            max(cells.r_max, cells.z_max * cells.nr / cells.nz) * _CELLS_PER_LENGTH / model.length
-        )
-        return cls(
-            model, fixed, fixed.levels(halvings(fixed.n, max(8, int(fewest))), _COARSEST_STEPS)
-        )
+        extent = max(cells.r_max, cells.z_max * cells.nr / cells.nz)
+        fewest = max(_FEWEST_CELLS, int(extent * _CELLS_PER_LENGTH / model.length))
+        return cls(model, fixed, fixed.levels(halvings(fixed.n, fewest), _COARSEST_STEPS))
 
     def _truncation(self, descent: Descent) -> float:
         cells = self.model.cells_of(descent.mesh)

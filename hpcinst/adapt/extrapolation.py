@@ -2,8 +2,9 @@
 
 Steps of order p leave an error that falls as nt^-p. So two levels with S_1 and S_2 on nt_1 and nt_2
 steps give the second an error of |S_2 - S_1| / ((nt_2 / nt_1)^p - 1). This is Richardson's
-estimate, with Roache's factor of safety (J. Fluids Eng. 116, 405, 1994). In space, the last change
-is continued as a geometric series. The linear limit, whose error is known, shows when they fail.
+estimate, and we report it times a margin of 1.25. Two levels cannot confirm the order, so the
+linear limit, whose error is known, checks it. In space, the last change is continued as a
+geometric series.
 """
 
 import functools
@@ -20,9 +21,12 @@ from hpcinst.problem.linear import LinearLimit
 from hpcinst.runs.notices import Notice, Remedy
 
 NOTABLE_ERROR = 0.01  # Relative. A larger one is warned of.
-_SAFETY = 1.25  # Roache's.
+_SAFETY = 1.25  # For the terms of higher order, which Richardson's estimate leaves out.
 _SLOWEST_DECAY = 0.75  # Of the geometric series. Its sum grows without bound towards 1.
 _UNSTABLE = 1e6  # An error of the linear limit that long steps alone do not make.
+# Radians that a wave may turn in a step, for each order of the scheme. The expansion in the step
+# needs a phase below about 1, and more so at a low order. It decides only on a warning.
+_PHASE_PER_ORDER = 0.25
 
 
 class Estimate(NamedTuple):
@@ -77,7 +81,7 @@ def time_error(
     # An initial flow carries the forced waves past the origin.
     speed = math.hypot(*limit.problem.dynamics.initial_sizes[:3])
     frequency = limit.frequency + speed * limit.reach * limit.problem.unit
-    if frequency * median(b - a for a, b in pairwise(steps(few).nodes)) > order / 4:
+    if frequency * median(b - a for a, b in pairwise(steps(few).nodes)) > _PHASE_PER_ORDER * order:
         return Estimate(error, "the steps are long against the waves' period")
     return Estimate(error)
 

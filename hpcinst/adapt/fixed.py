@@ -184,11 +184,9 @@ class TrackingPolicy(FixedPolicy):
 
     def record_from(self, guess: Guess | None, symmetry: Subgroup) -> Refinement:
         for mesh in (self.fixed.at(*each) for each in self.resolutions):
-            if (
-                not guess
-                or self._is_last(mesh)
-                or self._change(mesh, guess, symmetry) <= COMFORTABLE
-            ):
+            if not guess or self._is_last(mesh):
+                break
+            if self._change(mesh, guess, symmetry) <= COMFORTABLE:
                 break
         return Refinement(guess, mesh, list(symmetry))
 

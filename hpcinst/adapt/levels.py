@@ -18,6 +18,8 @@ _SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its 
 _LEAST_GROWTH = 1.15  # To the last grid. One that is nearer would save nothing.
 # Of the forcing's power and of the linear variance. A level with less solves another problem.
 _FORCING_SEEN, _EVENT_SEEN = 0.999, 0.1
+_FORCING_SEEN_IF_SMALL = 0.5  # Less will do there, as the alternative is no estimate at all.
+_LEAST_TO_HALVE = 8  # Half of fewer steps or cells is too coarse for extrapolation to hold.
 
 
 class Resolution(NamedTuple):
@@ -58,7 +60,7 @@ class FixedMesh:
 def halvings(finest: int, coarsest: int) -> list[int]:
     """Ascending to `finest`. There are two at least, where possible, to estimate the error."""
     levels = [finest]
-    while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= 8):
+    while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= _LEAST_TO_HALVE):
         levels.insert(0, (levels[0] + 1) // 2)
     return levels
 
@@ -86,6 +88,6 @@ def box_levels(
         )
 
     grids = [n for n in _GRIDS if usable(n, _FORCING_SEEN)]
-    grids = grids or [n for n in _SMALL_GRIDS if usable(n, 0.5)][-1:]
+    grids = grids or [n for n in _SMALL_GRIDS if usable(n, _FORCING_SEEN_IF_SMALL)][-1:]
     spans = max(1.0, linear.span / (_MEMORIES * linear.memory))
     return fixed.levels([*grids, fixed.n], round(COARSEST_STEPS[fixed.scheme.name] * spans))

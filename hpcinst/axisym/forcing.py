@@ -7,7 +7,7 @@ of J1, are divergence-free eigenfunctions of the Laplacian. So chi multiplies ea
 import numpy as np
 import scipy.special
 
-from hpcinst.axisym.mesh import Mesh
+from hpcinst.axisym.mesh import Cells
 from hpcinst.errors import InputError, Remedy
 from hpcinst.problem.forcing import THRESHOLD, Spectrum
 
@@ -16,7 +16,7 @@ class CylinderModes:
     """As many modes as are forced and resolved. Coefficients (2, radial, axial) refer to velocity
     fields of unit norm: swirl first, then poloidal."""
 
-    def __init__(self, mesh: Mesh, spectrum: Spectrum, threshold: float = THRESHOLD) -> None:
+    def __init__(self, mesh: Cells, spectrum: Spectrum, threshold: float = THRESHOLD) -> None:
         self._mesh = mesh
         zeros = scipy.special.jn_zeros(1, mesh.nr // 2)
         kr, kz = zeros / mesh.r_max, np.arange(mesh.nz // 2) * np.pi / mesh.z_max

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from hpcinst.axisym.jit import compiled
-from hpcinst.axisym.mesh import EVEN, Mesh
+from hpcinst.axisym.mesh import EVEN, Cells
 
 
 @compiled
@@ -28,7 +28,7 @@ def _eliminate(u: np.ndarray, ratio: np.ndarray, shift: np.ndarray, weight: floa
 
 
 class DirectSolver:
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Cells) -> None:
         self._mesh, self._ratio = mesh, np.empty(mesh.shape)
         self._eigenvalues = (
             2 * np.sin(np.pi * np.arange(mesh.nz + 1) / (2 * mesh.nz)) / mesh.dz

@@ -8,7 +8,7 @@ EVEN, ODD = 1, -1  # Under z -> -z. The swirl is even; omega_theta and psi are o
 
 
 @dataclass(frozen=True)
-class Mesh:
+class Cells:
     """Fields have shape (nr + 1, nz + 1), and vanish at r = 0 and r = r_max."""
 
     nr: int
@@ -42,5 +42,5 @@ class Mesh:
         heights = np.r_[1.0, np.full(self.nz - 1, 2.0), 1.0] * self.dz
         return np.outer(2 * np.pi * self.r * self.dr, heights)
 
-    def coarsened(self) -> "Mesh":
-        return Mesh(self.nr // 2, self.nz // 2, self.r_max, self.z_max)
+    def coarsened(self) -> "Cells":
+        return Cells(self.nr // 2, self.nz // 2, self.r_max, self.z_max)

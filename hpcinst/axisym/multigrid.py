@@ -4,7 +4,7 @@ full weighting and bilinear interpolation."""
 import numpy as np
 
 from hpcinst.axisym.jit import compiled
-from hpcinst.axisym.mesh import ODD, Mesh
+from hpcinst.axisym.mesh import ODD, Cells
 from hpcinst.errors import InputError, NumericalError, Remedy
 
 ACCURACY = 1e-12
@@ -69,7 +69,7 @@ def _add_interpolated(coarse: np.ndarray, fine: np.ndarray) -> None:
 
 
 class MultigridSolver:
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Cells) -> None:
         self._meshes = [mesh]
         while (last := self._meshes[-1]).nr % 2 == last.nz % 2 == 0 and min(last.nr, last.nz) > 4:
             self._meshes.append(last.coarsened())

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcinst.axisym.forcing import CylinderModes
-from hpcinst.axisym.mesh import Mesh
+from hpcinst.axisym.mesh import Cells
 from hpcinst.axisym.stepping import Leapfrog, Solver
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import Layout
@@ -24,7 +24,7 @@ class AxisymmetricProblem:
     def __init__(
         self,
         problem: Problem,
-        mesh: Mesh,
+        mesh: Cells,
         times: np.ndarray,
         solver: Solver,
         schedule: Schedule,

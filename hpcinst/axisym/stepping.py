@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcinst.axisym import equations
-from hpcinst.axisym.mesh import EVEN, ODD, Mesh
+from hpcinst.axisym.mesh import EVEN, ODD, Cells
 
 Solver = Callable[[float, float, np.ndarray, int], np.ndarray]
 FILTER_STRENGTH = 1e-2
@@ -18,7 +18,7 @@ _WILLIAMS_SHARE = 0.5  # The only share that keeps the scheme of second order.
 
 
 class Leapfrog:
-    def __init__(self, mesh: Mesh, solver: Solver, times: np.ndarray, viscosity: float) -> None:
+    def __init__(self, mesh: Cells, solver: Solver, times: np.ndarray, viscosity: float) -> None:
         self._mesh, self._solve, self._viscosity = mesh, solver, viscosity
         # From old = now, the first step spans one interval only, and is not filtered.
         self._h = (times[1:] - np.r_[times[0], times[:-2]]) / 2

@@ -2,7 +2,7 @@
 
 The control per unit target, eta / (a - a_0), is constant in the linear limit, where a_0 is the
 value without forcing. The predictor extrapolates it through the last few points. The corrector is
-a descent on a coarse mesh (Allgower and Georg, Numerical Continuation Methods, 1990, chapter 2). A
+a descent on a coarse mesh (Allgower and Georg, Numerical Continuation Methods, 1990). A
 branch turns unstable at the target where its largest eigenvalue passes 1.
 """
 

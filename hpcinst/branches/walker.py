@@ -90,13 +90,8 @@ class Walker:
         met again. Tasks for one target wait for each other, for the same reason."""
 
         def order(t: Task) -> tuple[float, ...]:
-            return (
-                abs(t.target - self._tracker.origin),
-                t.target,
-                not t.trail,
-                -len(t.elements),
-                t.below,
-            )
+            distance = abs(t.target - self._tracker.origin)
+            return distance, t.target, not t.trail, -len(t.elements), t.below
 
         batch: dict[float, Task] = {}
         for task in sorted(tasks, key=order):
@@ -142,23 +137,19 @@ class Walker:
         critical = []
         # Before its first target, the symmetric branch starts from the stable linear limit.
         if unstable and (not previous.unstable_directions if previous else row.branch == SYMMETRIC):
-            before = (
-                (previous.target, previous.largest_eigenvalue or 0.0)
-                if previous
-                else (tracker.origin, 0.0)
-            )
+            before = tracker.origin, 0.0
+            if previous:
+                before = previous.target, previous.largest_eigenvalue or 0.0
             place = tracker.critical_target(before, (target, largest), tracked)
             critical.append(Critical(row.branch, place, row.symmetry))
         solution = tracker.refined(tracked.guess, point.mesh, point.kept, target)
         row = row.solved(solution)
         self._plan.save(row, solution, set(point.kept) == set(tracker.model.symmetry.axial))
-        self._curvature = dict(list(self._curvature.items())[1 - _CURVATURES_KEPT :]) | {
-            serial: tracked.guess
-        }
+        self._curvature = dict(list(self._curvature.items())[1 - _CURVATURES_KEPT :])
+        self._curvature[serial] = tracked.guess
         self._curvature.pop(previous.serial if previous else -1, None)
-        return Findings(
-            self._next_tasks(task, row, previous, point.kept, len(unstable)), [row], critical
-        )
+        tasks = self._next_tasks(task, row, previous, point.kept, len(unstable))
+        return Findings(tasks, [row], critical)
 
     def _next_tasks(
         self,
@@ -188,9 +179,8 @@ class Walker:
     def _guess(self, task: Task) -> tuple[Guess | None, list[Element]]:
         tracker, seed, symmetry = self._tracker, self._context.options.seed, task.elements
         if task.trail:
-            guess = tracker.predict(
-                [(a, self._load(serial)) for a, serial in task.trail], task.target
-            )
+            known = [(a, self._load(serial)) for a, serial in task.trail]
+            guess = tracker.predict(known, task.target)
             last = self._curvature.get(task.trail[-1][1])
             return replace(guess, pairs=last.pairs) if last else guess, symmetry
         if task.parent is None:
@@ -205,9 +195,8 @@ class Walker:
             return tracker.model.random_control(mesh, size, seed, *key).onto(layout, space)
 
         if task.random is not None:
-            return Guess.at(
-                layout, x + noise(2 * size, task.random, self._plan.targets.index(task.target))
-            ), symmetry
+            key = task.random, self._plan.targets.index(task.target)
+            return Guess.at(layout, x + noise(2 * size, *key)), symmetry
         first, *rest = (self._load(task.parent, k).onto(layout, space) / k for k in task.kicks)
         push = sum(rest, first)
         x = x + size / space.norm(push) * push

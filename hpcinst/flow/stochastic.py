@@ -50,7 +50,7 @@ def default_steps(problem: Problem, k_max: int, noise: float, initial_square: fl
     forcing, (squares, counts) = problem.control, problem.control.shells(k_max)
     speed = noisy_speed(problem, k_max, noise, initial_square)
     k2 = forcing.unit**2 * squares
-    forced_k2 = np.average(k2, weights=counts * forcing.spectrum(np.sqrt(k2))) * (noise > 0)
+    forced_k2 = np.average(k2, weights=counts * forcing.spectrum(np.sqrt(k2))) if noise else 0.0
     diffusion = max(field.diffusivity for field in problem.equation.fields) * forced_k2
     advection = forcing.unit * k_max * speed + problem.equation.structure.frequency(
         forcing.unit * k_max
@@ -97,7 +97,7 @@ class Simulation:
         self._reader = Reader(grid, equation, slots, VELOCITY_GRADIENT, 0.0)
         workspace = Workspace(grid.device, ranks.wire)
         stepper = Stepper(grid, equation, HEUN, slots, workspace, scales_of(problem))
-        forces = [[Force(injection, [row, row])] * (noise > 0) for row in self._forces]
+        forces = [[Force(injection, [row, row])] if noise else [] for row in self._forces]
         *self._forced, self._unforced = (
             replayed(stepper.forward(self._h, self.state, stepper.stages, self.state, force), grid)
             for force in [*forces, []]
@@ -132,7 +132,8 @@ class Simulation:
         with np.errstate(over="ignore", invalid="ignore"):
             before, after = (sum(f.mean_square() for f in each.values()) for each in (final, later))
         # A field that another one feeds may still be growing, as a power of the time.
-        if not after <= (_UNSTABLE_GAIN + 4 * (len(final) > 1) / self._steps) * before < math.inf:
+        growth = 4 / self._steps if len(final) > 1 else 0.0
+        if not after <= (_UNSTABLE_GAIN + growth) * before < math.inf:
             raise BlowUpError(self._steps * self._h, self._steps)
         return final
 

@@ -85,8 +85,11 @@ def _require_room(
         passing = x * y * (z + 2 * planes_read(n, result.settings["box"], axes[2]))
     needed = size + 8 * (3 * passing + 5 * n * (x + y + z))
     if needed > (free := machine.free_memory()):
-        fewer = ["a coarser grid", *["fewer times"] * (len(times) > 1)]
-        fewer += ["fewer fields"] * (len(names) > 1)
+        fewer = ["a coarser grid"]
+        if len(times) > 1:
+            fewer.append("fewer times")
+        if len(names) > 1:
+            fewer.append("fewer fields")
         raise OutOfRoom(
             f"grid: {', '.join(names)} on {x} x {y} x {z} points at {len(times)} time(s) needs "
             f"{format_bytes(needed)}, but {format_bytes(free)} is free; ask for "

@@ -58,7 +58,8 @@ class Result(saved.Result):
             parts = [settings["observable"][0], f"points={self.points}, branches={self.branches}"]
         else:
             parts = [f"noise={settings['noise'][0]:g}", f"samples={self.samples}"]
-        parts += ["converged=False"] * (not summary.get("converged", True))
+        if not summary.get("converged", True):
+            parts.append("converged=False")
         return f"Result({settings['command']}, {', '.join(parts)})"
 
     def _repr_html_(self) -> str:

@@ -54,8 +54,9 @@ def minima(sweeps: Sequence[Result]) -> Iterator[Curve]:
         least = {r["target"]: r for r in sorted(rows, key=lambda r: -r["action"]) if r["stable"]}
         if chosen := [least[target] for target in sorted(least)]:
             known = [(row["target"], row["action"], row["slope"]) for row in chosen]
-            from_rest = any(0.0 in curve.targets[[0, -1]] for curve in found)
-            yield _through(chosen, known + [(0.0, 0.0, 0.0)] * from_rest)
+            if any(0.0 in curve.targets[[0, -1]] for curve in found):  # A curve starts from rest.
+                known.append((0.0, 0.0, 0.0))
+            yield _through(chosen, known)
 
 
 def _through(rows: list[dict[str, Any]], known: list[tuple[float, float, float]]) -> Curve:
@@ -100,7 +101,7 @@ def draw_branches(axes: Any, sweeps: Sequence[Result], exponents: bool = False) 
 def branch_diagram(sweeps: Sequence[Result], look: Look) -> Figure:
     """With the local exponents, and the solutions at the ends of the range."""
     shown = _showcase(sweeps)
-    figure = style.new_figure(9, 3.8 + 2.3 * bool(shown))
+    figure = style.new_figure(9, 3.8 + (2.3 if shown else 0))
     parts: Any = figure.subfigures(2, 1, height_ratios=(3.8, 2.3)) if shown else (figure, None)
     action, exponent = parts[0].subplots(1, 2, width_ratios=(3, 2))
     draw_branches(action, sweeps)

@@ -96,7 +96,7 @@ def _draw_predictions(
                     predicted.densities[0],
                     "D",
                     **marker,
-                    label="prediction, no shift" + ", out of range" * doubtful,
+                    label="prediction, no shift" + (", out of range" if doubtful else ""),
                 )
 
 

@@ -112,7 +112,7 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
         yield Offer(f"density-{name}", figure, panel if len(having) == 1 else None)
     solves = [one for one in singles if one.settings["command"] == "solve"]
     for ensemble in samples:
-        prefix = _prefix(ensemble, results) * (len(samples) > 1)
+        prefix = _prefix(ensemble, results) if len(samples) > 1 else ""
         yield _panel(f"{_prefix(ensemble, results)}spectrum", instanton.draw_spectrum, ensemble)
         if found := list(filter(None, (ensembles.compare_events(ensemble, s) for s in solves))):
             yield Offer(

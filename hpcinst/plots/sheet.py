@@ -108,7 +108,8 @@ def sheet_of(subject: Subject, title: str, look: Look, scale: Frame | None = Non
     view = view_of(scene_of(frame, subject.flow, reach), box[2] * INCHES[0], look)
     size, (outer, inner) = f"|{subject.symbol}|", frame.levels
     key = [f"orange: ${size} = {inner:.3g}$", f"blue: ${size} = {outer:.3g}$"]
-    key += ["lines: along the velocity"] * bool(subject.flow)
+    if subject.flow:
+        key.append("lines: along the velocity")
     labels = [
         Label(0.235, 0.955, title, size=13),
         Label(0.785, 0.09, "\n".join(key), "left", "baseline", spacing=1.5),

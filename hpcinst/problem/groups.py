@@ -77,7 +77,7 @@ def involution_name(element: Element) -> str:
         return "I"
     sign = round(np.linalg.det(matrix(element)))
     axis = max((np.eye(3, dtype=int) + sign * matrix(element)).tolist(), key=any)
-    letters = ("-" * (part < 0) + name for part, name in zip(axis, "xyz", strict=True) if part)
+    letters = (f"-{x}" if part < 0 else x for part, x in zip(axis, "xyz", strict=True) if part)
     return f"{'C2' if sign > 0 else 'M'}({''.join(letters)})"
 
 
@@ -89,7 +89,7 @@ def group_name(group: Subgroup) -> str:
             return _name_about_z(upright)
     proper = len([element for element in group if np.linalg.det(matrix(element)) > 0])
     suffix = {3: "iv", 6: "dd"}.get(proper, "hd")[INVERSION not in group]
-    return _CUBIC_NAMES[proper] + suffix * (proper < len(group))
+    return _CUBIC_NAMES[proper] + (suffix if proper < len(group) else "")
 
 
 def _name_about_z(elements: Subgroup) -> str:

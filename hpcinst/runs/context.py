@@ -110,10 +110,9 @@ class Context:
                 f"stopped by {reason}; the state is saved, so run the same command to go on"
             )
         # Short steps agree less often. All ranks compute the same count.
-        slowest = max(pace for _, pace in views)
-        self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9))) * (
-            self.group.size > 1
-        )
+        if self.group.size > 1:
+            slowest = max(pace for _, pace in views)
+            self._polls_to_skip = min(7, int(_SECONDS_BETWEEN_POLLS / (slowest + 1e-9)))
         self._skipped, self._last_poll = 0, now
 
     def take_overtime(self) -> bool:

@@ -31,11 +31,8 @@ _WEAK = 1e-3  # A nonlinearity at which an observable that is flat at rest is qu
 def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
     """None for zero. An observable that is flat at rest, like dissipation, needs a random push."""
     flat, seed = model.linear.flat, model.context.options.seed
-    if (
-        not any(flat)
-        or model.problem.initial
-        or (goal.target is not None and not goal.target.any())
-    ):
+    needs_none = goal.target is not None and not goal.target.any()
+    if not any(flat) or model.problem.initial or needs_none:
         return None
     size = 1 / model.linear.nonlinearity(1.0)
     if goal.target is not None:  # A weak event needs less.

@@ -81,12 +81,7 @@ def _between(flow: FlowProblem, rows: np.ndarray, times: Any) -> np.ndarray:
 def _step(flow: FlowProblem, node: int, state: np.ndarray, end: float) -> np.ndarray:
     stepper, drive, start = flow.steppers[node], flow.drives[0], flow.mesh.nodes[node]
     times = start + (end - start) * np.array(flow.mesh.scheme.fractions)
-    force, out = (
-        Force(drive.injection, _between(flow, drive.forces, times)),
-        np.zeros_like(state),
-    )
-    play(
-        stepper.forward(float(end - start), state, stepper.stages, out, [force]),
-        stepper.grid.device,
-    )
+    force, out = Force(drive.injection, _between(flow, drive.forces, times)), np.zeros_like(state)
+    program = stepper.forward(float(end - start), state, stepper.stages, out, [force])
+    play(program, stepper.grid.device)
     return out

@@ -18,15 +18,13 @@ from hpcinst.storage.state import Spread
 
 
 def descend_in_teams(
-    model: Model,
-    team: Group,
-    mesh: Mesh,
-    attempts: Sequence[tuple[Attempt, Subgroup]],
-    goal: Goal,
+    model: Model, team: Group, mesh: Mesh, attempts: Sequence[tuple[Attempt, Subgroup]], goal: Goal
 ) -> None:
     """Each attempt is left where its descent ended, or stopped, spread over all ranks again."""
     context, group = model.context, model.context.group
     teams, own = group.size // team.size, group.rank // team.size
+    if teams == 1:  # The search takes them one by one anyway.
+        return
     apart = replace(model, context=context.within(team))
 
     def whole(ranks: Group, vector: Spread) -> np.ndarray:
@@ -37,7 +35,7 @@ def descend_in_teams(
             if attempt.start:
                 Descent(apart, mesh, attempt, symmetry).reach(goal)
 
-    for first in range(0, len(attempts) * (teams > 1), teams):
+    for first in range(0, len(attempts), teams):
         batch, mine = attempts[first : first + teams], Attempt()
         context.report.stage(f"{mesh}: {len(batch)} starts side by side")
         for index, (attempt, _) in enumerate(batch):

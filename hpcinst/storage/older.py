@@ -122,7 +122,7 @@ def _is_doubtful(settings: Mapping[str, Any]) -> bool:
 def bins_are_too_wide(width: float, exponent: float) -> bool:
     """Whether samples at this S / eps are wrong.
 
-    Format 2 took bins of a whole level, even where that exceeds the standard deviation.
+    Format 2 took bins of a whole decay length, even where that exceeds the standard deviation.
     """
     return width == 1 and exponent < 0.5
 
@@ -201,11 +201,13 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
     if command == "axisym" and not settings["targets"]:
         return tree | _climb(tree, settings)
     if command == "prefactor":
-        return tree | _determining(tree)
+        return tree | _determinant_work(tree)
     if command == "axisym":
         tree["points"] = {k: _climb(v, settings) for k, v in tree.get("points", {}).items()}
     if command == "sweep":
-        tree["prefactor"] = {k: v | _determining(v) for k, v in tree.get("prefactor", {}).items()}
+        tree["prefactor"] = {
+            k: v | _determinant_work(v) for k, v in tree.get("prefactor", {}).items()
+        }
         warnings = tree.get("warnings", [])
         tree["warnings"] = [text for text in warnings if _OF_PREFACTORS not in text]
         tree["prefactor_doubt"] = next((text for text in warnings if _OF_PREFACTORS in text), "")
@@ -217,6 +219,8 @@ def _renamed(node: Any) -> Any:
     if isinstance(node, dict):
         if node.get("stop_reason") in _OUTCOMES:
             node = node | {"stop_reason": _OUTCOMES[node["stop_reason"]].value}
+        if "normal" in node and "speed" in node:  # A held solution kept its last normal apart.
+            node = node | {"normals": [*node.get("earlier_normals", []), node["normal"]]}
         # The keys of `components` are a user's names of fields.
         return {names.get(k, k): v if k == "components" else _renamed(v) for k, v in node.items()}
     return [_renamed(item) for item in node] if isinstance(node, list) else node
@@ -277,7 +281,7 @@ def _branch_point(row: Tree, settings: Tree) -> Tree:
     return row
 
 
-def _determining(tree: Tree) -> Tree:
+def _determinant_work(tree: Tree) -> Tree:
     """The record was itself the first section, and held the others under keys of their own."""
     if not tree.get("steps"):  # Format 1 did not name its mesh, so only its control serves.
         start = tree.get("solution", {}).get("start")

@@ -13,7 +13,7 @@ from hpcinst.flow import events
 from hpcinst.flow.stochastic import Simulation, default_steps, linear_variances, variance_bias
 from hpcinst.probability.ensemble import statistics
 from hpcinst.probability.ensemble.measurement import ISOTROPIC, Measurement
-from hpcinst.probability.ensemble.record import BlownUp, Ensemble
+from hpcinst.probability.ensemble.statistics import BlownUp, Ensemble
 from hpcinst.probability.monte_carlo import count_of, take_samples
 from hpcinst.problem.groups import ELEMENTS
 from hpcinst.problem.invariance import symmetries_of
@@ -46,23 +46,12 @@ def dns(run: Run) -> None:
     observed = replace(settings, observable=settings.observable or ISOTROPIC)
     model = Model(run.within(run.team(1)), problem_of(observed))
     measurement = _measurement(observed, model.problem)
-    problem, ranks, k_max = (
-        model.problem,
-        model.context.ranks(settings.n),
-        highest_wavenumber(settings.n),
-    )
-    gpu = run.device.name == "gpu"
-    sizes = flow_sizes(
-        problem,
-        fixed_mesh_of(settings).at(settings.n, 1),
-        run.options,
-        ranks.process_grid,
-        gpu,
-        False,
-    )
-    analysis = (
-        _ANALYSIS_BYTES_PER_POINT * min(events.refined_size(settings.n), 128) ** 3 * (not gpu)
-    )
+    problem, ranks = model.problem, model.context.ranks(settings.n)
+    k_max, gpu = highest_wavenumber(settings.n), run.device.name == "gpu"
+    one_step = fixed_mesh_of(settings).at(settings.n, 1)
+    sizes = flow_sizes(problem, one_step, run.options, ranks.process_grid, gpu, False)
+    points = min(events.refined_size(settings.n), 128) ** 3
+    analysis = 0 if gpu else _ANALYSIS_BYTES_PER_POINT * points
     plan_memory(
         replace(sizes, fixed=sizes.fixed + analysis), run.options, run.memory, run.free_memory, 0
     )

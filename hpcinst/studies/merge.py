@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from hpcinst.errors import InputError
 from hpcinst.parallel.group import Group
-from hpcinst.probability.ensemble.record import Ensemble
+from hpcinst.probability.ensemble.statistics import Ensemble
 from hpcinst.probability.importance.sampling import Sampling
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.monte_carlo import count_of, joined_spans

@@ -1,7 +1,7 @@
 """Absolute probabilities, from the fluctuations around a saved minimiser."""
 
 from hpcinst.errors import InputError
-from hpcinst.probability.laplace.determinant import Determining, determinant
+from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.models import model_of
 from hpcinst.studies.common.prefactors import (
@@ -25,7 +25,7 @@ def prefactor(run: Run) -> None:
     else:
         run.announce()
         found = determinant(
-            model_of(run, run.settings), instanton, accuracy, run.resume(Determining)
+            model_of(run, run.settings), instanton, accuracy, run.resume(DeterminantWork)
         )
     each = probabilities_of(result, found, noises)
     for notice in each.caveats + each.doubts:

@@ -10,7 +10,7 @@ from hpcinst.branches.continuation import Tracker
 from hpcinst.branches.points import BranchPoint, Critical
 from hpcinst.branches.walker import SweepPlan, Task, Walker
 from hpcinst.errors import InputError
-from hpcinst.probability.laplace.determinant import Determining, determinant
+from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.probability.laplace.records import Determinant
 from hpcinst.runs.notices import Notice
 from hpcinst.storage.files import make_folder, write_summary
@@ -36,7 +36,7 @@ class Sweep:
     critical: list[Critical] = field(default_factory=list)
     serial: int = 0
     whole: bool = True  # Unless the iteration limit cost a point.
-    prefactor: dict[str, Determining] = field(default_factory=dict)  # Under way, by folder.
+    prefactor: dict[str, DeterminantWork] = field(default_factory=dict)  # Under way, by folder.
     prefactor_doubt: str = ""  # A warning, for as long as any point has its probabilities.
 
 
@@ -191,7 +191,7 @@ def _determinant(
     if found := stored_determinant(result, accuracy):
         return found
     run.report.note(f"prefactor at {row.target:g} on branch {row.branch}")
-    record = state.prefactor.setdefault(row.folder, Determining())
+    record = state.prefactor.setdefault(row.folder, DeterminantWork())
     try:
         own = model_of(model.context, settings_for(result, run.settings))
         found = determinant(own, instanton_of(result), accuracy, record)

@@ -7,7 +7,7 @@ import hpcinst
 from hpcinst.axisym import equations
 from hpcinst.axisym.forcing import CylinderModes
 from hpcinst.axisym.helmholtz import DirectSolver
-from hpcinst.axisym.mesh import EVEN, ODD, Mesh
+from hpcinst.axisym.mesh import EVEN, ODD, Cells
 from hpcinst.axisym.multigrid import MultigridSolver
 from hpcinst.axisym.problem import AxisymmetricProblem
 from hpcinst.axisym.stepping import Leapfrog
@@ -66,12 +66,12 @@ def error_of_run(mesh, nt, discrete_in_space=False):
 
 
 def test_second_order_in_space():
-    errors = [error_of_run(Mesh(n, n, np.pi, np.pi), 300) for n in (16, 32)]
+    errors = [error_of_run(Cells(n, n, np.pi, np.pi), 300) for n in (16, 32)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
 def test_second_order_in_time():
-    errors = [error_of_run(Mesh(16, 16, np.pi, np.pi), nt, True) for nt in (64, 128)]
+    errors = [error_of_run(Cells(16, 16, np.pi, np.pi), nt, True) for nt in (64, 128)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
@@ -79,7 +79,7 @@ def test_second_order_in_time():
     ("a", "b", "parity"), [(0.0, 1.0, ODD), (1.0, 0.01, ODD), (1.0, 0.3, EVEN)]
 )
 def test_both_helmholtz_solvers_agree(a, b, parity):
-    mesh = Mesh(64, 48, 3.0, 2.5)
+    mesh = Cells(64, 48, 3.0, 2.5)
     f = np.random.default_rng(0).standard_normal(mesh.shape)
     assert (
         relative(MultigridSolver(mesh)(a, b, f, parity), DirectSolver(mesh)(a, b, f, parity))
@@ -89,7 +89,7 @@ def test_both_helmholtz_solvers_agree(a, b, parity):
 
 def test_the_convolution_matches_one_in_three_dimensions():
     n, half = 64, 3 * np.pi
-    mesh, axis = Mesh(256, 256, half, half), np.fft.fftfreq(n, 1 / (2 * half))
+    mesh, axis = Cells(256, 256, half, half), np.fft.fftfreq(n, 1 / (2 * half))
     modes = CylinderModes(mesh, mexican_hat())
     r, z = mesh.r[:, None], mesh.z
     swirl, psi = r * np.exp(-(r**2) - z**2), r * z * np.exp(-(r**2) - z**2)
@@ -113,7 +113,7 @@ def test_the_convolution_matches_one_in_three_dimensions():
 
 @pytest.mark.parametrize("observable", ["strain", "vorticity"])
 def test_finite_differences_converge_to_the_adjoint_gradient(observable):
-    mesh = Mesh(16, 12, np.pi, 2.5)
+    mesh = Cells(16, 12, np.pi, 2.5)
     problem = AxisymmetricProblem(
         Problem.of([named(observable)]),
         mesh,

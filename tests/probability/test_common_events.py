@@ -40,7 +40,7 @@ def test_the_prefactor_gives_the_gaussian_tail_and_leaves_rare_events_alone(weak
 def test_a_large_determinant_gives_a_caveat_and_no_more_than_1(weak, exponent):
     stored = replace(determinant_of(weak), log_determinant=-20.0)
     each = probabilities(weak.action, weak.slope, stored, [weak.action / exponent])
-    found = prefactor_entries(stored, each)
+    found = prefactor_entries(weak, stored, each)
     assert found["tail_probability"] == 1 and "not rare" in found["caveats"][0]
 
 

@@ -9,7 +9,7 @@ from models import policy_for
 
 import hpcinst
 from hpcinst.adapt.descent import Attempt
-from hpcinst.probability.laplace.determinant import Determining, determinant
+from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.probability.laplace.meshes import Meshes, sensitivity_to_steps
 from hpcinst.solver.stability import Eigensolver
 from hpcinst.studies.common.saved import instanton_of
@@ -40,7 +40,7 @@ def case(request, tmp_path_factory):
     out = tmp_path_factory.mktemp("solve")
     result = hpcinst.solve(observable="strain", out=out, picture=False, **settings)
     model, instanton = policy_for(**settings).model, instanton_of(result)
-    return model, instanton, determinant(model, instanton, 0.01, Determining())
+    return model, instanton, determinant(model, instanton, 0.01, DeterminantWork())
 
 
 def test_the_probes_error_covers_the_whole_matrix(case):

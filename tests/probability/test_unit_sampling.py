@@ -10,13 +10,13 @@ from scipy import stats
 
 import hpcinst
 from hpcinst.adapt.descent import Attempt
-from hpcinst.probability.ensemble.record import BlownUp, Ensemble
+from hpcinst.probability.ensemble.statistics import BlownUp, Ensemble
 from hpcinst.probability.importance.estimates import sampled
 from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.zero_modes.held import velocity_gradient
-from hpcinst.probability.zero_modes.orbits import orbit_of
+from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.studies.common.saved import instanton_of
 
 pytestmark = coarse_on_purpose

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 import hpcinst
-from hpcinst.probability.laplace.determinant import Determining
+from hpcinst.probability.laplace.determinant import DeterminantWork
 from hpcinst.runs import context
 from hpcinst.runs.report import Report
 from hpcinst.storage import older
@@ -109,7 +109,7 @@ def test_the_finished_sections_of_an_orbit_are_kept():
 
     tree = section(-1.0) | {"section 1": section(-2.0), "section 2": {"done": None}}
     tree |= {"steps": 4, "minimum": 0.9, "warnings": []}
-    record = from_tree(Determining, older.upgraded_state(tree, 2, {"command": "prefactor"}))
+    record = from_tree(DeterminantWork, older.upgraded_state(tree, 2, {"command": "prefactor"}))
     values = {key: work.done and work.done.log_determinant for key, work in record.sections.items()}
     assert values == {"0": -1.0, "1": -2.0, "2": None} and record.largest_eigenvalue == 0.9
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import hpcinst
 from hpcinst.axisym.helmholtz import DirectSolver
-from hpcinst.axisym.mesh import EVEN, ODD, Mesh
+from hpcinst.axisym.mesh import EVEN, ODD, Cells
 from hpcinst.axisym.multigrid import MultigridSolver
 
 # observable, target, action, allowed error; see docs/validation.md
@@ -45,7 +45,7 @@ def actions(size: float, cells: int) -> int:
 
 
 def helmholtz() -> None:
-    mesh = Mesh(256, 256, np.pi, np.pi)
+    mesh = Cells(256, 256, np.pi, np.pi)
     source = np.outer(mesh.r * np.exp(-(mesh.r**2)), np.sin(mesh.z))
     for name, a, b, parity in (("diffusion", 1.0, 1e-3, EVEN), ("streamfunction", 0.0, 1.0, ODD)):
         case = a, b, source, parity

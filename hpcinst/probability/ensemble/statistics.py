@@ -2,16 +2,45 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from hpcinst.probability.monte_carlo import Spans, joined_spans
 from hpcinst.spectral.waves import Waves, least_resolved
 
 Sums = dict[str, np.ndarray]
 _ESTIMATORS = ("subsampled", "points", "axes", "directions")
 BINS = 400  # The first and the last also hold all that lies beyond.
 _Z95 = 1.959964
+
+
+@dataclass
+class BlownUp:
+    seed: int
+    sample: int
+    time: float
+
+
+@dataclass
+class Ensemble:
+    sums: Sums = field(default_factory=dict)
+    done: Spans = field(default_factory=list)
+    blown_up: list[BlownUp] = field(default_factory=list)  # They are among the done.
+    steps: int = 0
+    widths: dict[str, float] = field(default_factory=dict)  # Of each observable's bins.
+    view_length: float = 1.0  # The unit of the events' views.
+
+    @property
+    def has_views(self) -> bool:
+        return any(name.endswith("/events/total") and a.any() for name, a in self.sums.items())
+
+    def add(self, other: "Ensemble") -> None:
+        """The samples of another, with the same steps, bins and views."""
+        self.done = joined_spans(self.done + other.done)
+        add_sums(self.sums, other.sums)
+        self.blown_up += other.blown_up
 
 
 def bin_width(scale: float) -> float:
@@ -27,7 +56,7 @@ def add_sums(total: Sums, part: Mapping[str, np.ndarray]) -> None:
 
 def bulk_sums(fields: Mapping[str, Waves]) -> Sums:
     velocity = fields["velocity"]
-    means = np.array([field.mean_square() / 2 for field in (velocity, velocity.curl())])
+    means = np.array([f.mean_square() / 2 for f in (velocity, velocity.curl())])
     sums = {"means": means, "means_squared": means**2, "spectrum": velocity.shell_spectrum()}
     others = {
         f"{name}_energy": np.array(f.mean_square() / 2) for name, f in list(fields.items())[1:]
@@ -86,11 +115,8 @@ def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict
                 if estimator == "subsampled":
                     low, high = wilson_interval(numbers, trials)
                 else:
-                    half = (
-                        half_interval(numbers, sums[f"{name}/{kind}_squared"], samples)
-                        * samples
-                        / trials
-                    )
+                    squares = sums[f"{name}/{kind}_squared"]
+                    half = half_interval(numbers, squares, samples) * samples / trials
                     low, high = np.maximum(share - half, 0), share + half
                 tables[f"{name}/{table}"] = np.stack([share, low, high]) / unit
     return tables

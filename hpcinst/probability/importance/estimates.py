@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcinst.probability.importance.sampling import Sampling
-from hpcinst.probability.importance.weights import TARGET, Mean, Tally, level_table, mean_of
+from hpcinst.probability.importance.weights import TARGET, Mean, Tally, bin_table, mean_of
 from hpcinst.probability.laplace.formulas import common_factor
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver.instanton import Instanton
@@ -26,7 +26,7 @@ class Sampled(NamedTuple):
     tail: Mean
     scaled_tail: float  # Over exp(-S / eps), so that it does not underflow.
     density: Mean
-    levels: dict[str, Any]  # Both, at a few values around the target.
+    bins: dict[str, Any]  # Both, at a few values around the target.
     time_bias: float | None  # Relative, and None if it is not known.
     spectral_tail: float  # The share of the events' enstrophy on the faces of the grid.
     caveats: list[Notice]  # Why there is no interval.
@@ -64,7 +64,7 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
         tail=tail,
         scaled_tail=mean_of(weights).value,
         density=mean_of(tally.weights[:, 1, TARGET], unit / abs(step)),
-        levels=level_table(tally, unit, float(instanton.target[0]), step),
+        bins=bin_table(tally, unit, float(instanton.target[0]), step),
         time_bias=time,
         spectral_tail=root * tally.spectral_tails / (weights.sum() or math.inf),
         caveats=caveats,

@@ -95,7 +95,8 @@ def _tidied(gaussian: Gaussian, frame: Proposal) -> Gaussian:
     """With orthonormal modes, none along the mean, and none that the lattice covers already."""
     mean, directions = gaussian.vectors[0], gaussian.vectors[1:]
     waves, k = np.ascontiguousarray(mean).view(complex), frame.labels[::2, :3].T
-    covered = [mean, *((1j * axis * waves).view(float) for axis in k[: 3 * bool(frame.spacing)])]
+    shifts = [(1j * axis * waves).view(float) for axis in k] if frame.spacing else []
+    covered = [mean, *shifts]
     span, sizes, _ = np.linalg.svd(np.reshape(covered, (len(covered), -1)).T, full_matrices=False)
     span, columns = span[:, sizes > 1e-6 * sizes[0]], directions.reshape(-1, mean.size).T
     basis, mix = np.linalg.qr(columns - span @ (span.T @ columns))

@@ -22,6 +22,9 @@ _PAIRS, _SCOUTS = 24, 64  # Trial runs. Together they cost a twentieth of the de
 _COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
 _MOST_HALVINGS = 3  # After these, the bias is reported as it is.
 _TOLERATED_BIAS = 0.05, 0.2  # Of the near and the far end of its interval.
+_STANDARD_ERRORS = 2  # Half the width of that interval, which then holds about 95%.
+# Keys that keep these draws apart from each other, and from the samples'.
+_OF_PAIRS, _OF_SCOUTS, _BETWEEN_ROWS = 0, 3, 7
 
 
 @dataclass
@@ -63,7 +66,8 @@ def typical_weight(sampler: Sampler, target: float, report: Report) -> float:
     promises = []
     for index in range(_SCOUTS):
         with contextlib.suppress(BlowUpError):
-            promises.append(sampler.scout(*sampler.mixture.draw(0, 3, index), target).promise)
+            drawn = sampler.mixture.draw(0, _OF_SCOUTS, index)
+            promises.append(sampler.scout(*drawn, target).promise)
         report.progress((index + 1) / _SCOUTS, f"trial {index + 1} of {_SCOUTS}")
     return float(scipy.special.logsumexp(np.minimum(promises, sorted(promises)[-2]), b=1 / _SCOUTS))
 
@@ -90,7 +94,8 @@ def _compare(
     here, there, values = coarse.flow.space, fine.flow.space, []
     matrix, rare = lift(mesh, finer), instanton.action >= RARE_ENOUGH * noise
     for pair in range(_PAIRS):
-        drawn, rest = coarse.mixture.draw(0, 0, pair)[0], there.random_on_host(0, pair, 7)
+        drawn = coarse.mixture.draw(0, _OF_PAIRS, pair)[0]
+        rest = there.random_on_host(0, pair, _BETWEEN_ROWS)
         # The finer steps see the same noise, and more of it between the rows.
         shared = -matrix[there.own].T @ rest
         shared[here.own] += drawn
@@ -100,10 +105,10 @@ def _compare(
         values.append([s.peak(state)[0] if rare else s.at_origin(state) for s, state in runs])
         model.context.report.progress((pair + 1) / _PAIRS, f"{pair + 1} of {_PAIRS} pairs")
     before, after = np.transpose(values)
-    # The tail over the density, in levels. No tail falls within less than the values' own spread.
+    # The tail over the density, in decay lengths. No tail falls faster than the values spread.
     fall = 1.0 if rare else max(common_factor(instanton.action / noise), before.std())
     changes, of_action = (after - before) / fall, (actions[0] - actions[1]) / (noise * fall)
     change = np.mean(changes) + np.var(changes, ddof=1) / 2 - of_action
-    error = 2 * np.std(changes, ddof=1) / _PAIRS**0.5
+    error = _STANDARD_ERRORS * np.std(changes, ddof=1) / _PAIRS**0.5
     # Noise makes any scheme's error of first order, so halving takes half of it away.
     return Steps(list(mesh.nodes), actions[0], float(-2 * change), float(2 * error))

@@ -33,16 +33,16 @@ from hpcinst.probability.importance.proposal import SPACING, Mixture, Proposal, 
 from hpcinst.probability.importance.splitting import family
 from hpcinst.spectral.waves import Waves
 
-_REACH = 4  # Of the window, in cells. The mean does nothing further out.
+WINDOW_REACH = 4  # In cells. The mean does nothing further out.
 _POINTS_IN_A_CELL = 4, 2  # Along each axis, for a linear observable and for any other.
-# Of the layer, in levels. A linear flow's is at 2, but a sample that is aimed too deep costs
+# Of the layer, in decay lengths. A linear flow's is at 2, but a sample that is aimed too deep costs
 # little, and an event that is aimed past gets a huge weight.
 _DEPTH, _THICKNESS = 1.0, 1.4
 _WEAKEST_RESPONSE = 0.4  # To the mean, of a place far from the origin. It affects only the aim.
-_NEAR_THE_PEAK = 8.0  # In levels. A place that is lower promises less than exp(-8) of the peak.
+_NEAR_THE_PEAK = 8.0  # Decay lengths. A lower place promises less than exp(-8) of the peak.
 _UNAIMED = 0.1  # The share of samples that ignore the layer, which bounds the ratio.
 _SPLIT_FROM, _LEAST_CHANCE = 2.0, 0.1  # In typical weights. They bound the range of weights.
-_RUNAWAY = 2.0  # An excess of so many targets, and ten levels, is taken for unstable steps.
+_RUNAWAY = 2.0, 10  # An excess of so many targets plus decay lengths is taken for unstable steps.
 
 
 class Line(NamedTuple):
@@ -56,7 +56,7 @@ class Line(NamedTuple):
 
 
 class Member(NamedTuple):
-    excess: np.ndarray  # Over the target at the places, in levels.
+    excess: np.ndarray  # Over the target at the places, in decay lengths.
     log_weights: np.ndarray  # The weights of the places with an event add up to its estimate.
     state: Waves
 
@@ -73,16 +73,17 @@ class Sampler:
             model = replace(model, context=model.context.within(fewest_checkpoints=True))
         self._model, self.simulations = model, 0
         self.flow = flow = model.flow(mesh, pairs=0)[0]
-        self._scale, self._level = noise**0.5, noise / slope
+        self._scale, self._decay_length = noise**0.5, noise / slope
         self.mixture = Mixture(proposal, problem.control, flow.layout, flow.space)
         self._observable = Translated(problem.observables[0], problem.equation, flow.grid)
-        reach = _REACH * bool(proposal.spacing)
-        self._points = _POINTS_IN_A_CELL[not self._observable.is_linear] if reach else 1
+        reach = WINDOW_REACH if proposal.spacing else 0
+        self._points = _POINTS_IN_A_CELL[0 if self._observable.is_linear else 1] if reach else 1
         cells = np.arange(-reach, reach + 1)
         inside = (np.arange(self._points) - (self._points - 1) / 2) / self._points
         self.places = [proposal.spacing * np.add.outer(cells, inside).ravel()] * 3
         self._lattice = [proposal.spacing * np.arange(-2 * reach, 2 * reach + 1)] * 3
-        self._width, self._bending = len(cells), reach and (SPACING / proposal.spacing) ** 2
+        self._width = len(cells)
+        self._bending = (SPACING / proposal.spacing) ** 2 if reach else 0.0
 
     def take(self, target: float, typical: float, *key: int) -> Iterator[Member]:
         """The members of one sample. `typical` is the logarithm of a guess at the mean weight."""
@@ -134,26 +135,29 @@ class Sampler:
         return state
 
     def peak(self, state: Waves) -> tuple[float, np.ndarray]:
-        """The observable's furthest value, in levels, and its place."""
-        values = self._observable.values(state, self.places) / self._level
+        """The observable's furthest value, in decay lengths, and its place."""
+        values = self._observable.values(state, self.places) / self._decay_length
         index = np.unravel_index(values.argmax(), values.shape)
         return float(values[index]), self.places[0][list(index)]
 
     def at_origin(self, state: Waves) -> float:
-        """The observable, in levels."""
-        return float(self._observable.values(state, [np.zeros(1)] * 3).item() / self._level)
+        """The observable, in decay lengths."""
+        return float(self._observable.values(state, [np.zeros(1)] * 3).item() / self._decay_length)
 
     def _simulate(self, noise: np.ndarray, target: float) -> tuple[np.ndarray, Waves]:
         """The excess and the state. A rare noise that is unstable gets steps of half the length."""
         with contextlib.suppress(BlowUpError):
             state = self.final_state(noise)
-            beyond = self._observable.values(state, self.places) - target
-            if np.max(beyond / self._level) < _RUNAWAY * abs(target / self._level) + 10:
-                return beyond / self._level, state
+            excess = self._excess(state, target)
+            if excess.max() < _RUNAWAY[0] * abs(target / self._decay_length) + _RUNAWAY[1]:
+                return excess, state
         space, finer = self.flow.space, self._finer
         whole = np.concatenate(space.group.gather_all(noise))
         state = self.final_state(lift(self.flow.mesh, finer.mesh)[finer.space.own] @ whole, finer)
-        return (self._observable.values(state, self.places) - target) / self._level, state
+        return self._excess(state, target), state
+
+    def _excess(self, state: Waves, target: float) -> np.ndarray:
+        return (self._observable.values(state, self.places) - target) / self._decay_length
 
     @functools.cached_property
     def _finer(self) -> FlowProblem:
@@ -161,13 +165,12 @@ class Sampler:
 
     def _log_weights(self, noise: np.ndarray) -> np.ndarray:
         ratios = self.mixture.log_ratios(noise, self._lattice)
-        k_max = ratios.max()
-        ratios = np.exp(np.maximum(ratios - k_max, -700.0))
+        largest = ratios.max()
+        ratios = np.exp(np.maximum(ratios - largest, -700.0))
         for axis in range(3):
-            ratios = np.lib.stride_tricks.sliding_window_view(ratios, self._width, axis).sum(
-                axis=-1
-            )
-        ratios = np.log(ratios) + k_max
+            windows = np.lib.stride_tricks.sliding_window_view(ratios, self._width, axis)
+            ratios = windows.sum(axis=-1)
+        ratios = np.log(ratios) + largest
         for axis in range(3):
             ratios = ratios.repeat(self._points, axis)
         return np.asarray(-ratios - 3 * np.log(self._points))

@@ -18,7 +18,7 @@ from hpcinst.probability.importance.pilot import Steps, choose_steps, lifted, ty
 from hpcinst.probability.importance.proposal import Proposal
 from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.importance.steering import Steering, steer
-from hpcinst.probability.importance.weights import Tally, level_weights
+from hpcinst.probability.importance.weights import Tally, bin_weights
 from hpcinst.probability.laplace.formulas import RARE_ENOUGH
 from hpcinst.probability.laplace.meshes import coarsest_good_mesh
 from hpcinst.solver.instanton import Instanton
@@ -38,7 +38,7 @@ class Sampling:
     typical: float | None = None  # The logarithm of a weight.
     tallies: dict[str, Tally] = field(default_factory=dict)  # By seed and first sample.
     components: dict[str, list[int]] = field(default_factory=dict)  # Of each field.
-    width: float = 1.0  # Of a bin, in levels. Below 1, the samples are plain draws.
+    width: float = 1.0  # Of a bin, in decay lengths. Below 1, the samples are plain draws.
 
 
 def bin_width(exponent: float) -> float:
@@ -85,7 +85,7 @@ def one_sample(
     try:
         for excess, log_weights, flow in members:
             weights = np.exp(np.minimum(log_weights + unit, _LARGEST_LOGARITHM))
-            one.weights[0] += level_weights(excess, weights, record.width)
+            one.weights[0] += bin_weights(excess, weights, record.width)
             if (beyond := weights * (excess >= 0)).any():
                 one.spectral_tails += beyond.sum() * flow.face_shares()[-1]
                 event = moved_sum(flow, beyond, sampler.places).low_modes(AVERAGED_K_MAX)

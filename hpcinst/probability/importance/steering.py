@@ -10,10 +10,11 @@ from hpcinst.adapt.descent import Attempt, Descent
 from hpcinst.adapt.model import Model
 from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
-from hpcinst.probability.importance.gaussians import LOST, LOST_SHARE, gaussian_at, widest_variance
+from hpcinst.probability.importance.gaussians import LOST, gaussian_at, widest_variance
 from hpcinst.probability.importance.proposal import SPACING, Gaussian, Proposal
+from hpcinst.probability.importance.sampler import WINDOW_REACH
 from hpcinst.probability.zero_modes.held import Walk
-from hpcinst.probability.zero_modes.orbits import orbit_of
+from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.stability import Point
 
@@ -21,6 +22,9 @@ _FARTHEST = 8.0  # The excess of a branch's action, over eps, up to which it is 
 _LEAST_SHARE = 0.1  # Of such a branch, so that its weights stay bounded.
 _CENTRE_TOL, _MOST_ITERATIONS = 1e-3, 60  # For other branches. A rough centre gives no bias.
 _APART = 1.6  # Of two Gaussians, in their largest standard deviation. Nearer ones overlap.
+# The share of the forcing's squared gradient that may stay unsteered. It affects only the scatter.
+_LOST_GRADIENT = 0.01
+_FEWEST_CELLS = 2 * WINDOW_REACH  # Across the box, so that the window reaches no further than that.
 
 
 @dataclass
@@ -70,7 +74,7 @@ def _candidates(
     yield minimum
     goal, group, axial = instanton.goal(_CENTRE_TOL), model.context.group, model.symmetry.axial
     if orbit := orbit_of(model, minimum, goal, record.walks):
-        for point in (held() for held in orbit.solutions):
+        for point in orbit.solutions:
             yield point._replace(slope=point.slope[:1], normals=[point.x], held=())
     starts = [] if set(axial) <= set(minimum.kept) else [(instanton.control(group), axial)]
     for guess in (rival.control(group) for rival in rivals):
@@ -91,7 +95,7 @@ def _steered_waves(model: Model, minimum: Point, noise: float) -> np.ndarray:
     mean = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2, axis=0)) / noise
     gradient = squares * forcing.strength(minimum.symmetries.layout.labels[:, :3])
     beyond = [np.cumsum(np.bincount(squares, w)[::-1])[::-1] for w in (mean, gradient)]
-    needed = (beyond[0] > LOST) | (beyond[1] > 5 * LOST_SHARE * beyond[1][0])
+    needed = (beyond[0] > LOST) | (beyond[1] > _LOST_GRADIENT * beyond[1][0])
     labels = forcing.travelling_labels(minimum.mesh.k_maxes[-1])
     return np.asarray(labels[np.sum(labels[:, :3] ** 2, axis=1) <= np.flatnonzero(needed)[-1]])
 
@@ -101,4 +105,6 @@ def _spacing(model: Model, minimum: Point, noise: float) -> float:
     space, forcing = minimum.symmetries.space, model.problem.control
     bending = np.mean((forcing.unit * minimum.symmetries.layout.labels[:, :3]) ** 2, axis=1)
     bending = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2 @ bending)) / noise
-    return 0.0 if model.problem.initial else min(SPACING / bending**0.5, forcing.box / 8)
+    return (
+        0.0 if model.problem.initial else min(SPACING / bending**0.5, forcing.box / _FEWEST_CELLS)
+    )

@@ -10,10 +10,10 @@ import scipy
 from hpcinst.probability.laplace.formulas import RARE_ENOUGH
 from hpcinst.probability.monte_carlo import Spans, joined_spans
 
-LEVELS = np.arange(-1, 4)  # Around the target, in bins.
-TARGET = int(np.flatnonzero(LEVELS == 0)[0])
+OFFSETS = np.arange(-1, 4)  # Of the values that are tallied: from the target, in bins.
+TARGET = int(np.flatnonzero(OFFSETS == 0)[0])
 _FEWEST_EFFECTIVE, _LARGEST_SHARE = 20, 0.15  # Beyond these, a mean is far from Gaussian.
-# The Pareto index is that of Vehtari et al., J. Mach. Learn. Res. 25, 72, 2024.
+# The limit on the Pareto index is that of Vehtari et al., J. Mach. Learn. Res. 25, 72, 2024.
 _HEAVIEST_TAIL, _ENOUGH_FOR_ANY_TAIL = 0.7, 100
 
 
@@ -22,8 +22,8 @@ class Tally:
     """Weights are in units of exp(-S / eps), with the action S on the samples' own mesh."""
 
     done: Spans = field(default_factory=list)
-    # For each sample, (tail or density, level).
-    weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, len(LEVELS))))
+    # For each sample, (tail or density, offset).
+    weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, len(OFFSETS))))
     events: np.ndarray | None = None  # The weighted sum of their amplitudes.
     spectral_tails: float = 0.0  # Summed as the events are.
     blown_up: int = 0
@@ -39,10 +39,10 @@ class Tally:
         self.simulations += other.simulations
 
 
-def level_weights(excess: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+def bin_weights(excess: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """Of one sample, whose places lie so many levels beyond the target. A bin has this `width`."""
-    near = excess > (LEVELS[0] - 0.5) * width
-    beyond = excess[near] / width - LEVELS[:, None]
+    near = excess > (OFFSETS[0] - 0.5) * width
+    beyond = excess[near] / width - OFFSETS[:, None]
     # Undoing the known fall of the density across a bin leaves it no bias of first order.
     within = np.exp(width * np.clip(beyond, -0.5, 0.5)) * (np.abs(beyond) < 0.5)
     if width < 1:  # A common event's interval is narrow enough to tell the curvature too.
@@ -95,9 +95,9 @@ def tail_index(weights: np.ndarray) -> float:
     return float(np.log1p(-(shares @ rates) * excess).mean())
 
 
-def level_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:
+def bin_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:
     """Rows of an estimate and its interval, which is NaN where the weights give none."""
-    table = {"values": target + step * LEVELS}
+    table = {"values": target + step * OFFSETS}
     kinds = ("tail_probability", unit, 1.0), ("density", unit / abs(step), math.inf)
     for index, (name, scale, most) in enumerate(kinds):
         found = [mean_of(column, scale, most) for column in tally.weights[:, index].T]

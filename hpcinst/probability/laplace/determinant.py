@@ -23,7 +23,7 @@ from hpcinst.probability.laplace.meshes import Meshes, sensitivity_to_steps, wid
 from hpcinst.probability.laplace.records import Determinant, Section
 from hpcinst.probability.laplace.wider_grid import Pairs, error_of_grid, probe_narrow, probe_wide
 from hpcinst.probability.zero_modes.held import SECTIONS, Orbit, Walk
-from hpcinst.probability.zero_modes.orbits import orbit_of
+from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.problem.groups import group_name
 from hpcinst.problem.invariance import rotation_axes
 from hpcinst.solver.instanton import Instanton
@@ -43,7 +43,7 @@ class SectionWork:
 
 
 @dataclass
-class Determining:
+class DeterminantWork:
     """All that has been done on one mesh. A run saves it, and goes on from it."""
 
     steps: int = 0
@@ -57,11 +57,11 @@ class Determining:
     of_grid: float | None = None
 
     def start_over(self, steps: int, widenings: int) -> None:
-        vars(self).update(vars(Determining(steps, widenings)))
+        vars(self).update(vars(DeterminantWork(steps, widenings)))
 
 
 def determinant(
-    model: Model, instanton: Instanton, accuracy: float, record: Determining
+    model: Model, instanton: Instanton, accuracy: float, record: DeterminantWork
 ) -> Determinant:
     """On a mesh that is refined until each part of the relative error is within the `accuracy`."""
     meshes = Meshes.of(model, instanton)
@@ -101,7 +101,7 @@ def determinant(
 
 
 def _at_the_minimum(
-    model: Model, instanton: Instanton, mesh: Mesh, accuracy: float, record: Determining
+    model: Model, instanton: Instanton, mesh: Mesh, accuracy: float, record: DeterminantWork
 ) -> tuple[Point, Orbit | None, Section]:
     """The solution on a mesh, its orbit, and the section there."""
     point = instanton.on(model, mesh, record.solution)
@@ -120,7 +120,7 @@ def _at_the_minimum(
 
 
 def _against_a_wider_grid(
-    model: Model, instanton: Instanton, point: Point, record: Determining
+    model: Model, instanton: Instanton, point: Point, record: DeterminantWork
 ) -> float | None:
     """The error of log C in space. None if the wider grid does not fit, or does not converge."""
     if record.pairs.narrow:
@@ -136,7 +136,7 @@ def _against_a_wider_grid(
     return record.of_grid
 
 
-def _along(model: Model, orbit: Orbit, accuracy: float, record: Determining) -> list[Section]:
+def _along(model: Model, orbit: Orbit, accuracy: float, record: DeterminantWork) -> list[Section]:
     """The sections after the minimum's. They can be less accurate, as their errors average out."""
     return [
         _section(model, point, accuracy * SECTIONS**0.5, record, index)
@@ -145,7 +145,7 @@ def _along(model: Model, orbit: Orbit, accuracy: float, record: Determining) -> 
 
 
 def _section(
-    model: Model, point: Point, accuracy: float, record: Determining, index: int
+    model: Model, point: Point, accuracy: float, record: DeterminantWork, index: int
 ) -> Section:
     """The first also takes its probes for a wider grid, while its bases are still in memory."""
     work = record.sections.setdefault(str(index), SectionWork())

@@ -7,7 +7,7 @@ Phys. Rev. D 11, 2943, 1975). An angle is held by a linear constraint on G at th
 solution on the orbit is an ordinary solve.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class OrbitShape:
 class Orbit(NamedTuple):
     sections: list[Point]  # Each with its orientation as further constraints. The minimum is first.
     shape: OrbitShape
-    solutions: Sequence[Callable[[], Point]]  # All that were held, made when they are needed.
+    solutions: Iterable[Point]  # All that were held. They may be made one at a time, and only once.
 
 
 @dataclass
@@ -57,8 +57,7 @@ class Held:
     slope: np.ndarray
     speed: float  # The volume that the control sweeps for each unit of the angles.
     control: Guess
-    normal: Guess  # Of the last constraint, across all others.
-    earlier_normals: list[Guess] = field(default_factory=list)
+    normals: list[Guess]  # Of each constraint on an angle, across those before it.
 
 
 @dataclass
@@ -73,9 +72,8 @@ def constraints(model: Model, weights: Sequence[np.ndarray]) -> list[Observable]
 
 
 def velocity_gradient(model: Model, point: Point) -> np.ndarray:
-    flow = model.holding(constraints(model, [np.eye(3)])).flow(
-        model.symmetry.reduced(point.mesh, point.kept)
-    )[0]
+    reading = model.holding(constraints(model, [np.eye(3)]))  # Any constraint reads all of G.
+    flow = reading.flow(model.symmetry.reduced(point.mesh, point.kept))[0]
     flow.evaluate(Guess.at(point.symmetries.layout, point.x).onto(flow.layout, flow.space))
     return flow.readings[-1]
 
@@ -107,18 +105,13 @@ def hold(
         normal = gradient - space.combine(best_slope(space, gradient, others), others)
         normals.append(Guess.at(descent.layout, normal))
         speed /= space.norm(normal)
-    walk.solutions.append(
-        Held(state.action, state.slope, speed, descent.guess(False), normals[-1], normals[:-1])
-    )
+    walk.solutions.append(Held(state.action, state.slope, speed, descent.guess(False), normals))
     walk.start = descent.guess()
     return True
 
 
 def point_at(model: Model, minimum: Point, held: Held, across: Sequence[np.ndarray]) -> Point:
-    symmetries, vectors = (
-        minimum.symmetries,
-        (held.control, *held.earlier_normals, held.normal),
-    )
+    symmetries, vectors = minimum.symmetries, (held.control, *held.normals)
     x, *normals = (guess.onto(symmetries.layout, symmetries.space) for guess in vectors)
     kept, further = symmetries.kept_by(x, KEPT_WITHIN), constraints(model, across)
     return Point(minimum.mesh, symmetries, x, held.slope, [x, *normals], kept, further)

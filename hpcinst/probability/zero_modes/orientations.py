@@ -29,10 +29,7 @@ from hpcinst.problem.invariance import rotation
 from hpcinst.solver.stability import Point
 
 _SAME = 0.05  # Relative to G. A loose descent leaves less of a broken symmetry.
-_STRIDE, _STRIDES = (
-    np.pi / 12,
-    4,
-)  # Along each ray from the minimum: to the first repeat of a frame.
+_STRIDE, _STRIDES = np.pi / 12, 4  # Along each ray from the minimum, until a frame repeats.
 _RAYS: dict[int, list[tuple[float, ...]]] = {
     2: [(1, 0, 0), (0.5, 0.87, 0), (-0.5, 0.87, 0)],
     3: [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0.6, 0.7, 0.4), (-0.7, 0.4, 0.6), (0.4, -0.6, 0.7)],
@@ -49,17 +46,13 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
         for r in signs
     )
     # Of all rotations and reflections, over that of those that leave the solution as it is.
-    volume = (
-        16
-        * np.pi**2
-        / (copies * (1 if angles == 3 else np.pi))
-        * (1 + (INVERSION not in point.kept))
-    )
+    stabiliser = copies * (1 if angles == 3 else np.pi)
+    volume = 16 * np.pi**2 / stabiliser * (1 if INVERSION in point.kept else 2)
     solutions: list[Held] = []
     frames, points = [], []
     for number, ray in enumerate(_RAYS[angles]):
         walk = record.setdefault(f"ray {number}", Walk())
-        for index, stride in enumerate(range(number > 0, _STRIDES + 1)):
+        for index, stride in enumerate(range(1 if number else 0, _STRIDES + 1)):
             turn = rotation(stride * _STRIDE * frame @ ray)
             generators = np.einsum("ia,ijk->ajk", (turn @ frame)[:, :angles], _GENERATORS)
             across = _turned(generators, turn @ gradient @ turn.T)
@@ -73,13 +66,11 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
             solutions.append(walk.solutions[index])
             points.append(functools.partial(point_at, model, point, solutions[-1], list(across)))
     excess = [held.action - solutions[0].action for held in solutions]
-    chosen = [
-        0,
-        *np.argsort(excess)[np.linspace(0, len(excess) - 1, SECTIONS).astype(int)[1:]].tolist(),
-    ]
+    ranks = np.linspace(0, len(excess) - 1, SECTIONS).astype(int)
+    chosen = [0, *np.argsort(excess)[ranks[1:]].tolist()]
     volumes = [volume * abs(held.speed) for held in solutions]
     shape = OrbitShape(excess, None, np.array(frames).tolist(), volumes, chosen)
-    return Orbit([points[index]() for index in chosen], shape, points)
+    return Orbit([points[index]() for index in chosen], shape, (make() for make in points))
 
 
 def orientation_weight(
@@ -103,12 +94,8 @@ def orientation_weight(
     terms = np.exp(volumes - actions / noise - cardinal @ excess_log_determinants / 2)
     weight = terms.mean() / (2 * np.pi * noise) ** (1 if frames.shape[1] == 1 else 1.5)
     shares = terms / (terms.sum() or 1.0)
-    error = (
-        misfit[0] / noise
-        + misfit[1]
-        + scatter / 2
-        + np.sqrt(np.sum((shares - 1 / len(shares)) ** 2))
-    )
+    of_mean = np.sqrt(np.sum((shares - 1 / len(shares)) ** 2))
+    error = misfit[0] / noise + misfit[1] + scatter / 2 + of_mean
     return float(weight), np.abs(shares @ cardinal), float(error)
 
 

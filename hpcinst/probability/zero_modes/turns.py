@@ -19,12 +19,17 @@ from hpcinst.probability.zero_modes.held import (
     point_at,
     velocity_gradient,
 )
+from hpcinst.probability.zero_modes.orientations import trace_orientations
 from hpcinst.problem.groups import Subgroup, turns_about
+from hpcinst.problem.invariance import rotation_axes
 from hpcinst.solver.stability import Point
 
 _ANGLES = 48  # In a whole turn. The cube repeats after a part of one.
 _WEAKEST_MARKER = 0.01  # Of G. A smaller one is within the tolerance of the solution.
 _FADED = 0.25  # Of a marker's size at the minimum. Below that, it has been shed.
+# In spacings of the held solutions. A point of their orbit is within half a spacing of one of them,
+# and the rest is a margin for uneven spacing.
+_ON_THE_ORBIT = 0.75
 # Weights on G for the cosine and the sine part of each marker about z, by its order.
 _MARKERS = {
     1: np.array([[[0, 0, 0], [0, 0, -1], [0, 1, 0]], [[0, 0, 1], [0, 0, 0], [-1, 0, 0]]], float),
@@ -32,17 +37,24 @@ _MARKERS = {
 }
 
 
+def orbit_of(model: Model, point: Point, goal: Goal, record: dict[str, Walk]) -> Orbit | None:
+    """None if the problem cannot be turned, or turning leaves the solution as it is."""
+    axes = rotation_axes(model.problem)
+    if len(axes) == 1:
+        return trace_turns(model, point, goal, axes[0], record)
+    return trace_orientations(model, point, goal, record) if len(axes) else None
+
+
 def trace_turns(
     model: Model, point: Point, goal: Goal, axis: np.ndarray, record: dict[str, Walk]
 ) -> Orbit | None:
     """None if no marker lasts through the turn, as when the solution is axisymmetric."""
-    if len(turns_about(axis, point.kept)) > 2:
+    if (kept := len(turns_about(axis, point.kept))) > 2:
         return None
     turns, gradient = turns_about(axis, model.symmetry.elements), velocity_gradient(model, point)
     first = np.cross(np.roll(np.eye(3)[np.argmax(np.abs(axis))], -1), axis)
-    frame = np.array([first, np.cross(axis, first), axis * np.linalg.norm(first)]) / np.linalg.norm(
-        first
-    )
+    length = np.linalg.norm(first)
+    frame = np.array([first, np.cross(axis, first), axis * length]) / length
     count = SECTIONS * -(-_ANGLES // (len(turns) * SECTIONS))
     step = 2 * np.pi / (len(turns) * count)
     for order, upright in _MARKERS.items():
@@ -60,14 +72,12 @@ def trace_turns(
                     for s, w in zip(walk.solutions, turned, strict=True)
                 ]
                 # Two turns of a marker are one of the solution, unless that keeps the half turn.
-                repeats = (
-                    len(turns) // len(turns_about(axis, point.kept)) * _count_circles(points, turns)
-                )
+                repeats = len(turns) // kept * _count_circles(points, turns)
                 shape = OrbitShape(
                     [held.action - walk.solutions[0].action for held in walk.solutions],
                     lengths=[repeats * step * held.speed for held in walk.solutions],
                 )
-                return Orbit(points[:: count // SECTIONS], shape, [p._replace for p in points])
+                return Orbit(points[:: count // SECTIONS], shape, points)
             model.context.report.stage(f"{point.mesh}: angle {index + 1} of {count}")
             weight = turned[index]
             if not hold(model, point, goal, walk, [weight.imag], order * weight.real[None, None]):
@@ -80,7 +90,7 @@ def trace_turns(
 def _count_circles(points: list[Point], turns: Subgroup) -> int:
     """Mirrors map the orbit onto itself or onto another one."""
     symmetries, first = points[0].symmetries, points[0].x
-    near = 0.75 * symmetries.space.norm(points[1].x - first) / symmetries.space.norm(first)
+    near = _ON_THE_ORBIT * symmetries.space.norm(points[1].x - first) / symmetries.space.norm(first)
     circle = (symmetries.apply(turn, point.x) for turn in turns for point in points)
     staying = {e for x in circle for e, gap in symmetries.distances(first, x).items() if gap < near}
     return round(len(symmetries.elements) / len(staying))

@@ -26,7 +26,9 @@ def set_aside(folder: Path, summary: Mapping[str, Any] | None, keep_history: boo
 
     A new solve has written its own history by now, if it was asked for one.
     """
-    names = [SAMPLES_FILE, MODES_FILE, *[HISTORY_FILE] * (not keep_history)]
+    names = [SAMPLES_FILE, MODES_FILE]
+    if not keep_history:
+        names.append(HISTORY_FILE)
     data = [folder / name for name in names if _is_ours(folder / name)]
     paths = [*data, *filter(Path.exists, (path.with_suffix(".xdmf") for path in data))]
     paths += [path for pattern in _STUDY_STATES for path in folder.glob(pattern)]

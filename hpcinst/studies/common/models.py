@@ -79,10 +79,8 @@ def goal_of(settings: Settings) -> Goal:
 
 
 def fixed_mesh_of(settings: Settings) -> FixedMesh:
-    n, scheme = (
-        settings.nr if settings.command == "axisym" else settings.n,
-        SCHEMES[settings.scheme],
-    )
+    n = settings.nr if settings.command == "axisym" else settings.n
+    scheme = SCHEMES[settings.scheme]
     return FixedMesh(n, settings.nt, settings.duration, settings.stretch, scheme, settings.ladder)
 
 

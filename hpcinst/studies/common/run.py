@@ -60,11 +60,8 @@ class Run(Context):
 
     def announce(self) -> None:
         text = f"device: {self.device.describe()}"
-        if (
-            self.settings.device == "auto"
-            and self.device.name == "cpu"
-            and self.settings.command != "axisym"
-        ):
+        had_choice = self.settings.device == "auto" and self.settings.command != "axisym"
+        if had_choice and self.device.name == "cpu":
             text += f" (chosen because {why_no_gpu(self.group)})"
         if self.group.size > 1:
             text += f"; {self.group.size} ranks, exchange: {self.device.exchange_name}"
@@ -134,7 +131,7 @@ class Run(Context):
         if not self._file.save(self._tree() | {"rewind": self._rewind}, self.record):
             self.add_warning("the state holds non-finite values, so the last good one is kept")
         # A slow disk must not take over the run.
-        pause = 10 * (time.monotonic() - started) * (self.settings.save_interval > 0)
+        pause = 10 * (time.monotonic() - started) if self.settings.save_interval else 0.0
         self._next_save = time.monotonic() + max(self.settings.save_interval, pause)
 
     def save_if_due(self) -> None:
@@ -185,9 +182,7 @@ class Run(Context):
                 )
             old = {}
         elif not adds:
-            old = (
-                {key: old[key] for key in old if key not in _OF_ONE_RUN} if "action" in old else {}
-            )
+            old = {k: v for k, v in old.items() if "action" in old and k not in _OF_ONE_RUN}
         warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
         entries = old | dict(summary) | {"warnings": warnings}
         if self._rewind and not adds:

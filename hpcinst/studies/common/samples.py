@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.probability.ensemble import statistics
-from hpcinst.probability.ensemble.record import Ensemble
+from hpcinst.probability.ensemble.statistics import Ensemble
 from hpcinst.probability.importance.estimates import Sampled, sampled
 from hpcinst.probability.importance.sampling import Sampling
 from hpcinst.probability.importance.weights import TARGET
@@ -131,7 +131,7 @@ def _write_steered(run: Run, found: Sampled, components: dict[str, list[int]], b
     weights, events = found.tally.weights[:, 0, TARGET], found.tally.events
     with run.create(SAMPLES_FILE) as writer:
         writer.put("weights", weights)
-        for name, table in found.levels.items():
+        for name, table in found.bins.items():
             writer.put(f"levels/{name}", table)
         if events is None or not (total := weights.sum()):
             return

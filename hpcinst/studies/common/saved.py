@@ -52,11 +52,8 @@ def _level(row: Mapping[str, Any], fixed: FixedMesh | None) -> Level:
         tuple(times), tuple(sizes), SCHEMES[scheme], forced=row["mesh"].get("forced_k2") or 0
     )
     if "k_max" in row["mesh"]:  # Or its grids are dealiased cubes.
-        grids = zip(
-            row["mesh"]["k_max"],
-            (np.array(row["mesh"]["aliased_points"]) // 2).tolist(),
-            strict=True,
-        )
+        halves = (np.array(row["mesh"]["aliased_points"]) // 2).tolist()
+        grids = zip(row["mesh"]["k_max"], halves, strict=True)
         mesh = mesh.with_grids([Truncation(tuple(k_max), tuple(points)) for k_max, points in grids])
     return Level(mesh, row["action"], row["gradient_evaluations"], _errors(row))
 
