@@ -78,7 +78,7 @@ class Cylinder:
 
 @dataclass(frozen=True)
 class CylinderPolicy(Nested):
-    """Finite differences are of second order, which gives both the foresight and the estimate."""
+    """Nested iteration in the cylinder, where errors in space fall as the square of a cell."""
 
     model: Cylinder
 
@@ -105,7 +105,7 @@ class CylinderPolicy(Nested):
 
 
 def revolved(saved: Guess, cells: Cells, length: float, forcing: WhiteForcing, k_max: int) -> Guess:
-    """A cylinder's control at this correlation length, repeated periodically, in the box."""
+    """Repeat a cylinder's control periodically in the box. `length` is its correlation length."""
     modes = CylinderModes(cells, mexican_hat(length), threshold_for(hat_peak(length)))
     matrix = modes.periodised(forcing.unit * forcing.travelling_modes(k_max)) * forcing.unit**1.5
     columns = match_rows(saved.layout.labels, np.indices(modes.shape).reshape(3, -1).T)

@@ -21,7 +21,7 @@ COMFORTABLE, TRUSTWORTHY = 0.006, 0.03
 def doubling_change(
     model: Model, mesh: Mesh, doubled: Mesh, guess: Guess, symmetry: Subgroup = (IDENTITY,)
 ) -> float:
-    """The relative change of the observables under this control. Infinite if it blows up."""
+    """Return the relative change of the observables on the `doubled` mesh. A blow-up gives inf."""
 
     def values(mesh: Mesh) -> np.ndarray:
         flow = model.flow(model.symmetry.reduced(mesh, symmetry))[0]

@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
     remedy: Remedy | None = None  # If there is no estimate.
 
     def notices(self, source: str, action: float, remedy: Remedy) -> list[Notice]:
-        """What a user must be told of it. `source` is "space" or "time"."""
+        """List the warnings that this estimate calls for. `source` is "space" or "time"."""
         if not action:
             return []
         if self.error is None:
@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
 def time_error(
     levels: Sequence[Level], limit: LinearLimit, steps: Callable[[int], Mesh]
 ) -> Estimate:
-    """From the last two levels that differ in their steps only. `steps` gives a mesh of so many."""
+    """Extrapolate from the last two levels that differ in steps only. `steps` makes a mesh."""
     linear = functools.cache(lambda nt: step_error(steps(nt), limit))
     last = levels[-1]
     exact, order = linear(last.mesh.nt), last.mesh.scheme.order
@@ -89,7 +89,7 @@ def time_error(
 def space_error(
     levels: Sequence[Level], decay: Callable[[int, int], float], unseen: float = 0.0
 ) -> Estimate:
-    """`decay` gives the factor by which the error falls from one size of grid to another.
+    """Extrapolate from the last two grids. `decay` gives the factor by which the error falls.
 
     The error is at least the share of the linear variance that the grid leaves `unseen`.
     """

@@ -31,7 +31,7 @@ _TRACKING_GRID = 32  # The least that gives eigenvalues to a percent.
 
 @dataclass(frozen=True)
 class Nested(abc.ABC):
-    """What is the same in the box and in the cylinder."""
+    """Nested iteration over a list of levels, as the box and the cylinder share it."""
 
     model: Discretisation
     fixed: FixedMesh
@@ -39,13 +39,13 @@ class Nested(abc.ABC):
 
     @abc.abstractmethod
     def _truncation(self, descent: Descent) -> float:
-        """About the relative change that a finer grid would make to this solution."""
+        """Guess the relative change that a finer grid would make to this solution."""
 
     @abc.abstractmethod
     def _estimates(
         self, descent: Descent, levels: list[Level]
     ) -> tuple[Estimate, Estimate, float | None]:
-        """The errors in space and in time, and the spectral tail."""
+        """Return the errors in space and in time, and the spectral tail."""
 
     @property
     def first_mesh(self) -> Mesh:
@@ -73,7 +73,7 @@ class Nested(abc.ABC):
         return descent
 
     def shorter_steps(self, record: Refinement, error: BlowUpError) -> Mesh:
-        """Twice the steps, or the next grid if this one has all of them."""
+        """Double the steps, or go to the next grid if this one has all of them."""
         assert record.mesh
         if self._is_last(record.mesh):
             raise error
@@ -94,11 +94,11 @@ class Nested(abc.ABC):
         return Solution(descent, record.levels, errors, doubts, tail, record.shortfall)
 
     def _left(self, state: State, record: Refinement) -> float:
-        """The share of the action that the descent may have left."""
+        """Estimate the share of the action that a longer descent would still remove."""
         return state.distance**2
 
     def _converge_coarsely(self, descent: Descent, goal: Goal) -> None:
-        """Going further than the next grid will move the solution is wasted."""
+        """Converge on a coarse level, but no further than the next grid will move the solution."""
         if descent.reach(replace(goal, tol=max(goal.tol, _LOOSEST_TOL))).state.converged:
             foreseen = self._truncation(descent) if descent.mesh.n < self.fixed.n else 0.0
             tol = max(foreseen, _TIGHTEST_TOL, goal.tol)
@@ -115,7 +115,7 @@ class Nested(abc.ABC):
 
 @dataclass(frozen=True)
 class FixedPolicy(Nested):
-    """In the periodic box."""
+    """Nested iteration in the periodic box."""
 
     model: Model
     error = None  # None is asked for, so there is no homotopy, and no mesh is chosen.
@@ -132,13 +132,13 @@ class FixedPolicy(Nested):
         return Refinement(guess, self.first_mesh, list(symmetry))
 
     def needs_steps(self, descent: Descent, first: bool) -> bool:
-        """For a search. Doubling must still leave two counts of steps for the estimate."""
+        """Tell whether a search must double its steps. Two counts must remain for the estimate."""
         spare = self.fixed.nested and 2 * descent.mesh.nt < self.fixed.nt
         limit = COMFORTABLE if first else TRUSTWORTHY
         return spare and self._change(descent.mesh, descent.guess(False), descent.symmetry) > limit
 
     def from_grid(self, n: int) -> Self:
-        """Without the levels on coarser grids."""
+        """Return the policy without the levels on grids coarser than n^3."""
         steps = {Resolution(n, each.nt) for each in self.resolutions}
         finer = {each for each in self.resolutions if each.n > n}
         return replace(self, resolutions=sorted(steps | finer))
@@ -180,7 +180,7 @@ class FixedPolicy(Nested):
 
 @dataclass(frozen=True)
 class TrackingPolicy(FixedPolicy):
-    """For following branches: one coarse grid, and the fewest steps that can be trusted."""
+    """The policy for following branches: one coarse grid, and the fewest trustworthy steps."""
 
     def record_from(self, guess: Guess | None, symmetry: Subgroup) -> Refinement:
         for mesh in (self.fixed.at(*each) for each in self.resolutions):
@@ -217,5 +217,5 @@ class TrackingPolicy(FixedPolicy):
 
 
 def face_shares(descent: Descent) -> np.ndarray:
-    """Of the least resolved final field: its squared gradient on each cube of modes."""
+    """Return the least resolved final field's share of squared gradient on each cube of modes."""
     return least_resolved(descent.flow.final_fields(descent.state.x).values())

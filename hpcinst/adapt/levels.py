@@ -50,7 +50,7 @@ class FixedMesh:
         return self.at(self.n, self.nt)
 
     def levels(self, grids: list[int], coarsest_steps: int) -> list[Resolution]:
-        """Raise nt on the first of these grids, and then n."""
+        """List the levels. They raise nt on the first of these grids, and then n."""
         if not self.nested:
             return [Resolution(self.n, self.nt)]
         first = [Resolution(grids[0], nt) for nt in halvings(self.nt, coarsest_steps)]
@@ -58,7 +58,7 @@ class FixedMesh:
 
 
 def halvings(finest: int, coarsest: int) -> list[int]:
-    """Ascending to `finest`. There are two at least, where possible, to estimate the error."""
+    """List counts that double up to `finest`: two at least if possible, to estimate the error."""
     levels = [finest]
     while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= _LEAST_TO_HALVE):
         levels.insert(0, (levels[0] + 1) // 2)
@@ -68,7 +68,7 @@ def halvings(finest: int, coarsest: int) -> list[int]:
 def box_levels(
     fixed: FixedMesh, linear: LinearLimit, ranks: int, options: Options, least_k_max: int = 0
 ) -> list[Resolution]:
-    """In the periodic box, on those grids that these ranks can share and that see the forcing.
+    """List the levels in the box, on grids that these ranks can share and that see the forcing.
 
     Steps are compared on the first grid, so it must hold an initial field's short waves too.
     """

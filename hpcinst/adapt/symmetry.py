@@ -31,32 +31,33 @@ class ProblemSymmetry:
 
     @property
     def axial(self) -> list[Element]:
-        """Those of the symmetric branch. An observable with no axis of its own gets z."""
+        """These are the symmetric branch's elements. An observable with no axis gets z."""
         cubic = len(self.elements) > 16 or groups.group_name(self.elements)[0] == "T"
         return groups.keeping_z(self.elements) if cubic else self.elements
 
     def reduced(self, mesh: Mesh, symmetry: Subgroup) -> Mesh:
-        """The mesh that computes only what these symmetries leave free."""
+        """Return the mesh that computes only what these symmetries leave free."""
         saves = self.context.options.use_symmetry
         if mesh.grids:
             mesh = mesh.with_grids([_invariant(grid, symmetry) for grid in mesh.grids])
         return replace(mesh, sectors=groups.sectors_of(symmetry) if saves else ALL_SECTORS)
 
     def on(self, mesh: Mesh) -> Symmetries:
-        """How the elements act on those controls of this mesh that have no symmetry."""
+        """Return how the elements act on this mesh's general controls, which have no symmetry."""
         labels = self.control.up_to(mesh.forced).labels(mesh.k_maxes[-1], ALL_SECTORS)
         layout = Layout(mesh.times, labels, mesh.scheme.name)
         space = Space(len(layout.times), len(labels), self.context.group, self.context.device)
         return Symmetries(layout, space, self.elements)
 
     def kept_by(self, mesh: Mesh, guess: Guess, tolerance: float = KEPT_WITHIN) -> list[Element]:
+        """List the elements that move this control by less than the tolerance."""
         symmetries = self.on(mesh)
         return symmetries.kept_by(guess.onto(symmetries.layout, symmetries.space), tolerance)
 
 
 def _invariant(grid: Truncation, symmetry: Subgroup) -> Truncation:
-    """Each axis gets the finest of those that the symmetry exchanges it with."""
-    exchanged = sum(np.abs(groups.matrix(element)) for element in symmetry) > 0
+    """Give each axis the finest grid of those that the symmetry exchanges it with."""
+    exchanged = np.abs([groups.matrix(element) for element in symmetry]).sum(axis=0) > 0
     axes = list(zip(grid.k_max, grid.line_points(), grid.points, strict=True))
     k_max, _, points = zip(*(max(itertools.compress(axes, row)) for row in exchanged), strict=True)
     return Truncation(k_max, points)

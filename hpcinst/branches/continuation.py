@@ -64,13 +64,13 @@ class Tracker:
         return replace(self._goal, target=np.array([target]))
 
     def are_same(self, first: Guess, second: Guess) -> bool:
-        """Up to a symmetry of the problem."""
+        """Tell whether two controls are one solution, up to a symmetry of the problem."""
         layout, space = self.symmetries.layout, self.symmetries.space
         gaps = self.symmetries.distances(first.onto(layout, space), second.onto(layout, space))
         return min(gaps.values()) < _SAME_SOLUTION
 
     def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Guess:
-        """By the polynomial through the `known` targets and their controls."""
+        """Extrapolate a control to the target, by the polynomial through the `known` ones."""
         targets, layout = np.array([a for a, _ in known]), known[-1][1].layout
         space, terms = self.model.space(layout), []
         for index, (a, guess) in enumerate(known):
@@ -81,7 +81,10 @@ class Tracker:
         return Guess.at(layout, sum(terms[1:], terms[0]))
 
     def correct(self, guess: Guess | None, target: float, symmetry: Subgroup) -> Tracked | None:
-        """None if it fails. Keeping the symmetry lets a branch be followed where it is a saddle."""
+        """Descend from a guess to the branch. None if that fails.
+
+        Keeping the symmetry lets a branch be followed where it is a saddle.
+        """
         policy, goal = self._tracking, self.goal(target)
         try:
             if guess:
@@ -101,14 +104,14 @@ class Tracker:
     def refined(
         self, guess: Guess, mesh: Mesh, kept: Subgroup, target: float, below: Sequence[Level] = ()
     ) -> Solution:
-        """From a control on this mesh to what the policy asks. `below` are the levels before it."""
+        """Refine a control on this mesh as the policy asks. `below` are the earlier levels."""
         record = Refinement(guess, mesh, list(kept), list(below))
         return self._policy.solution(record, refine(self._policy, record, self.goal(target)))
 
     def critical_target(
         self, stable: tuple[float, float], unstable: tuple[float, float], tracked: Tracked
     ) -> float:
-        """Where the largest eigenvalue is 1, between two pairs (target, eigenvalue)."""
+        """Find where the largest eigenvalue is 1, between two pairs (target, eigenvalue)."""
         from scipy.optimize import brentq  # It is slow to load.
 
         if stable[1] >= 1:  # Too little above 1 to count as unstable, so it is the place itself.

@@ -32,7 +32,7 @@ class BranchPoint:
     probabilities: dict[str, float | None] = field(default_factory=dict)  # By column of the table.
 
     def solved(self, solution: Solution) -> "BranchPoint":
-        """With this solution, and so without the probabilities of the last."""
+        """Return the row with this solution's figures, and without the last one's probabilities."""
         state, advise = solution.descent.state, solution.descent.context.advise
         return replace(
             self,

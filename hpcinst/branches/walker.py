@@ -35,7 +35,7 @@ _SAME_ACTION = 0.02  # Two tracking meshes give one solution actions within this
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """`save` writes a refined point, and is told whether that keeps the axial symmetry."""
+    """What a sweep is asked. `save` writes a point, and is told if it keeps the axial symmetry."""
 
     targets: Sequence[float]
     switches: bool  # Whether it leaves the symmetric branch.
@@ -47,7 +47,7 @@ class SweepPlan:
 
 @dataclass
 class Task:
-    """It starts from its `trail`, from a kick or a random start at its `parent`, or from rest."""
+    """A point to reach from its `trail`, from its `parent` by a kick or noise, or from rest."""
 
     target: float
     branch: str | None  # None for a new one, which starts from its `parent`.
@@ -61,6 +61,8 @@ class Task:
 
 @dataclass
 class Findings:
+    """What one task adds to the sweep."""
+
     tasks: list[Task] = field(default_factory=list)
     rows: list[BranchPoint] = field(default_factory=list)
     critical: list[Critical] = field(default_factory=list)
@@ -69,11 +71,14 @@ class Findings:
 
 
 class Walker:
+    """It takes a sweep's tasks, on one team of ranks."""
+
     def __init__(self, tracker: Tracker, plan: SweepPlan) -> None:
         self._tracker, self._context, self._plan = tracker, tracker.model.context, plan
         self._curvature: dict[int, Guess] = {}  # For the branches that this team took last.
 
     def first_tasks(self) -> list[Task]:
+        """Start the symmetric branch on each side of the target that needs no forcing."""
         origin, tol = self._tracker.origin, self._tracker.goal(0.0).tol
         targets = [a for a in self._plan.targets if abs(a - origin) > tol * abs(origin)]
         if not targets:
@@ -86,8 +91,11 @@ class Walker:
         ]
 
     def next_batch(self, tasks: list[Task], teams: int) -> list[Task]:
-        """Outwards, and known branches before new ones, so that a solution is recognised when it is
-        met again. Tasks for one target wait for each other, for the same reason."""
+        """Choose a task for each team, outwards and with known branches before new ones.
+
+        So a solution is recognised when it is met again. For the same reason, tasks for one target
+        wait for each other.
+        """
 
         def order(t: Task) -> tuple[float, ...]:
             distance = abs(t.target - self._tracker.origin)
@@ -99,6 +107,7 @@ class Walker:
         return list(batch.values())[:teams]
 
     def take(self, task: Task | None, serial: int, rows: list[BranchPoint]) -> Findings:
+        """Do a task. It adds a point unless it is needless, fails, or ends on a known solution."""
         context, limits = self._context, self._context.limits_reached
         rivals = [row for row in rows if task and row.target == task.target]
         if task is None or any(
@@ -123,6 +132,9 @@ class Walker:
     def _add_point(
         self, task: Task, serial: int, tracked: Tracked, previous: BranchPoint | None
     ) -> Findings:
+        """Find a new point's unstable modes and any critical target before it, refine it and save
+        it.
+        """
         tracker, target, point = self._tracker, task.target, tracked.point
         found = leading_modes(tracker.model, point)
         unstable, largest = distinct_unstable(point, found), found[0].value
@@ -159,6 +171,7 @@ class Walker:
         kept: list[Element],
         unstable: int,
     ) -> list[Task]:
+        """List a point's sequels: its next target, switches, a free descent and random starts."""
         plan, origin, tasks = self._plan, self._tracker.origin, []
         if further := [a for a in plan.targets if (a - origin) / (row.target - origin) > 1]:
             trail = [*task.trail, [row.target, row.serial]][-_PREDICTOR_POINTS:]
@@ -177,6 +190,7 @@ class Walker:
         return tasks
 
     def _guess(self, task: Task) -> tuple[Guess | None, list[Element]]:
+        """Return the control from which a task starts, and the symmetry that it keeps."""
         tracker, seed, symmetry = self._tracker, self._context.options.seed, task.elements
         if task.trail:
             known = [(a, self._load(serial)) for a, serial in task.trail]

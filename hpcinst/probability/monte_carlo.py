@@ -17,11 +17,14 @@ Spans = list[list[int]]  # Of sample numbers: each is a seed, a first number and
 
 
 class Wanted(NamedTuple):
+    """The samples that a job asks for."""
+
     seed: int
     first: int
     samples: int
 
     def missing(self, done: Spans) -> Iterator[int]:
+        """Yield the numbers of those that are not `done`."""
         start, end = self.first, self.first + self.samples
         for seed, first, stop in done:
             if seed == self.seed:
@@ -76,7 +79,7 @@ def take_samples(
 
 
 def joined_spans(spans: Spans) -> Spans:
-    """In order, and with neighbours joined."""
+    """Sort the spans and join neighbours. A sample that is in two of them is an error."""
     joined: Spans = []
     for seed, first, stop in sorted(spans):
         if joined and joined[-1][0] == seed and first < joined[-1][2]:

@@ -29,7 +29,7 @@ _WEAK = 1e-3  # A nonlinearity at which an observable that is flat at rest is qu
 
 
 def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
-    """None for zero. An observable that is flat at rest, like dissipation, needs a random push."""
+    """Return None to start from zero, or a random push if an observable is flat at rest."""
     flat, seed = model.linear.flat, model.context.options.seed
     needs_none = goal.target is not None and not goal.target.any()
     if not any(flat) or model.problem.initial or needs_none:
@@ -47,7 +47,7 @@ def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
 
 
 def first_look(policy: BoxPolicy, goal: Goal, start: Guess | None, symmetry: Subgroup) -> Descent:
-    """A gradient on the first mesh. An initial field can need shorter steps than that has."""
+    """Take one gradient on the first mesh, with shorter steps if an initial field needs them."""
     record = Refinement(mesh=policy.first_mesh)
 
     def look() -> Descent:
@@ -58,7 +58,7 @@ def first_look(policy: BoxPolicy, goal: Goal, start: Guess | None, symmetry: Sub
 
 
 def linear_size(look: Descent, target: np.ndarray) -> float:
-    """The norm of the control that would reach the target if the flow stayed linear."""
+    """Return the norm of the control that would reach the target if the flow stayed linear."""
     state, space = look.state, look.space
     if push := space.norm(state.x):  # The observable is quadratic in the control.
         if not state.values.any():
@@ -72,7 +72,7 @@ def linear_size(look: Descent, target: np.ndarray) -> float:
 
 
 def needed_mesh(model: Model, size: float) -> Mesh | None:
-    """At the very least. None if the event is mild, or the linear limit says nothing of it."""
+    """Return the least mesh for a control of this norm. None if it is mild, or nothing is known."""
     mesh, known = least_mesh(model, size), model.problem.objective.is_power_law
     return mesh if known and mesh.k_maxes[-1] > model.linear.reach else None
 

@@ -22,7 +22,7 @@ from hpcinst.spectral.waves import Waves
 
 
 class Replay:
-    """On the solve's own mesh. A time between two nodes takes a shorter step from the first."""
+    """It integrates on the solve's own mesh, and reaches a time between nodes by a shorter step."""
 
     def __init__(self, model: Model, mesh: Mesh, control: Guess) -> None:
         self._model, self._control = model, control
@@ -30,12 +30,12 @@ class Replay:
         self._mesh = model.symmetry.reduced(mesh, mirrors)
 
     def start_of(self, share: float) -> float:
-        """The time from which this share of the action is spent."""
+        """Return the time from which on this share of the action is spent."""
         spent = np.cumsum(np.sum(self._control.x.block[::-1] ** 2, axis=1))
         return float(self._control.layout.times[::-1][np.searchsorted(spent, share * spent[-1])])
 
     def fields(self, times: Sequence[float] | np.ndarray) -> Iterator[dict[str, Waves]]:
-        """At times in ascending order: the state's, their curls, and the forcing."""
+        """Yield the state's fields, their curls and the forcing, at times in ascending order."""
         model, mesh = self._model, self._mesh
         if times[0] < -model.problem.duration or times[-1] > 0:
             raise InputError(
@@ -73,12 +73,13 @@ class Replay:
 
 
 def _between(flow: FlowProblem, rows: np.ndarray, times: Any) -> np.ndarray:
-    """Of rows at the control's times."""
+    """Interpolate rows from the control's times to these `times`."""
     near, weights = flow.mesh.scheme.interpolation(flow.layout.times, np.asarray(times))
     return np.asarray(np.einsum("tr,trc->tc", weights, rows[near]))
 
 
 def _step(flow: FlowProblem, node: int, state: np.ndarray, end: float) -> np.ndarray:
+    """Step from a node to the time `end`, which is at most the next node."""
     stepper, drive, start = flow.steppers[node], flow.drives[0], flow.mesh.nodes[node]
     times = start + (end - start) * np.array(flow.mesh.scheme.fractions)
     force, out = Force(drive.injection, _between(flow, drive.forces, times)), np.zeros_like(state)

@@ -20,7 +20,7 @@ from hpcinst.storage.state import Spread
 def descend_in_teams(
     model: Model, team: Group, mesh: Mesh, attempts: Sequence[tuple[Attempt, Subgroup]], goal: Goal
 ) -> None:
-    """Each attempt is left where its descent ended, or stopped, spread over all ranks again."""
+    """Let each team descend from one attempt at a time. All ranks then share where each ended."""
     context, group = model.context, model.context.group
     teams, own = group.size // team.size, group.rank // team.size
     if teams == 1:  # The search takes them one by one anyway.

@@ -26,7 +26,7 @@ Values = Iterator[tuple[str, np.ndarray]]  # This rank's, in parts, by OBSERVABL
 
 @dataclass(frozen=True)
 class Measurement:
-    """`wanted` has the observables that are taken in all directions, with their events' values."""
+    """What is measured. `wanted` maps the observables taken in all directions to event values."""
 
     problem: Problem
     n: int
@@ -37,7 +37,7 @@ class Measurement:
     def sums(
         self, fields: Mapping[str, Waves], key: list[int], widths: Mapping[str, float]
     ) -> Sums:
-        """On the first rank of the fields' group."""
+        """Measure one sample. Only the first rank of the fields' group gets the sums."""
         velocity, sums = fields["velocity"], statistics.bulk_sums(fields)
         group, counts, peaks = velocity.grid.group, Sums(), dict.fromkeys(ISOTROPIC, 0.0)
         generator = np.random.default_rng([*key, 4])
@@ -60,7 +60,7 @@ class Measurement:
         return sums if group.is_root else {}
 
     def translated(self, fields: Mapping[str, Waves]) -> Values:
-        """The other observables, with the origin moved to each point of the grid."""
+        """Yield the observables that are not `wanted`, with the origin moved to each grid point."""
         state, x = all_components(fields), self._coordinates
         for observable in (o for o in self.problem.observables if o.name not in self.wanted):
             moved = Translated(observable, self.problem.equation, state.grid)
@@ -75,6 +75,7 @@ class Measurement:
 
     @property
     def _sparse(self) -> np.ndarray:
+        """These are the indices of points about a correlation length apart."""
         spacing = _SUBSAMPLING_LENGTH * self.correlation_length
         count = max(1, min(self.n, round(self.problem.box / spacing)))
         return np.arange(count) * self.n // count
@@ -82,7 +83,7 @@ class Measurement:
     def _in_all_directions(
         self, velocity: Waves, generator: np.random.Generator, peaks: dict[str, float]
     ) -> Values:
-        """It raises the `peaks` to those that it meets."""
+        """Yield strain and vorticity along axes and random directions, and raise the `peaks`."""
         directions = generator.standard_normal((_DIRECTIONS, 3)).astype(np.float32)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         dyads = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)

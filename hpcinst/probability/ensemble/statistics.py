@@ -1,4 +1,13 @@
-"""What one sample adds to an ensemble, and what the sums say. Sums are all that is kept."""
+"""What one sample adds to an ensemble, and what the sums say. Sums are all that is kept.
+
+Of N samples with the values x_i, the mean and its 95% interval are
+
+    m +- 1.96 sqrt((sum x_i^2 / N - m^2) / (N - 1)),      m = sum x_i / N.
+
+x_i is a bulk quantity such as the energy, or the share of a sample's points in a bin or beyond an
+edge. So the interval allows for correlations within a sample. Subsampled points are far enough
+apart to count as independent trials, and get Wilson's score interval instead.
+"""
 
 import math
 from collections.abc import Mapping
@@ -25,6 +34,8 @@ class BlownUp:
 
 @dataclass
 class Ensemble:
+    """Which samples an ensemble holds, and their sums. A run saves it, and goes on from it."""
+
     sums: Sums = field(default_factory=dict)
     done: Spans = field(default_factory=list)
     blown_up: list[BlownUp] = field(default_factory=list)  # They are among the done.
@@ -37,14 +48,14 @@ class Ensemble:
         return any(name.endswith("/events/total") and a.any() for name, a in self.sums.items())
 
     def add(self, other: "Ensemble") -> None:
-        """The samples of another, with the same steps, bins and views."""
+        """Add the samples of another ensemble with the same steps, bins and views."""
         self.done = joined_spans(self.done + other.done)
         add_sums(self.sums, other.sums)
         self.blown_up += other.blown_up
 
 
 def bin_width(scale: float) -> float:
-    """1, 2 or 5 times a power of ten, and about a fifth of the scale."""
+    """Choose a width of about a fifth of the scale, which is 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(scale / 4))
     return max(step * power for step in (1, 2, 5) if step * power <= scale / 4 * (1 + 1e-9))
 
@@ -70,7 +81,7 @@ def histogram(values: np.ndarray, width: float) -> np.ndarray:
 
 
 def histogram_sums(histograms: Mapping[str, np.ndarray]) -> Sums:
-    """Of one sample's, which are named OBSERVABLE/ESTIMATOR."""
+    """Turn one sample's histograms, named OBSERVABLE/ESTIMATOR, into its part of the sums."""
     sums = {}
     for name, counts in histograms.items():
         sums[f"{name}/counts"] = counts
@@ -80,26 +91,26 @@ def histogram_sums(histograms: Mapping[str, np.ndarray]) -> Sums:
 
 
 def _tails(counts: np.ndarray) -> np.ndarray:
-    """For each edge, the count beyond it, away from zero."""
+    """Count the values beyond each edge, away from zero."""
     below = np.r_[0, np.cumsum(counts)]
     return np.where(np.arange(BINS + 1) < BINS // 2, below, below[-1] - below)
 
 
 def wilson_interval(count: np.ndarray, trials: float) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% score interval of a proportion."""
+    """Return the 95% score interval of a proportion."""
     centre = count + _Z95**2 / 2
     half = _Z95 * np.sqrt(count * (1 - count / trials) + _Z95**2 / 4)
     return np.maximum(centre - half, 0) / (trials + _Z95**2), (centre + half) / (trials + _Z95**2)
 
 
 def half_interval(total: Any, squares: Any, samples: int) -> Any:
-    """Half the 95% interval of a mean, from the scatter between samples."""
+    """Return half the 95% interval of a mean, from the scatter between samples."""
     variance = np.maximum(squares / samples - (total / samples) ** 2, 0) / max(samples - 1, 1)
     return _Z95 * np.sqrt(variance)
 
 
 def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """Densities for the bins and tail probabilities for the edges, as rows: value, low, high."""
+    """Tabulate the bins' densities and the edges' tail probabilities, in rows: value, low, high."""
     tables = {}
     for observable in widths:
         tables[f"{observable}/edges"] = (np.arange(BINS + 1) - BINS // 2) * widths[observable]
@@ -147,7 +158,7 @@ def bulk_statistics(
 
 
 def seen_tail(tables: Mapping[str, Any], target: float) -> list[float]:
-    """An ensemble's probability beyond a target, and its interval. It is 0 if none was seen."""
+    """Interpolate the probability beyond a target, and its interval. It is 0 if none was seen."""
     rows, edges = (tables.get("axes") or tables["points"])["tail_probability"], tables["edges"]
     after = int(np.searchsorted(edges, target))
     if not 0 < after < len(edges) or not rows[0, after - 1 : after + 1].all():

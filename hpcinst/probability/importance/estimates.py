@@ -22,6 +22,8 @@ _SMALLEST_LOGARITHM = -700.0  # Of a number in double precision.
 
 
 class Sampled(NamedTuple):
+    """What the steered samples at one noise say."""
+
     tally: Tally  # In units of exp(-S / eps), with the solve's action.
     tail: Mean
     scaled_tail: float  # Over exp(-S / eps), so that it does not underflow.
@@ -34,6 +36,7 @@ class Sampled(NamedTuple):
 
 
 def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) -> Sampled:
+    """Turn a tally into estimates, with the solve's action in place of the samples' own."""
     assert record.steps
     action, steps = instanton.action, record.steps
     root = math.sqrt(steps.action / action)
@@ -98,6 +101,7 @@ def _bias(
     remedy: Remedy,
     amount: float | None,
 ) -> list[Notice]:
+    """Warn of a bias that is unknown, or that matters beside the interval."""
     if bias is None:
         return [Notice(f"the bias of the {name} is not known", Remedy.CHOSEN_MESH)]
     if not interval or bias <= max(_NOTABLE_BIAS, (interval[1] - interval[0]) / sum(interval)):

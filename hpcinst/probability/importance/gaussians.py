@@ -30,11 +30,12 @@ _GRADIENTS = 24  # For the centring step, which is shrunk by its own scatter.
 
 
 def widest_variance(size: float) -> float:
+    """Return the largest variance that a mode can get, around a solution of this size."""
     return float(_variances(np.ones(1), size)[0])
 
 
 def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float) -> Gaussian:
-    """On the waves and with the lattice of `frame`."""
+    """Build the Gaussian around a solution, on the waves and with the lattice of `frame`."""
     space = point.symmetries.space
     to_waves = standing_from_travelling(point.symmetries.layout.labels, frame.labels)
 
@@ -68,7 +69,7 @@ def _leading_modes(model: Model, point: Point) -> Iterator[Mode]:
     )
 
     def cut(eigenvalues: list[Eigenvalue]) -> float:
-        """Not between two equal ones, where it would depend on rounding."""
+        """Place the cut away from equal eigenvalues, where it would depend on rounding."""
         rest = sorted(abs(e.value) for e in eigenvalues)[:-_MOST_MODES]
         return max([_SMALLEST_EIGENVALUE, *(1.001 * size for size in rest)])
 
@@ -83,7 +84,7 @@ def _leading_modes(model: Model, point: Point) -> Iterator[Mode]:
 
 
 def _shapes(mean: np.ndarray, found: Sequence[tuple[float, np.ndarray]]) -> np.ndarray:
-    """The few functions of time that hold nearly all of the mean and of the modes."""
+    """Find the few functions of time that hold nearly all of the mean and of the modes."""
     squares, weights = mean @ mean.T / LOST, [min(value**2, 1.0) for value, _ in found]
     for weight, (_, direction) in zip(weights, found, strict=True):
         squares += weight / (LOST_SHARE * sum(weights)) * direction @ direction.T
@@ -92,7 +93,7 @@ def _shapes(mean: np.ndarray, found: Sequence[tuple[float, np.ndarray]]) -> np.n
 
 
 def _tidied(gaussian: Gaussian, frame: Proposal) -> Gaussian:
-    """With orthonormal modes, none along the mean, and none that the lattice covers already."""
+    """Make the modes orthonormal, and orthogonal to the mean and to the lattice's shifts."""
     mean, directions = gaussian.vectors[0], gaussian.vectors[1:]
     waves, k = np.ascontiguousarray(mean).view(complex), frame.labels[::2, :3].T
     shifts = [(1j * axis * waves).view(float) for axis in k] if frame.spacing else []
@@ -108,7 +109,7 @@ def _tidied(gaussian: Gaussian, frame: Proposal) -> Gaussian:
 def _centred(
     model: Model, point: Point, frame: Proposal, gaussian: Gaussian, noise: float
 ) -> Gaussian:
-    """A Newton step to where the mean is along the observable's gradient, averaged over samples."""
+    """Move the mean by a Newton step towards the observable's gradient, averaged over samples."""
     mesh, steps = stable_mesh(model, point.mesh, noise), []
     model.context.report.stage(f"{mesh}: centring the samples")
     proposal = lifted(replace(frame, gaussians=[gaussian]), point.mesh, mesh)
@@ -146,5 +147,5 @@ def _centred(
 
 
 def _cosets(elements: Sequence[Element], kept: Sequence[Element]) -> list[Element]:
-    """One for each distinct image."""
+    """Pick one symmetry for each distinct image of a solution that keeps those in `kept`."""
     return list({frozenset(product(e, k) for k in kept): e for e in elements}.values())

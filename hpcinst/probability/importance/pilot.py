@@ -1,4 +1,14 @@
-"""Trial runs before the samples: the steps to take, their bias, and a typical weight."""
+"""Trial runs before the samples. They choose the time steps, and find a typical weight.
+
+Steps of length h bias the logarithm of the probability by about
+
+    bias = -2 (mean(d) + var(d) / 2 - (S_h - S_h/2) / eps),      d = (O_h/2 - O_h) slope / eps.
+
+O_h and O_h/2 are the observable under one noise, on those steps and on their halves. S_h and S_h/2
+are the instanton's actions there, whose part of the bias is corrected elsewhere. The first two
+terms are log E[exp(d)] for a Gaussian d, and the factor 2 extrapolates an error of first order to h
+= 0.
+"""
 
 import contextlib
 import math
@@ -29,6 +39,8 @@ _OF_PAIRS, _OF_SCOUTS, _BETWEEN_ROWS = 0, 3, 7
 
 @dataclass
 class Steps:
+    """The time steps of the samples, and the bias that they leave."""
+
     nodes: list[float]
     action: float  # Of the instanton on these steps.
     bias: float  # In the probability's logarithm, beyond that of the action.
@@ -36,6 +48,7 @@ class Steps:
 
 
 def lifted(proposal: Proposal, coarse: Mesh, fine: Mesh) -> Proposal:
+    """Move a proposal from the steps of a coarse mesh to those of a fine one."""
     matrix = lift(coarse, fine)
     return replace(
         proposal, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in proposal.gaussians]
@@ -45,7 +58,7 @@ def lifted(proposal: Proposal, coarse: Mesh, fine: Mesh) -> Proposal:
 def choose_steps(
     model: Model, instanton: Instanton, base: Mesh, proposal: Proposal, noise: float
 ) -> Steps:
-    """Those of the instanton, cut until the noise is stable on them and biased little."""
+    """Cut the instanton's steps until the noise is stable on them and their bias is small."""
     mesh, steps = stable_mesh(model, base, noise), None
     for _ in range(_MOST_HALVINGS + 1):
         with contextlib.suppress(BlowUpError):
@@ -62,7 +75,10 @@ def choose_steps(
 
 
 def typical_weight(sampler: Sampler, target: float, report: Report) -> float:
-    """The logarithm of the mean promise, with the largest cut down to the next."""
+    """Guess the logarithm of the samples' mean weight, from the weights that trial draws promise.
+
+    The largest is cut down to the next, so that one outlier does not decide.
+    """
     promises = []
     for index in range(_SCOUTS):
         with contextlib.suppress(BlowUpError):
@@ -73,6 +89,7 @@ def typical_weight(sampler: Sampler, target: float, report: Report) -> float:
 
 
 def stable_mesh(model: Model, mesh: Mesh, noise: float) -> Mesh:
+    """Cut each step that is too long for the speed of the flow that the noise alone makes."""
     rate = model.problem.unit * noisy_speed(model.problem, mesh.k_maxes[-1], noise)
     pieces = np.diff(mesh.nodes) * mesh.k_maxes * rate / _COURANT[mesh.scheme.name]
     cuts = (
@@ -85,7 +102,7 @@ def stable_mesh(model: Model, mesh: Mesh, noise: float) -> Mesh:
 def _compare(
     model: Model, instanton: Instanton, mesh: Mesh, proposal: Proposal, noise: float
 ) -> Steps:
-    """The bias comes from the same noise on steps of half the length."""
+    """Measure the bias of these steps, from the same noises on steps of half the length."""
     finer = mesh.halved()
     actions = [instanton.descend(model, each, Attempt()).state.action for each in (mesh, finer)]
     model.context.report.stage(f"{mesh}: the bias of the steps")

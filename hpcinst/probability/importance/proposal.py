@@ -24,7 +24,7 @@ SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood 
 
 @dataclass
 class Gaussian:
-    """It stands for its images under some symmetries too, each with the same `share`."""
+    """One part of the mixture. It also stands for its `images`, each with the same `share`."""
 
     shapes: np.ndarray  # (row, shape), orthonormal.
     vectors: np.ndarray  # (1 + mode, shape, wave): the mean, and then orthonormal modes.
@@ -35,7 +35,7 @@ class Gaussian:
 
 @dataclass
 class Proposal:
-    """It is moved to all points of a lattice with this `spacing`, unless that is 0."""
+    """The Gaussians, on the waves with these `labels`. A `spacing` repeats them on a lattice."""
 
     labels: np.ndarray
     gaussians: list[Gaussian]
@@ -43,7 +43,7 @@ class Proposal:
 
 
 def lift(coarse: Mesh, fine: Mesh) -> np.ndarray:
-    """The isometry (fine row, coarse row) that is closest to interpolation in time."""
+    """Return the isometry (fine row, coarse row) that is closest to interpolation in time."""
     rows, weights = coarse.scheme.interpolation(coarse.times, fine.times)
     old, new = (mesh.scheme.weights(mesh.times) for mesh in (coarse, fine))
     matrix = np.zeros((len(new), len(old)))
@@ -53,7 +53,7 @@ def lift(coarse: Mesh, fine: Mesh) -> np.ndarray:
 
 
 def moved(waves: np.ndarray, labels: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Amplitudes of travelling waves, seen from a place in a box of side 2 pi."""
+    """Move the origin of these travelling waves to a place in a box of side 2 pi."""
     phases = np.exp(1j * labels[::2, :3] @ place)
     return np.asarray((np.ascontiguousarray(waves).view(complex) * phases).view(float))
 
@@ -86,12 +86,13 @@ class Mixture:
                 self._images.append(_Image(index, gaussian.share / total, waves, offsets))
 
     def turn(self, element: Element) -> scipy.sparse.sparray:
+        """Return the matrix by which a symmetry acts on the steered waves."""
         return self._standing.T @ self._symmetries.matrix(element) @ self._standing
 
     def draw(self, *key: int, again: int = 0) -> tuple[np.ndarray, np.ndarray, float]:
-        """A noise, the mean that it was drawn around, and that one's size.
+        """Draw a noise. Returns it, the mean that it was drawn around, and that mean's norm.
 
-        It lacks the standard normal part along the mean. Any number of ranks draw the same.
+        The noise lacks the standard normal part along the mean. Any number of ranks draw the same.
         `again` counts further draws around the same mean.
         """
         chooser = np.random.default_rng([*key, 5])
@@ -109,7 +110,7 @@ class Mixture:
         return noise, control(np.r_[1.0, 0 * stretches]), float(image.offsets[0] ** 0.5)
 
     def log_ratios(self, noise: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
-        """Of the mixture's density to the true one, for the noise seen from each (x, y, z)."""
+        """Return log(q / p), the mixture's density over the true one, seen from each (x, y, z)."""
         reach, coordinates = np.abs(self._k).max(), self._as_waves(noise)
         axes = np.arange(-reach, reach + 1), np.arange(-reach, reach + 1), np.arange(reach + 1)
         x, y, z = (
@@ -133,7 +134,7 @@ class Mixture:
         return np.moveaxis(total, 0, -1)
 
     def coordinates(self, control: np.ndarray) -> list[np.ndarray]:
-        """For each Gaussian, (shape, wave)."""
+        """Project a control onto each Gaussian's shapes and waves, as an array (shape, wave)."""
         waves = control @ self._standing
         sums = self._space.group.sum(np.concatenate([shapes.T @ waves for shapes in self._shapes]))
         return np.split(sums, np.cumsum([shapes.shape[1] for shapes in self._shapes])[:-1])
@@ -143,6 +144,6 @@ class Mixture:
 
 
 def _by_wavevector(vectors: np.ndarray) -> np.ndarray:
-    """From (vector, shape, wave) to complex (wavevector, vector, shape and polarisation)."""
+    """Rearrange (vector, shape, wave) as complex (wavevector, vector, shape and polarisation)."""
     waves = np.ascontiguousarray(vectors).view(complex).reshape(*vectors.shape[:2], -1, 2)
     return np.ascontiguousarray(np.moveaxis(waves, 2, 0)).reshape(waves.shape[2], len(vectors), -1)

@@ -56,13 +56,15 @@ class Line(NamedTuple):
 
 
 class Member(NamedTuple):
+    """One simulation of a sample. Splitting can give a sample several."""
+
     excess: np.ndarray  # Over the target at the places, in decay lengths.
     log_weights: np.ndarray  # The weights of the places with an event add up to its estimate.
     state: Waves
 
 
 class Sampler:
-    """A level is eps / slope, the change of the observable over which its tail falls by e."""
+    """It counts in decay lengths, eps / slope, over which the tail falls by a factor e."""
 
     def __init__(
         self, model: Model, mesh: Mesh, proposal: Proposal, noise: float, slope: float,
@@ -86,7 +88,7 @@ class Sampler:
         self._bending = (SPACING / proposal.spacing) ** 2 if reach else 0.0
 
     def take(self, target: float, typical: float, *key: int) -> Iterator[Member]:
-        """The members of one sample. `typical` is the logarithm of a guess at the mean weight."""
+        """Yield the members of one sample. `typical` is a guess at the mean weight's logarithm."""
         moves, lottery = itertools.count(1), np.random.default_rng([*key, 9])
 
         def move(line: Line, step: float) -> Line:
@@ -105,14 +107,14 @@ class Sampler:
                 yield Member(excess, self._log_weights(noise) + log_ratio, state)
 
     def take_plain(self, target: float, *key: int) -> Iterator[Member]:
-        """The one member of a sample that is neither aimed nor split."""
+        """Yield the one member of a sample that is neither aimed nor split."""
         noise, mean, size = self.mixture.draw(*key)
         noise += np.random.default_rng([*key, 9]).standard_normal() / size * mean
         excess, state = self._simulate(noise, target)
         yield Member(excess, self._log_weights(noise), state)
 
     def scout(self, noise: np.ndarray, mean: np.ndarray, size: float, target: float) -> Line:
-        """As if the observable were linear along the mean."""
+        """Foretell a noise's weight and layer, as if the observable were linear along the mean."""
         excess, squares = self._simulate(noise, target)[0], self.places[0] ** 2
         peak = excess.max()
         near = excess > peak - _NEAR_THE_PEAK
@@ -135,17 +137,17 @@ class Sampler:
         return state
 
     def peak(self, state: Waves) -> tuple[float, np.ndarray]:
-        """The observable's furthest value, in decay lengths, and its place."""
+        """Find the observable's furthest value, in decay lengths, and its place."""
         values = self._observable.values(state, self.places) / self._decay_length
         index = np.unravel_index(values.argmax(), values.shape)
         return float(values[index]), self.places[0][list(index)]
 
     def at_origin(self, state: Waves) -> float:
-        """The observable, in decay lengths."""
+        """Read the observable at the origin, in decay lengths."""
         return float(self._observable.values(state, [np.zeros(1)] * 3).item() / self._decay_length)
 
     def _simulate(self, noise: np.ndarray, target: float) -> tuple[np.ndarray, Waves]:
-        """The excess and the state. A rare noise that is unstable gets steps of half the length."""
+        """Return the excess and the final state. An unstable noise gets its steps halved."""
         with contextlib.suppress(BlowUpError):
             state = self.final_state(noise)
             excess = self._excess(state, target)
@@ -164,6 +166,7 @@ class Sampler:
         return self._model.flow(self.flow.mesh.halved(), pairs=0)[0]
 
     def _log_weights(self, noise: np.ndarray) -> np.ndarray:
+        """Give each place log(p / q), with the proposal q summed over the window around it."""
         ratios = self.mixture.log_ratios(noise, self._lattice)
         largest = ratios.max()
         ratios = np.exp(np.maximum(ratios - largest, -700.0))
@@ -179,7 +182,7 @@ class Sampler:
 def _along_the_mean(
     centre: float, width: float, generator: np.random.Generator
 ) -> tuple[float, float]:
-    """A stand-in for a standard normal number, mostly logistic, and the log of its weight."""
+    """Draw a stand-in for a standard normal number, mostly logistic, and the log of its weight."""
     aimed = generator.random() > _UNAIMED
     value = generator.logistic(centre, width) if aimed else generator.standard_normal()
     normal, distance = -(value**2 + np.log(2 * np.pi)) / 2, abs(value - centre) / width

@@ -42,10 +42,10 @@ class Sampling:
 
 
 def bin_width(exponent: float) -> float:
-    """In levels, at S / eps.
+    """Choose a bin's width in decay lengths, for this `exponent` S / eps.
 
-    A level grows without bound as that falls. So a common event takes the share of a standard
-    deviation that the least rare one has.
+    A decay length grows without bound against the standard deviation as the exponent falls. So a
+    common event takes the same share of a standard deviation as the least rare one does.
     """
     return min(1.0, math.sqrt(exponent / RARE_ENOUGH))
 
@@ -74,6 +74,7 @@ def prepare(
 def one_sample(
     sampler: Sampler, record: Sampling, target: float, noise: float, seed: int, number: int
 ) -> Tally:
+    """Take the sample with this seed and number. One that blows up counts as no event."""
     assert record.steps
     before, unit = sampler.simulations, record.steps.action / noise
     empty = Tally([[seed, number, number + 1]], np.zeros((1, *Tally().weights.shape[1:])))

@@ -17,7 +17,7 @@ _FIRST_STEP = 0.5  # Of a Crank-Nicolson move, in standard deviations. About 40%
 class Promising(Protocol):
     @property
     def promise(self) -> float:
-        """The logarithm of a guess at its weight. A poor one adds scatter, and no bias."""
+        """This is the logarithm of a guessed weight. A poor guess adds scatter, and no bias."""
 
 
 Draw = TypeVar("Draw", bound=Promising)
@@ -26,7 +26,7 @@ Draw = TypeVar("Draw", bound=Promising)
 def family(
     draw: Draw, threshold: float, move: Callable[[Draw, float], Draw], generation: int = 0
 ) -> Iterator[tuple[Draw, float]]:
-    """Its members and their shares. `move` must be reversible under the proposal."""
+    """Yield a draw's members and their shares. `move` must be reversible under the proposal."""
     if draw.promise <= threshold or generation == _GENERATIONS:
         yield draw, float(_CHILDREN**-generation)
         return

@@ -1,4 +1,13 @@
-"""Building a proposal: where the event's likely noises lie, and how they spread around there."""
+"""The proposal from which steered noises are drawn: a mixture of Gaussians around solutions.
+
+    q(z) = sum_j s_j N(z; m_j, C_j),      s_j proportional to exp(-(S_j - S) / eps).
+
+z is the noise in units of sqrt(eps), so that its true law is N(0, Id). S is the minimum's action.
+Each j is a solution with the same target and the action S_j: the minimum, a point of its orbit, or
+another branch. `gaussians.py` gives its mean m_j and covariance C_j, and its share s_j has a floor.
+The mixture also holds their images under the symmetries, and their shifts to the points of a
+lattice.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -29,6 +38,8 @@ _FEWEST_CELLS = 2 * WINDOW_REACH  # Across the box, so that the window reaches n
 
 @dataclass
 class Steering:
+    """The work on a proposal so far. A run saves it, and goes on from it."""
+
     solution: Attempt = field(default_factory=Attempt)
     is_minimum: bool = False
     walks: dict[str, Walk] = field(default_factory=dict)
@@ -39,7 +50,7 @@ def steer(
     model: Model, instanton: Instanton, rivals: Sequence[Instanton], mesh: Mesh, noise: float,
     record: Steering,
 ) -> Proposal:  # fmt: skip
-    """A mixture with a Gaussian at each solution that matters. `rivals` have the same target."""
+    """Build a mixture with a Gaussian at each solution that matters. `rivals` share the target."""
     minimum = instanton.on(model, mesh, record.solution)
     if not record.is_minimum:
         instanton.require_minimum(model, minimum)
@@ -70,7 +81,7 @@ def _candidates(
     minimum: Point,
     record: Steering,
 ) -> Iterator[Point]:
-    """The minimum, its orbit, the symmetric branch, and the rivals."""
+    """Yield the minimum, the points of its orbit, the symmetric branch, and the rivals."""
     yield minimum
     goal, group, axial = instanton.goal(_CENTRE_TOL), model.context.group, model.symmetry.axial
     if orbit := orbit_of(model, minimum, goal, record.walks):
@@ -89,7 +100,7 @@ def _candidates(
 
 
 def _steered_waves(model: Model, minimum: Point, noise: float) -> np.ndarray:
-    """Those within a sphere, which the symmetries keep."""
+    """Choose the waves that are steered. They fill a sphere, so the symmetries keep the set."""
     forcing, space = model.problem.control, minimum.symmetries.space
     squares = np.sum(minimum.symmetries.layout.labels[:, :3] ** 2, axis=1)
     mean = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2, axis=0)) / noise
@@ -101,7 +112,7 @@ def _steered_waves(model: Model, minimum: Point, noise: float) -> np.ndarray:
 
 
 def _spacing(model: Model, minimum: Point, noise: float) -> float:
-    """Of the lattice. An initial field leaves no translations."""
+    """Choose the lattice's spacing. It is 0 with an initial field, which forbids translations."""
     space, forcing = minimum.symmetries.space, model.problem.control
     bending = np.mean((forcing.unit * minimum.symmetries.layout.labels[:, :3]) ** 2, axis=1)
     bending = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2 @ bending)) / noise

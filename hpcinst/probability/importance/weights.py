@@ -1,4 +1,14 @@
-"""The weights of steered samples: what they estimate, and whether they can be trusted."""
+"""The estimate that the weights of N steered samples give, and whether it can be trusted.
+
+    P = (w_1 + ... + w_N) / N,      N_eff = (sum w_i)^2 / sum w_i^2.
+
+The weight w_i is the ratio of the true density to the proposal's, summed over the places where
+sample i is beyond the target. N_eff is the effective count of samples. The 95% interval is
+Student's with N_eff degrees of freedom, widened upwards for skew.
+
+The density counts the places within a bin around the target instead. Distances from the target are
+in decay lengths, eps / slope, over which a rare event's tail falls by a factor e.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -19,7 +29,7 @@ _HEAVIEST_TAIL, _ENOUGH_FOR_ANY_TAIL = 0.7, 100
 
 @dataclass
 class Tally:
-    """Weights are in units of exp(-S / eps), with the action S on the samples' own mesh."""
+    """The sums of some samples. Weights are in units of exp(-S / eps), with S on their own mesh."""
 
     done: Spans = field(default_factory=list)
     # For each sample, (tail or density, offset).
@@ -40,7 +50,11 @@ class Tally:
 
 
 def bin_weights(excess: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """Of one sample, whose places lie so many levels beyond the target. A bin has this `width`."""
+    """Sum one sample's weights for the tail and for the density, at each of the `OFFSETS`.
+
+    Its places lie beyond the target by their `excess`. That and a bin's `width` are in decay
+    lengths.
+    """
     near = excess > (OFFSETS[0] - 0.5) * width
     beyond = excess[near] / width - OFFSETS[:, None]
     # Undoing the known fall of the density across a bin leaves it no bias of first order.
@@ -51,6 +65,8 @@ def bin_weights(excess: np.ndarray, weights: np.ndarray, width: float) -> np.nda
 
 
 class Mean(NamedTuple):
+    """A mean of weights, with the figures that tell whether it can be trusted."""
+
     value: float
     interval: list[float] | None  # 95%, unless there is a `doubt`.
     effective_samples: float
@@ -59,7 +75,7 @@ class Mean(NamedTuple):
 
 
 def mean_of(weights: np.ndarray, unit: float = 1.0, most: float = math.inf) -> Mean:
-    """Scatter can carry the mean beyond the `most` that is possible, so it is cut there."""
+    """Average the weights. Scatter can carry the mean beyond the `most` possible, so it is cut."""
     if not weights.any():
         return Mean(0.0, None, 0.0, 1.0, "no sample reached the target")
     shares, value = weights / weights.sum(), float(weights.mean() * unit)
@@ -83,7 +99,10 @@ def mean_of(weights: np.ndarray, unit: float = 1.0, most: float = math.inf) -> M
 
 
 def tail_index(weights: np.ndarray) -> float:
-    """Of a generalised Pareto law through the largest, by Zhang and Stephens's posterior mean."""
+    """Fit a generalised Pareto law to the largest weights, and return its index.
+
+    This is the posterior mean of Zhang and Stephens, Technometrics 51, 316, 2009.
+    """
     most = min(len(weights) // 5, int(3 * math.sqrt(len(weights))))
     largest = np.sort(weights)[-min(most, int(np.count_nonzero(weights)) - 1) - 1 :]
     excess = largest[1:] - largest[0]
@@ -96,7 +115,7 @@ def tail_index(weights: np.ndarray) -> float:
 
 
 def bin_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:
-    """Rows of an estimate and its interval, which is NaN where the weights give none."""
+    """Tabulate tail and density around the target, in rows: value, low, high. NaN is no bound."""
     table = {"values": target + step * OFFSETS}
     kinds = ("tail_probability", unit, 1.0), ("density", unit / abs(step), math.inf)
     for index, (name, scale, most) in enumerate(kinds):

@@ -38,6 +38,8 @@ _SHORT_BY = 1.25  # Of the accuracy. The scatter is itself known no better.
 
 @dataclass
 class SectionWork:
+    """The Lanczos bases of a section while it is under way, and then its result."""
+
     krylov: Bases = field(default_factory=Bases)
     done: Section | None = None
 
@@ -63,7 +65,7 @@ class DeterminantWork:
 def determinant(
     model: Model, instanton: Instanton, accuracy: float, record: DeterminantWork
 ) -> Determinant:
-    """On a mesh that is refined until each part of the relative error is within the `accuracy`."""
+    """Take the determinant, refining its mesh until each part of the error meets the `accuracy`."""
     meshes = Meshes.of(model, instanton)
     record.steps = record.steps or meshes.steps_for(accuracy)
     while True:
@@ -103,7 +105,7 @@ def determinant(
 def _at_the_minimum(
     model: Model, instanton: Instanton, mesh: Mesh, accuracy: float, record: DeterminantWork
 ) -> tuple[Point, Orbit | None, Section]:
-    """The solution on a mesh, its orbit, and the section there."""
+    """Converge the solution on a mesh, trace its orbit, and take the section at the minimum."""
     point = instanton.on(model, mesh, record.solution)
     if record.largest_eigenvalue is None:
         record.largest_eigenvalue = instanton.require_minimum(model, point)
@@ -122,7 +124,7 @@ def _at_the_minimum(
 def _against_a_wider_grid(
     model: Model, instanton: Instanton, point: Point, record: DeterminantWork
 ) -> float | None:
-    """The error of log C in space. None if the wider grid does not fit, or does not converge."""
+    """Estimate the error of log C in space. None if a wider grid does not fit or converge."""
     if record.pairs.narrow:
         with contextlib.suppress(InputError, NumericalError):
             wide = instanton.on(model, widened(point.mesh), record.wider)
@@ -137,7 +139,7 @@ def _against_a_wider_grid(
 
 
 def _along(model: Model, orbit: Orbit, accuracy: float, record: DeterminantWork) -> list[Section]:
-    """The sections after the minimum's. They can be less accurate, as their errors average out."""
+    """Take the orbit's other sections. They can be less accurate, as their errors average out."""
     return [
         _section(model, point, accuracy * SECTIONS**0.5, record, index)
         for index, point in enumerate(orbit.sections[1:], start=1)
@@ -147,7 +149,10 @@ def _along(model: Model, orbit: Orbit, accuracy: float, record: DeterminantWork)
 def _section(
     model: Model, point: Point, accuracy: float, record: DeterminantWork, index: int
 ) -> Section:
-    """The first also takes its probes for a wider grid, while its bases are still in memory."""
+    """Take the determinant across the constraints at one point.
+
+    The first section also takes its probes for a wider grid, while its bases are still in memory.
+    """
     work = record.sections.setdefault(str(index), SectionWork())
     if work.done and work.done.accuracy <= accuracy:
         return work.done
@@ -190,6 +195,7 @@ def _section(
 def _probe_the_rest(
     solver: Eigensolver, traces: list[list[float]], allowed: float, seed: int
 ) -> LogDeterminant:
+    """Add random probes of what the Lanczos bases miss, until the error is within `allowed`."""
     logarithm = LogDeterminant.on(solver.krylov)
     logarithm.traces = traces
     while logarithm.remainder_norm and len(traces) < _MOST_PROBES:

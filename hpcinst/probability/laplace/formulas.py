@@ -29,7 +29,7 @@ FALLS_SHORT = Notice("the determinant is less accurate than was asked", Remedy.M
 
 
 class Probabilities(NamedTuple):
-    """Each list has one entry for each noise."""
+    """What a determinant gives. Each list of numbers has one entry for each noise."""
 
     noises: list[float]
     prefactors: list[float]
@@ -66,13 +66,13 @@ def probabilities(
 
 
 def common_factor(exponent: float, flat: int = 0) -> float:
-    """Mends the asymptotic tail, which diverges as S / eps falls. It is 1 for a rare event."""
+    """Return the factor that mends the asymptotic tail as S / eps falls. It is 1 if rare."""
     share = min((RARE_ENOUGH - exponent) / _HANDOVER, 1.0)
     return laplace.exact_over_asymptotic(exponent, flat) ** share if share > 0 else 1.0
 
 
 def scaled_tail(action: float, found: Determinant, noise: float) -> float:
-    """The tail probability over exp(-S / eps), which does not underflow."""
+    """Return the tail probability over exp(-S / eps), which does not underflow."""
     prefactor = _prefactor(action, found, noise).value
     if action < RARE_ENOUGH * noise:
         return _tail(action, found, prefactor, noise) * math.exp(action / noise)
@@ -115,6 +115,7 @@ def _combined(relative: float, *of_logarithm: float) -> float:
 def _caveats(
     found: Determinant, softest: float, action: float, noise: float, tail: float
 ) -> list[Notice]:
+    """List the reasons why Laplace's formula may not hold here."""
     caveats = [FALLS_SHORT] if found.falls_short else []
     if softest > _NEAR_CRITICAL:
         fact = (
@@ -138,7 +139,7 @@ def _caveats(
 
 
 def _doubts(found: Determinant, error: float, total: float | None) -> list[Notice]:
-    """Where the `error` is far from the whole one, or that is unknown."""
+    """Warn if the `total` error is unknown, or far above the `error` that is shown first."""
     if found.time_error is None:
         return [Notice(NO_ESTIMATE + "only one count of steps was solved", Remedy.CHOSEN_MESH)]
     if found.space_error is None or total is None:

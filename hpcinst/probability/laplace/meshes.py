@@ -1,6 +1,13 @@
-"""The mesh on which a determinant is taken, and what its steps and its grids cost in accuracy.
+"""The mesh on which a determinant is taken, and the error that its steps leave in the prefactor C.
 
-The action's errors are no guide by themselves: C can be 50% off where the action is good to 1%.
+On nt steps, the error of log C is taken to be
+
+    (2.5 |A| + 1 / (1 - mu)) r (nt_0 / nt)^2      for a scheme of second order,
+    6 sqrt(r) (nt_0 / nt)^2                       for one of fourth order.
+
+r is the action's relative error in time on the solve's nt_0 steps. A is the fluctuation operator,
+|A| its Frobenius norm and mu its largest eigenvalue. The action's error is no guide by itself: C
+can be 50% off where the action is good to 1%.
 """
 
 import math
@@ -22,7 +29,10 @@ _MOST_WIDENINGS = 3  # Each starts afresh too. After these, the error is reporte
 
 
 def coarsest_good_mesh(model: Model, instanton: Instanton) -> Mesh:
-    """Of the solve's levels. The action's changes from there on add by size, as they may cancel."""
+    """Pick the coarsest of the solve's levels whose action is close to the last one's.
+
+    The changes from level to level add by size, as they may cancel.
+    """
     changes = np.abs(np.diff([level.action for level in instanton.levels])) / instanton.action
     for index, mesh in enumerate(level.mesh for level in instanton.levels[:-1]):
         fits = not instanton.fixed or (
@@ -34,17 +44,18 @@ def coarsest_good_mesh(model: Model, instanton: Instanton) -> Mesh:
 
 
 def sensitivity_to_steps(norm: float, softest: float) -> float:
-    """Of log C, in units of the action's, from Frobenius's norm of A and its largest eigenvalue."""
+    """Return the error of log C per relative error of the action, from |A| and mu."""
     return _SENSITIVITY_PER_NORM * norm + 1 / (1 - softest)
 
 
 def widened(mesh: Mesh, times: int = 1) -> Mesh:
+    """Add a few shells of modes to every grid of a mesh, so many `times`."""
     return replace(mesh, sizes=tuple(n + 3 * _MORE_SHELLS * times for n in mesh.sizes))
 
 
 @dataclass(frozen=True)
 class Meshes:
-    """Those from `base` on, as far as the grid that the user fixed, if any."""
+    """The meshes that a determinant may take: from `base` up to the `limit` that a user fixed."""
 
     instanton: Instanton
     base: Mesh
@@ -68,7 +79,7 @@ class Meshes:
         return mesh.n < widened(self.base, _MOST_WIDENINGS).n and self.is_narrower_than_asked(mesh)
 
     def error_of_steps(self, steps: int, sensitivity: float) -> float | None:
-        """Of log C. Fluctuations are rough, so it is of second order with any scheme."""
+        """Estimate the error of log C. Fluctuations are rough, so it is always of second order."""
         if (share := self._error_of_action()) is None:
             return None
         if self.base.scheme.order == 2:
@@ -78,18 +89,19 @@ class Meshes:
         return float(error * ((self.limit or self.base).nt / steps) ** 2)
 
     def error_of_fewer_steps(self, steps: int, sensitivity: float) -> float:
-        """The part of that which the problem as it was asked does not have."""
+        """Return the part of that error which the steps that the user fixed would not have."""
         own = (steps / self.limit.nt) ** 2 if self.limit else 0.0
         return (self.error_of_steps(steps, sensitivity) or 0.0) * (1 - own)
 
     def steps_for(self, accuracy: float, sensitivity: float = _USUAL_SENSITIVITY) -> int:
+        """Choose the count of steps at which that part is within the accuracy."""
         if not (single := self.error_of_steps(1, sensitivity)):
             return (self.limit or self.base).nt
         least = self.limit.nt**-2 if self.limit else 0.0
         return max(self.base.nt, math.ceil((least + _SHARE_OF_STEPS * accuracy / single) ** -0.5))
 
     def _error_of_action(self) -> float | None:
-        """Relative and in time, on the fixed grid or else on the base."""
+        """Return the action's relative error in time, on the fixed mesh or else on the base."""
         own = (a.errors for a in self.instanton.levels if a.mesh.nodes == self.base.nodes)
         known = [self.instanton.errors] if self.limit else own
         times = [errors.time for errors in known if errors and errors.time is not None]

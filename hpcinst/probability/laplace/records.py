@@ -8,12 +8,12 @@ from hpcinst.probability.zero_modes.held import OrbitShape
 
 @dataclass(kw_only=True)
 class Section:
-    """log det(Id - A) across the constraints at one point. The names are the summary's."""
+    """The value of log det(Id - A) across the constraints at one point, in the summary's names."""
 
     log_determinant: float | None  # None where it diverges.
     relative_error: float  # Of the prefactor, from the scatter of the probes.
     accuracy: float  # What was asked of that.
-    norm: float = 0.0  # Frobenius's, of A.
+    norm: float = 0.0  # The Frobenius norm of A.
     hessian_products: int = 0
     softest_gaussian_mode: float = 0.0  # The largest eigenvalue.
     softest_sector: str = ""
@@ -21,7 +21,7 @@ class Section:
 
 @dataclass(kw_only=True)
 class Determinant(Section):
-    """The section at the minimum, and the rest. Errors are of log C, and None if unknown."""
+    """The section at the minimum, with the orbit and the errors. Those are of log C, or None."""
 
     time_error: float | None = None
     space_error: float | None = None

@@ -33,6 +33,7 @@ class Pairs:
 def probe_narrow(
     solver: Eigensolver, point: Point, wider: Symmetries, pairs: Pairs, accuracy: float, seed: int
 ) -> None:
+    """Draw probes z on the wider grid, and record w and w.Az on the narrow one."""
     operator, bases = solver.operator, solver.krylov.bases
     down = Transfer(wider.layout, point.symmetries.layout, point.symmetries.space)
     up = Transfer(point.symmetries.layout, wider.layout, wider.space)
@@ -52,6 +53,7 @@ def probe_narrow(
 
 
 def probe_wide(solver: Eigensolver, point: Point, pairs: Pairs, seed: int) -> None:
+    """Record w.A'z for the same probes, where A' is the operator on the wider grid."""
     operator, count = solver.operator, len(pairs.narrow)
     while batch := range(len(pairs.wide), count)[: operator.batch]:
         probes = [_across(solver, _probe(point.symmetries, seed, index)) for index in batch]
@@ -63,7 +65,7 @@ def probe_wide(solver: Eigensolver, point: Point, pairs: Pairs, seed: int) -> No
 
 
 def error_of_grid(pairs: Pairs, narrow: Point, wide: Point) -> float:
-    """Of log C."""
+    """Estimate the grid's error in the prefactor's logarithm, from the probes on both grids."""
     shifts = np.subtract(pairs.wide, pairs.narrow) / 2
     before, after = (point.symmetries.space.norm(point.x) for point in (narrow, wide))
     scatter = shifts.std(ddof=1) / len(shifts) ** 0.5
@@ -76,6 +78,6 @@ def _probe(symmetries: Symmetries, seed: int, index: int) -> Array:
 
 
 def _across(solver: Eigensolver, vector: Array) -> list[Array]:
-    """Its sectors, without the directions that change the constraints."""
+    """Split a vector into its sectors, without the directions that change the constraints."""
     parts = zip(solver.krylov.bases, solver.operator.split(vector), strict=True)
     return [basis.remove_span(part, basis.first)[0] for basis, part in parts]

@@ -39,7 +39,7 @@ class OrbitShape:
 
     @property
     def dimensions(self) -> int:
-        """The count of quasi-zero modes."""
+        """This is the count of quasi-zero modes."""
         return 1 if self.frames is None else 2 if len(self.frames[0]) == 1 else 3
 
 
@@ -68,10 +68,12 @@ class Walk(Attempt):
 
 
 def constraints(model: Model, weights: Sequence[np.ndarray]) -> list[Observable]:
+    """Make an observable of each array of weights on G."""
     return [linear(w, "angle", model.problem.observables[0].radius) for w in weights]
 
 
 def velocity_gradient(model: Model, point: Point) -> np.ndarray:
+    """Compute a solution's G, at the origin and the final time."""
     reading = model.holding(constraints(model, [np.eye(3)]))  # Any constraint reads all of G.
     flow = reading.flow(model.symmetry.reduced(point.mesh, point.kept))[0]
     flow.evaluate(Guess.at(point.symmetries.layout, point.x).onto(flow.layout, flow.space))
@@ -86,8 +88,10 @@ def hold(
     across: Sequence[np.ndarray],
     rates: np.ndarray,
 ) -> bool:
-    """Hold the sum of G times each of `across` at 0. G times rates[a, b] is how fast turning about
-    axis a changes constraint b. False if the descent fails."""
+    """Add to the walk the solution at which G has no part along any of `across`. False if it fails.
+
+    The sum of G times rates[a, b] is how fast a turn about axis a changes constraint b.
+    """
     assert goal.target is not None
     holding = model.holding(constraints(model, across))
     symmetry = [e for e in mirrors_of(minimum.kept) if e in holding.symmetry.elements]
@@ -111,6 +115,7 @@ def hold(
 
 
 def point_at(model: Model, minimum: Point, held: Held, across: Sequence[np.ndarray]) -> Point:
+    """Put a held solution on the minimum's layout, with its angles as further constraints."""
     symmetries, vectors = minimum.symmetries, (held.control, *held.normals)
     x, *normals = (guess.onto(symmetries.layout, symmetries.space) for guess in vectors)
     kept, further = symmetries.kept_by(x, KEPT_WITHIN), constraints(model, across)

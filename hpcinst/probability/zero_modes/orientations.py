@@ -38,6 +38,7 @@ _GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
 
 def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str, Walk]) -> Orbit:
+    """Hold the solution at orientations along a few rays from the minimum."""
     gradient = velocity_gradient(model, point)
     frame, angles = _frame_of(gradient)
     signs = (frame @ np.diag(s) @ frame.T for s in itertools.product((1, -1), repeat=3))
@@ -76,8 +77,11 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
 def orientation_weight(
     shape: OrbitShape, excess_log_determinants: Sequence[float], noise: float
 ) -> tuple[float, np.ndarray, float]:
-    """What the orbit gives in place of its Gaussian factors, the share of each section's
-    determinant in that, and its relative error from the fits."""
+    """Integrate over all orientations, with the action and the volume fitted to the held solutions.
+
+    Returns the weight that replaces the Gaussian factors of the quasi-zero modes, the share of each
+    section's determinant in it, and its relative error from the fits.
+    """
     frames, excess = np.array(shape.frames), np.array(shape.excess_actions)
     known, anywhere = _invariants(frames), _invariants(_all_frames()[:, -frames.shape[1] :])
     values = np.c_[excess, np.log(np.asarray(shape.volumes))]
@@ -100,7 +104,7 @@ def orientation_weight(
 
 
 def _frame_of(gradient: np.ndarray) -> tuple[np.ndarray, int]:
-    """Axes as columns, and about how many of them a turn changes G. Its own axis is the last."""
+    """Return axes as columns, and about how many a turn changes G. Its own axis is the last."""
     tangents = _turned(_GENERATORS, gradient).reshape(3, 9)
     axes, speeds, _ = np.linalg.svd(tangents)
     if speeds[2] < _SAME * speeds[0]:
@@ -110,15 +114,18 @@ def _frame_of(gradient: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _turned(generators: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    """Return the rate at which a tensor changes under each generator of rotations."""
     return np.asarray(generators @ tensor - tensor @ generators)
 
 
 def _invariants(frames: np.ndarray) -> np.ndarray:
+    """Evaluate the cube's invariants of fourth and sixth order on each axis of each frame."""
     return np.c_[np.sum(frames**4, axis=2), 9 * np.prod(frames**2, axis=2)]
 
 
 @functools.cache
 def _all_frames() -> np.ndarray:
+    """Draw uniformly random frames, the same on every call."""
     from scipy.spatial.transform import Rotation
 
     return np.asarray(

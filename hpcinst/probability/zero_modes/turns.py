@@ -38,7 +38,7 @@ _MARKERS = {
 
 
 def orbit_of(model: Model, point: Point, goal: Goal, record: dict[str, Walk]) -> Orbit | None:
-    """None if the problem cannot be turned, or turning leaves the solution as it is."""
+    """Trace a minimum's orbit. None if the problem cannot be turned, or turns leave it as it is."""
     axes = rotation_axes(model.problem)
     if len(axes) == 1:
         return trace_turns(model, point, goal, axes[0], record)
@@ -48,7 +48,7 @@ def orbit_of(model: Model, point: Point, goal: Goal, record: dict[str, Walk]) ->
 def trace_turns(
     model: Model, point: Point, goal: Goal, axis: np.ndarray, record: dict[str, Walk]
 ) -> Orbit | None:
-    """None if no marker lasts through the turn, as when the solution is axisymmetric."""
+    """Hold the solution at angles about one axis. None if no marker lasts, as if axisymmetric."""
     if (kept := len(turns_about(axis, point.kept))) > 2:
         return None
     turns, gradient = turns_about(axis, model.symmetry.elements), velocity_gradient(model, point)
@@ -88,7 +88,7 @@ def trace_turns(
 
 
 def _count_circles(points: list[Point], turns: Subgroup) -> int:
-    """Mirrors map the orbit onto itself or onto another one."""
+    """Count the distinct orbits, as a mirror maps this one onto itself or onto another."""
     symmetries, first = points[0].symmetries, points[0].x
     near = _ON_THE_ORBIT * symmetries.space.norm(points[1].x - first) / symmetries.space.norm(first)
     circle = (symmetries.apply(turn, point.x) for turn in turns for point in points)
