@@ -100,7 +100,7 @@ class WhiteForcing:
 
 @functools.lru_cache(64)
 def _shells(forcing: WhiteForcing, k_max: int) -> tuple[np.ndarray, np.ndarray]:
-    squares = np.arange(1, min(3 * k_max**2, forcing.largest_square or math.inf) + 1)
+    squares = np.arange(1, min(3 * k_max**2, forcing.largest_square or 3 * k_max**2) + 1)
     squares = squares[forcing.spectrum(forcing.unit * np.sqrt(squares)) > forcing.threshold]
     size = squares.max(initial=0) + 1
     line = np.arange(-min(k_max, math.isqrt(size)), min(k_max, math.isqrt(size)) + 1) ** 2

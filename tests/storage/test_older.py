@@ -114,6 +114,13 @@ def test_the_finished_sections_of_an_orbit_are_kept():
     assert values == {"0": -1.0, "1": -2.0, "2": None} and record.largest_eigenvalue == 0.9
 
 
+def test_old_warnings_about_the_grid_of_samples_are_found_by_noise():
+    coarse = "the grid is too coarse for noise 1e+02: its outermost modes hold 3.0% of it"
+    summary = {"warnings": ["the grid is too coarse: its outermost modes hold 2%", coarse]}
+    assert older.grid_warnings(summary) == {"1e+02": coarse}
+    assert older.grid_warnings(summary | {"grid_warnings": {}}) == {}
+
+
 def test_an_old_ensemble_merges_with_a_new_one(tmp_path):
     settings = STOPPED["dns"][1] | {"samples": 3, "picture": False}
     later = hpcinst.dns(**settings | {"first_sample": 2, "samples": 1})
