@@ -5,6 +5,7 @@ and `flatness.py` adds what a descent may have left.
 """
 
 import math
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +34,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.optimize.tolerances import tolerance_for
 from hpcinst.problem.groups import QUARTER_TURN, Subgroup
-from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 
 COARSE = 1.5e-2  # The error at which far targets are approached, and minima are sought.
 _TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
@@ -185,7 +186,7 @@ class AdaptivePolicy:
             f"action {state.action:.9g}, with an error of {level.relative_error:.1e}"
         )
         if not state.converged:
-            record.shortfall = Notice(state.stop_reason.value)
+            record.shortfall = STOP_REASONS[state.stop_reason]
         elif level.relative_error <= self.error:
             return
         elif len(record.levels) - record.inherited >= _MOST_LEVELS:

@@ -15,7 +15,7 @@ from hpcinst.adapt.fixed import Nested
 from hpcinst.adapt.levels import FixedMesh, halvings
 from hpcinst.axisym.forcing import CylinderModes
 from hpcinst.axisym.helmholtz import DirectSolver
-from hpcinst.axisym.mesh import Mesh as Cells
+from hpcinst.axisym.mesh import Cells
 from hpcinst.axisym.multigrid import MultigridSolver
 from hpcinst.axisym.problem import AxisymmetricProblem
 from hpcinst.flow.controls import Layout, match_rows
@@ -30,6 +30,7 @@ from hpcinst.runs.memory import Plan, Sizes, plan_memory
 from hpcinst.storage.state import Spread
 
 _CELLS_PER_LENGTH = 8  # On the coarsest level, for each correlation length: good to a few percent.
+_FEWEST_CELLS = 8  # Along r, also where the cylinder is narrower than a correlation length.
 _COARSEST_STEPS = 128  # Leapfrog steps are stable for the paper's events from here on.
 _WORKING_STATES = 10  # Besides the checkpoints.
 # A box of so many correlation lengths and points stands in for free space in the linear limit.
@@ -69,17 +70,15 @@ class Cylinder:
             replace(o, radius=o.radius and max(o.radius, 0.5 * max(cells.dr, cells.dz)))
             for o in self.problem.observables
         ]
-        problem, times = (
-            replace(self.problem, objective=FinalValues(observables)),
-            np.array(mesh.nodes),
-        )
+        problem = replace(self.problem, objective=FinalValues(observables))
+        times = np.array(mesh.nodes)
         flow = AxisymmetricProblem(problem, cells, times, solver, plan.schedule, self.context.poll)
         return Built(flow, plan)
 
 
 @dataclass(frozen=True)
 class CylinderPolicy(Nested):
-    """Finite differences are of second order, which gives both the foresight and the estimate."""
+    """Nested iteration in the cylinder, where errors in space fall as the square of a cell."""
 
     model: Cylinder
 
@@ -88,12 +87,9 @@ class CylinderPolicy(Nested):
         """It refuses a mesh that cannot fit, before any work is done."""
         model.plan(fixed.finest)
         cells = model.cells
-        fewest = (
-            max(cells.r_max, cells.z_max * cells.nr / cells.nz) * _CELLS_PER_LENGTH / model.length
-        )
-        return cls(
-            model, fixed, fixed.levels(halvings(fixed.n, max(8, int(fewest))), _COARSEST_STEPS)
-        )
+        extent = max(cells.r_max, cells.z_max * cells.nr / cells.nz)
+        fewest = max(_FEWEST_CELLS, int(extent * _CELLS_PER_LENGTH / model.length))
+        return cls(model, fixed, fixed.levels(halvings(fixed.n, fewest), _COARSEST_STEPS))
 
     def _truncation(self, descent: Descent) -> float:
         cells = self.model.cells_of(descent.mesh)
@@ -109,7 +105,7 @@ class CylinderPolicy(Nested):
 
 
 def revolved(saved: Guess, cells: Cells, length: float, forcing: WhiteForcing, k_max: int) -> Guess:
-    """A cylinder's control at this correlation length, repeated periodically, in the box."""
+    """Repeat a cylinder's control periodically in the box. `length` is its correlation length."""
     modes = CylinderModes(cells, mexican_hat(length), threshold_for(hat_peak(length)))
     matrix = modes.periodised(forcing.unit * forcing.travelling_modes(k_max)) * forcing.unit**1.5
     columns = match_rows(saved.layout.labels, np.indices(modes.shape).reshape(3, -1).T)

@@ -18,6 +18,8 @@ _SMALL_GRIDS = (12, 16)  # Only so that a small run still has two grids for its 
 _LEAST_GROWTH = 1.15  # To the last grid. One that is nearer would save nothing.
 # Of the forcing's power and of the linear variance. A level with less solves another problem.
 _FORCING_SEEN, _EVENT_SEEN = 0.999, 0.1
+_FORCING_SEEN_IF_SMALL = 0.5  # Less will do there, as the alternative is no estimate at all.
+_LEAST_TO_HALVE = 8  # Half of fewer steps or cells is too coarse for extrapolation to hold.
 
 
 class Resolution(NamedTuple):
@@ -48,7 +50,7 @@ class FixedMesh:
         return self.at(self.n, self.nt)
 
     def levels(self, grids: list[int], coarsest_steps: int) -> list[Resolution]:
-        """Raise nt on the first of these grids, and then n."""
+        """List the levels. They raise nt on the first of these grids, and then n."""
         if not self.nested:
             return [Resolution(self.n, self.nt)]
         first = [Resolution(grids[0], nt) for nt in halvings(self.nt, coarsest_steps)]
@@ -56,9 +58,9 @@ class FixedMesh:
 
 
 def halvings(finest: int, coarsest: int) -> list[int]:
-    """Ascending to `finest`. There are two at least, where possible, to estimate the error."""
+    """List counts that double up to `finest`: two at least if possible, to estimate the error."""
     levels = [finest]
-    while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= 8):
+    while levels[0] >= 2 * coarsest or (len(levels) == 1 and finest >= _LEAST_TO_HALVE):
         levels.insert(0, (levels[0] + 1) // 2)
     return levels
 
@@ -66,7 +68,7 @@ def halvings(finest: int, coarsest: int) -> list[int]:
 def box_levels(
     fixed: FixedMesh, linear: LinearLimit, ranks: int, options: Options, least_k_max: int = 0
 ) -> list[Resolution]:
-    """In the periodic box, on those grids that these ranks can share and that see the forcing.
+    """List the levels in the box, on grids that these ranks can share and that see the forcing.
 
     Steps are compared on the first grid, so it must hold an initial field's short waves too.
     """
@@ -86,6 +88,6 @@ def box_levels(
         )
 
     grids = [n for n in _GRIDS if usable(n, _FORCING_SEEN)]
-    grids = grids or [n for n in _SMALL_GRIDS if usable(n, 0.5)][-1:]
+    grids = grids or [n for n in _SMALL_GRIDS if usable(n, _FORCING_SEEN_IF_SMALL)][-1:]
     spans = max(1.0, linear.span / (_MEMORIES * linear.memory))
     return fixed.levels([*grids, fixed.n], round(COARSEST_STEPS[fixed.scheme.name] * spans))

@@ -111,7 +111,9 @@ class FlowProblem:
             device, [*held, sizes[-1]], sizes[-1:], staged, firsts
         )
         # With no cycle of references, the buffers are freed as soon as the flow is dropped.
-        self._tape = Tape(schedule, states, functools.partial(type(self)._advance, weakref.proxy(self)))
+        self._tape = Tape(
+            schedule, states, functools.partial(type(self)._advance, weakref.proxy(self))
+        )
         self._at(0, states[0])[...] = initial_state(problem.dynamics, self.steppers[0].grid, slots)
         self._programs: dict[tuple[int, ...], Operation] = {}
         self._progress = Progress()

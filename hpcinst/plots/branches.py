@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicHermiteSpline
 
+from hpcinst.branches.points import UNBROKEN
 from hpcinst.plots import style
 from hpcinst.plots.sheet import Look
 from hpcinst.plots.subjects import fields_to_draw, subject_of, symbol
@@ -30,7 +31,7 @@ class Curve(NamedTuple):
 
     @property
     def is_symmetric(self) -> bool:
-        return not self.rows[0]["branch"].startswith("broken")
+        return self.rows[0]["branch"] in UNBROKEN
 
 
 def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
@@ -40,7 +41,7 @@ def curves(sweeps: Sequence[Result]) -> Iterator[Curve]:
             rows = [row for row in table if (row["branch"], row["slope"] > 0) == (name, side)]
             known = [(row["target"], row["action"], row["slope"]) for row in rows]
             at_rest = sweep.settings.get("initial", "rest") == "rest"
-            if at_rest and not name.startswith("broken"):
+            if at_rest and name in UNBROKEN:
                 known.append((0.0, 0.0, 0.0))
             yield _through(rows, known)
 
@@ -53,8 +54,9 @@ def minima(sweeps: Sequence[Result]) -> Iterator[Curve]:
         least = {r["target"]: r for r in sorted(rows, key=lambda r: -r["action"]) if r["stable"]}
         if chosen := [least[target] for target in sorted(least)]:
             known = [(row["target"], row["action"], row["slope"]) for row in chosen]
-            from_rest = any(0.0 in curve.targets[[0, -1]] for curve in found)
-            yield _through(chosen, known + [(0.0, 0.0, 0.0)] * from_rest)
+            if any(0.0 in curve.targets[[0, -1]] for curve in found):  # A curve starts from rest.
+                known.append((0.0, 0.0, 0.0))
+            yield _through(chosen, known)
 
 
 def _through(rows: list[dict[str, Any]], known: list[tuple[float, float, float]]) -> Curve:
@@ -99,7 +101,7 @@ def draw_branches(axes: Any, sweeps: Sequence[Result], exponents: bool = False) 
 def branch_diagram(sweeps: Sequence[Result], look: Look) -> Figure:
     """With the local exponents, and the solutions at the ends of the range."""
     shown = _showcase(sweeps)
-    figure = style.new_figure(9, 3.8 + 2.3 * bool(shown))
+    figure = style.new_figure(9, 3.8 + (2.3 if shown else 0))
     parts: Any = figure.subfigures(2, 1, height_ratios=(3.8, 2.3)) if shown else (figure, None)
     action, exponent = parts[0].subplots(1, 2, width_ratios=(3, 2))
     draw_branches(action, sweeps)

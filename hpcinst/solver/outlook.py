@@ -16,7 +16,7 @@ from hpcinst.adapt.first_mesh import least_mesh
 from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import finer
-from hpcinst.errors import BlowUpError, InputError, OutOfRoom
+from hpcinst.errors import BlowUpError, InputError, OutOfRoom, Remedy
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.iterate import least_squares
 from hpcinst.optimize.state import Goal
@@ -29,13 +29,10 @@ _WEAK = 1e-3  # A nonlinearity at which an observable that is flat at rest is qu
 
 
 def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
-    """None for zero. An observable that is flat at rest, like dissipation, needs a random push."""
+    """Return None to start from zero, or a random push if an observable is flat at rest."""
     flat, seed = model.linear.flat, model.context.options.seed
-    if (
-        not any(flat)
-        or model.problem.initial
-        or (goal.target is not None and not goal.target.any())
-    ):
+    needs_none = goal.target is not None and not goal.target.any()
+    if not any(flat) or model.problem.initial or needs_none:
         return None
     size = 1 / model.linear.nonlinearity(1.0)
     if goal.target is not None:  # A weak event needs less.
@@ -50,7 +47,7 @@ def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
 
 
 def first_look(policy: BoxPolicy, goal: Goal, start: Guess | None, symmetry: Subgroup) -> Descent:
-    """A gradient on the first mesh. An initial field can need shorter steps than that has."""
+    """Take one gradient on the first mesh, with shorter steps if an initial field needs them."""
     record = Refinement(mesh=policy.first_mesh)
 
     def look() -> Descent:
@@ -61,13 +58,13 @@ def first_look(policy: BoxPolicy, goal: Goal, start: Guess | None, symmetry: Sub
 
 
 def linear_size(look: Descent, target: np.ndarray) -> float:
-    """The norm of the control that would reach the target if the flow stayed linear."""
+    """Return the norm of the control that would reach the target if the flow stayed linear."""
     state, space = look.state, look.space
     if push := space.norm(state.x):  # The observable is quadratic in the control.
         if not state.values.any():
             raise InputError(
-                "observable: it stays 0 in a random flow, so no forcing is known to change it; "
-                "check it and its coefficients, or give --start"
+                "observable: it stays 0 in a random flow, so no forcing is known to change it",
+                Remedy.OTHER_COEFFICIENTS,
             )
         return push * math.sqrt(np.linalg.norm(target) / np.linalg.norm(state.values))
     gap = target - state.values
@@ -75,7 +72,7 @@ def linear_size(look: Descent, target: np.ndarray) -> float:
 
 
 def needed_mesh(model: Model, size: float) -> Mesh | None:
-    """At the very least. None if the event is mild, or the linear limit says nothing of it."""
+    """Return the least mesh for a control of this norm. None if it is mild, or nothing is known."""
     mesh, known = least_mesh(model, size), model.problem.objective.is_power_law
     return mesh if known and mesh.k_maxes[-1] > model.linear.reach else None
 

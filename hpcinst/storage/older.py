@@ -1,17 +1,23 @@
 """All that is known of older file formats. The rest of the package sees only the present one.
 
-Format 3 holds the same results as format 2, and other records of unfinished work. Format 2 added
-settings, chosen meshes, warnings in the state, and the errors of a determinant.
+Format 2 added settings, chosen meshes, warnings in the state, and the errors of a determinant.
+Format 3 has other records of unfinished work. Its summaries add `view_length`, `grid_warnings`,
+`eigenvalues_converged` and a determinant's `falls_short`. A chosen mesh also has `k_max`,
+`aliased_points`, `forced_k2` and `single_precision`.
 """
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from hpcinst.errors import InputError
 from hpcinst.flow.mesh import time_nodes
 from hpcinst.flow.schemes import SCHEMES
 from hpcinst.optimize import laplace
+from hpcinst.optimize.state import Outcome
 
 Tree = dict[str, Any]
 
@@ -61,6 +67,13 @@ _WITHOUT: dict[str, Tree] = {
 _ITERATION_LIMIT = 500  # The default of format 1.
 _NO_ROOM = "the eigenvalues ran out of room"
 _OF_PREFACTORS = "prefactor(s) is large or unknown"
+_COARSE_SAMPLES = re.compile(r"the grid is too coarse for noise (\S+): ")
+# Before format 3, a descent's state held the sentence that users read.
+_OUTCOMES = {
+    "iteration limit reached; raise --max-iterations to go on": Outcome.OUT_OF_ITERATIONS,
+    "the optimiser stalled; loosen --tol or raise --nt": Outcome.STALLED,
+    "the observables have no independent gradients here; check them, or give --start": Outcome.FLAT,
+}
 
 
 def completed(saved: Mapping[str, Any]) -> Tree:
@@ -85,6 +98,14 @@ def eigenvalues_converged(summary: Mapping[str, Any]) -> bool:
     return bool(summary.get("eigenvalues_converged", not warned))
 
 
+def grid_warnings(summary: Mapping[str, Any]) -> dict[str, str]:
+    """The warnings about the samples' grid, by noise. Before format 3, only their text told."""
+    if "grid_warnings" in summary:
+        return dict(summary["grid_warnings"])
+    matches = map(_COARSE_SAMPLES.match, summary["warnings"])
+    return {match[1]: match.string for match in matches if match}
+
+
 def has_doubtful_error(summary: Mapping[str, Any]) -> bool:
     """Whether a solve's error must be estimated again before it is trusted."""
     return bool(summary["format_version"] < 3 and _is_doubtful(summary["settings"]))
@@ -101,9 +122,43 @@ def _is_doubtful(settings: Mapping[str, Any]) -> bool:
 def bins_are_too_wide(width: float, exponent: float) -> bool:
     """Whether samples at this S / eps are wrong.
 
-    Format 2 took bins of a whole level, even where that exceeds the standard deviation.
+    Format 2 took bins of a whole decay length, even where that exceeds the standard deviation.
     """
     return width == 1 and exponent < 0.5
+
+
+def require_right_bins(width: float, exponent: float, folder: Path) -> None:
+    """Such samples must not be merged."""
+    if bins_are_too_wide(width, exponent):
+        raise InputError(
+            f"an earlier version took the samples of {folder}, and was wrong for "
+            "an event as common as this; run the command that made them again"
+        )
+
+
+def require_same_bins(bins: Mapping[Path, Any]) -> None:
+    """Jobs of the same physics, by folder, differ in their bins only if their versions do."""
+    first = next(iter(bins))
+    if other := next((folder for folder in bins if bins[folder] != bins[first]), None):
+        raise InputError(
+            f"{other} and {first} have different bins, as different versions "
+            "of hpcinst began them; merge those of each version apart, or run the older jobs again "
+            "in new folders"
+        )
+
+
+def without_views(sums: Tree, folder: Path, warn: Callable[[str], None]) -> Tree:
+    """What can be merged of an ensemble whose `view_length` is that of another version."""
+    warn(
+        f"another version of hpcinst viewed the events of {folder} at "
+        "another size, so the conditional averages leave them out"
+    )
+    return {name: value for name, value in sums.items() if "/events/" not in name}
+
+
+def lacks_mesh_errors(summary: Mapping[str, Any]) -> bool:
+    """Whether it holds a determinant of format 1, which never sought the errors of its mesh."""
+    return bool(summary.get("determinant")) and "space_error" not in summary["determinant"]
 
 
 def determinant_entry(summary: Mapping[str, Any]) -> tuple[Tree, bool]:
@@ -113,8 +168,7 @@ def determinant_entry(summary: Mapping[str, Any]) -> tuple[Tree, bool]:
     # Format 1 took every problem's axis to be z, and at first an orbit's determinant at one place.
     about_z = summary["settings"]["observable"][0] in ("strain", "vorticity")
     usable = "axes" in stored or (about_z and (not valley or "sections" in valley))
-    if "space_error" not in stored:
-        stored["errors_measured"] = False
+    stored.setdefault("falls_short", bool(stored.get("caveats")))  # There was no other caveat.
     if valley:
         stored["valley"] = valley = {"sections": [summary["determinant"]]} | valley
         # It also counted the error of its coarser grid among that of its probes.
@@ -149,11 +203,13 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
     if command == "stability" and settings["max_error"]:
         return {}  # Its bases were of a mesh of whole cubes.
     if command == "prefactor":
-        return tree | _determining(tree)
+        return tree | _determinant_work(tree)
     if command == "axisym":
         tree["points"] = {k: _climb(v, settings) for k, v in tree.get("points", {}).items()}
     if command == "sweep":
-        tree["prefactor"] = {k: v | _determining(v) for k, v in tree.get("prefactor", {}).items()}
+        tree["prefactor"] = {
+            k: v | _determinant_work(v) for k, v in tree.get("prefactor", {}).items()
+        }
         warnings = tree.get("warnings", [])
         tree["warnings"] = [text for text in warnings if _OF_PREFACTORS not in text]
         tree["prefactor_doubt"] = next((text for text in warnings if _OF_PREFACTORS in text), "")
@@ -162,7 +218,12 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
 
 def _renamed(node: Any) -> Any:
     names = {"from": "start", "valley": "walks", "stations": "solutions"}
-    if isinstance(node, dict):  # The keys of `components` are a user's names of fields.
+    if isinstance(node, dict):
+        if node.get("stop_reason") in _OUTCOMES:
+            node = node | {"stop_reason": _OUTCOMES[node["stop_reason"]].value}
+        if "normal" in node and "speed" in node:  # A held solution kept its last normal apart.
+            node = node | {"normals": [*node.get("earlier_normals", []), node["normal"]]}
+        # The keys of `components` are a user's names of fields.
         return {names.get(k, k): v if k == "components" else _renamed(v) for k, v in node.items()}
     return [_renamed(item) for item in node] if isinstance(node, list) else node
 
@@ -222,7 +283,7 @@ def _branch_point(row: Tree, settings: Tree) -> Tree:
     return row
 
 
-def _determining(tree: Tree) -> Tree:
+def _determinant_work(tree: Tree) -> Tree:
     """The record was itself the first section, and held the others under keys of their own."""
     if not tree.get("steps"):  # Format 1 did not name its mesh, so only its control serves.
         start = tree.get("solution", {}).get("start")

@@ -10,8 +10,9 @@ from hpcinst.branches.continuation import Tracker
 from hpcinst.branches.points import BranchPoint, Critical
 from hpcinst.branches.walker import SweepPlan, Task, Walker
 from hpcinst.errors import InputError
-from hpcinst.probability.laplace.determinant import Determining, determinant
+from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.probability.laplace.records import Determinant
+from hpcinst.runs.notices import Notice
 from hpcinst.storage.files import make_folder, write_summary
 from hpcinst.storage.result import Result
 from hpcinst.studies.common import solutions, table
@@ -35,7 +36,7 @@ class Sweep:
     critical: list[Critical] = field(default_factory=list)
     serial: int = 0
     whole: bool = True  # Unless the iteration limit cost a point.
-    prefactor: dict[str, Determining] = field(default_factory=dict)  # Under way, by folder.
+    prefactor: dict[str, DeterminantWork] = field(default_factory=dict)  # Under way, by folder.
     prefactor_doubt: str = ""  # A warning, for as long as any point has its probabilities.
 
 
@@ -161,7 +162,7 @@ def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
         if not (found := _determinant(run, model, state, row, result)):
             continue
         each = probabilities_of(result, found, run.settings.noise)
-        summary = result.summary | prefactor_entries(found, each)
+        summary = result.summary | prefactor_entries(result, found, each)
         run.group.on_root(partial(write_summary, result.folder, result.settings, summary))
         # The point is an ordinary solve, which may have gone on since its row was made.
         row.action, row.slope, row.errors = result.action, result.slope, instanton_of(result).errors
@@ -190,11 +191,11 @@ def _determinant(
     if found := stored_determinant(result, accuracy):
         return found
     run.report.note(f"prefactor at {row.target:g} on branch {row.branch}")
-    record = state.prefactor.setdefault(row.folder, Determining())
+    record = state.prefactor.setdefault(row.folder, DeterminantWork())
     try:
         own = model_of(model.context, settings_for(result, run.settings))
         found = determinant(own, instanton_of(result), accuracy, record)
     except InputError as error:  # A saddle on the finer grid, or a critical target.
-        run.add_warning(str(error))
+        run.warn(Notice.of(error))
     state.prefactor = {}
     return found

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 import hpcinst
-from hpcinst.probability.laplace.determinant import Determining
+from hpcinst.probability.laplace.determinant import DeterminantWork
 from hpcinst.runs import context
 from hpcinst.runs.report import Report
 from hpcinst.storage import older
@@ -109,9 +109,16 @@ def test_the_finished_sections_of_an_orbit_are_kept():
 
     tree = section(-1.0) | {"section 1": section(-2.0), "section 2": {"done": None}}
     tree |= {"steps": 4, "minimum": 0.9, "warnings": []}
-    record = from_tree(Determining, older.upgraded_state(tree, 2, {"command": "prefactor"}))
+    record = from_tree(DeterminantWork, older.upgraded_state(tree, 2, {"command": "prefactor"}))
     values = {key: work.done and work.done.log_determinant for key, work in record.sections.items()}
     assert values == {"0": -1.0, "1": -2.0, "2": None} and record.largest_eigenvalue == 0.9
+
+
+def test_old_warnings_about_the_grid_of_samples_are_found_by_noise():
+    coarse = "the grid is too coarse for noise 1e+02: its outermost modes hold 3.0% of it"
+    summary = {"warnings": ["the grid is too coarse: its outermost modes hold 2%", coarse]}
+    assert older.grid_warnings(summary) == {"1e+02": coarse}
+    assert older.grid_warnings(summary | {"grid_warnings": {}}) == {}
 
 
 def test_an_old_ensemble_merges_with_a_new_one(tmp_path):

@@ -31,7 +31,7 @@ class Traffic(NamedTuple):
 
 def count(n: int, rows: int, columns: int) -> Traffic:
     k_max = highest_wavenumber(n)
-    half, (height, depth) = points_for(k_max, 2), local_extents(k_max, (rows, columns), 2)
+    half, (height, depth) = points_for(k_max, 2), local_extents((k_max,) * 3, (rows, columns), 2)
     planes, share = 2 * math.ceil(half / (2 * rows)), math.ceil(half / columns)
     along_x = sum((rows - 1) * planes * height * odd_lines(slots * depth) for slots in SLOTS)
     sent = along_x + sum(SLOTS) * (columns - 1) * share * planes * depth

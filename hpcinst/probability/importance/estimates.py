@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcinst.probability.importance.sampling import Sampling
-from hpcinst.probability.importance.weights import TARGET, Mean, Tally, level_table, mean_of
+from hpcinst.probability.importance.weights import TARGET, Mean, Tally, bin_table, mean_of
 from hpcinst.probability.laplace.formulas import common_factor
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver.instanton import Instanton
@@ -22,11 +22,13 @@ _SMALLEST_LOGARITHM = -700.0  # Of a number in double precision.
 
 
 class Sampled(NamedTuple):
+    """What the steered samples at one noise say."""
+
     tally: Tally  # In units of exp(-S / eps), with the solve's action.
     tail: Mean
     scaled_tail: float  # Over exp(-S / eps), so that it does not underflow.
     density: Mean
-    levels: dict[str, Any]  # Both, at a few values around the target.
+    bins: dict[str, Any]  # Both, at a few values around the target.
     time_bias: float | None  # Relative, and None if it is not known.
     spectral_tail: float  # The share of the events' enstrophy on the faces of the grid.
     caveats: list[Notice]  # Why there is no interval.
@@ -34,6 +36,7 @@ class Sampled(NamedTuple):
 
 
 def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) -> Sampled:
+    """Turn a tally into estimates, with the solve's action in place of the samples' own."""
     assert record.steps
     action, steps = instanton.action, record.steps
     root = math.sqrt(steps.action / action)
@@ -64,7 +67,7 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
         tail=tail,
         scaled_tail=mean_of(weights).value,
         density=mean_of(tally.weights[:, 1, TARGET], unit / abs(step)),
-        levels=level_table(tally, unit, float(instanton.target[0]), step),
+        bins=bin_table(tally, unit, float(instanton.target[0]), step),
         time_bias=time,
         spectral_tail=root * tally.spectral_tails / (weights.sum() or math.inf),
         caveats=caveats,
@@ -98,6 +101,7 @@ def _bias(
     remedy: Remedy,
     amount: float | None,
 ) -> list[Notice]:
+    """Warn of a bias that is unknown, or that matters beside the interval."""
     if bias is None:
         return [Notice(f"the bias of the {name} is not known", Remedy.CHOSEN_MESH)]
     if not interval or bias <= max(_NOTABLE_BIAS, (interval[1] - interval[0]) / sum(interval)):

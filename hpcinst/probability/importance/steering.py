@@ -1,4 +1,13 @@
-"""Building a proposal: where the event's likely noises lie, and how they spread around there."""
+"""The proposal from which steered noises are drawn: a mixture of Gaussians around solutions.
+
+    q(z) = sum_j s_j N(z; m_j, C_j),      s_j proportional to exp(-(S_j - S) / eps).
+
+z is the noise in units of sqrt(eps), so that its true law is N(0, Id). S is the minimum's action.
+Each j is a solution with the same target and the action S_j: the minimum, a point of its orbit, or
+another branch. `gaussians.py` gives its mean m_j and covariance C_j, and its share s_j has a floor.
+The mixture also holds their images under the symmetries, and their shifts to the points of a
+lattice.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -10,10 +19,11 @@ from hpcinst.adapt.descent import Attempt, Descent
 from hpcinst.adapt.model import Model
 from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
-from hpcinst.probability.importance.gaussians import LOST, LOST_SHARE, gaussian_at, widest_variance
+from hpcinst.probability.importance.gaussians import LOST, gaussian_at, widest_variance
 from hpcinst.probability.importance.proposal import SPACING, Gaussian, Proposal
+from hpcinst.probability.importance.sampler import WINDOW_REACH
 from hpcinst.probability.zero_modes.held import Walk
-from hpcinst.probability.zero_modes.orbits import orbit_of
+from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.stability import Point
 
@@ -21,10 +31,15 @@ _FARTHEST = 8.0  # The excess of a branch's action, over eps, up to which it is 
 _LEAST_SHARE = 0.1  # Of such a branch, so that its weights stay bounded.
 _CENTRE_TOL, _MOST_ITERATIONS = 1e-3, 60  # For other branches. A rough centre gives no bias.
 _APART = 1.6  # Of two Gaussians, in their largest standard deviation. Nearer ones overlap.
+# The share of the forcing's squared gradient that may stay unsteered. It affects only the scatter.
+_LOST_GRADIENT = 0.01
+_FEWEST_CELLS = 2 * WINDOW_REACH  # Across the box, so that the window reaches no further than that.
 
 
 @dataclass
 class Steering:
+    """The work on a proposal so far. A run saves it, and goes on from it."""
+
     solution: Attempt = field(default_factory=Attempt)
     is_minimum: bool = False
     walks: dict[str, Walk] = field(default_factory=dict)
@@ -35,7 +50,7 @@ def steer(
     model: Model, instanton: Instanton, rivals: Sequence[Instanton], mesh: Mesh, noise: float,
     record: Steering,
 ) -> Proposal:  # fmt: skip
-    """A mixture with a Gaussian at each solution that matters. `rivals` have the same target."""
+    """Build a mixture with a Gaussian at each solution that matters. `rivals` share the target."""
     minimum = instanton.on(model, mesh, record.solution)
     if not record.is_minimum:
         instanton.require_minimum(model, minimum)
@@ -66,11 +81,11 @@ def _candidates(
     minimum: Point,
     record: Steering,
 ) -> Iterator[Point]:
-    """The minimum, its orbit, the symmetric branch, and the rivals."""
+    """Yield the minimum, the points of its orbit, the symmetric branch, and the rivals."""
     yield minimum
     goal, group, axial = instanton.goal(_CENTRE_TOL), model.context.group, model.symmetry.axial
     if orbit := orbit_of(model, minimum, goal, record.walks):
-        for point in (held() for held in orbit.solutions):
+        for point in orbit.solutions:
             yield point._replace(slope=point.slope[:1], normals=[point.x], held=())
     starts = [] if set(axial) <= set(minimum.kept) else [(instanton.control(group), axial)]
     for guess in (rival.control(group) for rival in rivals):
@@ -85,20 +100,22 @@ def _candidates(
 
 
 def _steered_waves(model: Model, minimum: Point, noise: float) -> np.ndarray:
-    """Those within a sphere, which the symmetries keep."""
+    """Choose the waves that are steered. They fill a sphere, so the symmetries keep the set."""
     forcing, space = model.problem.control, minimum.symmetries.space
     squares = np.sum(minimum.symmetries.layout.labels[:, :3] ** 2, axis=1)
     mean = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2, axis=0)) / noise
     gradient = squares * forcing.strength(minimum.symmetries.layout.labels[:, :3])
     beyond = [np.cumsum(np.bincount(squares, w)[::-1])[::-1] for w in (mean, gradient)]
-    needed = (beyond[0] > LOST) | (beyond[1] > 5 * LOST_SHARE * beyond[1][0])
+    needed = (beyond[0] > LOST) | (beyond[1] > _LOST_GRADIENT * beyond[1][0])
     labels = forcing.travelling_labels(minimum.mesh.k_maxes[-1])
     return np.asarray(labels[np.sum(labels[:, :3] ** 2, axis=1) <= np.flatnonzero(needed)[-1]])
 
 
 def _spacing(model: Model, minimum: Point, noise: float) -> float:
-    """Of the lattice. An initial field leaves no translations."""
+    """Choose the lattice's spacing. It is 0 with an initial field, which forbids translations."""
     space, forcing = minimum.symmetries.space, model.problem.control
     bending = np.mean((forcing.unit * minimum.symmetries.layout.labels[:, :3]) ** 2, axis=1)
     bending = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2 @ bending)) / noise
-    return 0.0 if model.problem.initial else min(SPACING / bending**0.5, forcing.box / 8)
+    return (
+        0.0 if model.problem.initial else min(SPACING / bending**0.5, forcing.box / _FEWEST_CELLS)
+    )

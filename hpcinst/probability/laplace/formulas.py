@@ -24,10 +24,12 @@ _NEAR_CRITICAL = 0.9  # An eigenvalue from which on samples show the formula to 
 _NOTABLY_MORE = 2.0  # Than the error that is shown first.
 _HOPELESS = 20.0  # An error of log C, beyond which its size is of no interest.
 _NEGLIGIBLE = 0.02  # A section's share of the integral over an orbit.
+NO_ESTIMATE = "the error of the prefactor from its grid and steps has no estimate, as "
+FALLS_SHORT = Notice("the determinant is less accurate than was asked", Remedy.MORE_MEMORY)
 
 
 class Probabilities(NamedTuple):
-    """Each list has one entry for each noise."""
+    """What a determinant gives. Each list of numbers has one entry for each noise."""
 
     noises: list[float]
     prefactors: list[float]
@@ -64,13 +66,13 @@ def probabilities(
 
 
 def common_factor(exponent: float, flat: int = 0) -> float:
-    """Mends the asymptotic tail, which diverges as S / eps falls. It is 1 for a rare event."""
+    """Return the factor that mends the asymptotic tail as S / eps falls. It is 1 if rare."""
     share = min((RARE_ENOUGH - exponent) / _HANDOVER, 1.0)
     return laplace.exact_over_asymptotic(exponent, flat) ** share if share > 0 else 1.0
 
 
 def scaled_tail(action: float, found: Determinant, noise: float) -> float:
-    """The tail probability over exp(-S / eps), which does not underflow."""
+    """Return the tail probability over exp(-S / eps), which does not underflow."""
     prefactor = _prefactor(action, found, noise).value
     if action < RARE_ENOUGH * noise:
         return _tail(action, found, prefactor, noise) * math.exp(action / noise)
@@ -113,11 +115,8 @@ def _combined(relative: float, *of_logarithm: float) -> float:
 def _caveats(
     found: Determinant, softest: float, action: float, noise: float, tail: float
 ) -> list[Notice]:
-    caveats = []
-    if found.falls_short:
-        caveats.append(
-            Notice("the determinant is less accurate than was asked", Remedy.MORE_MEMORY)
-        )
+    """List the reasons why Laplace's formula may not hold here."""
+    caveats = [FALLS_SHORT] if found.falls_short else []
     if softest > _NEAR_CRITICAL:
         fact = (
             f"an eigenvalue of {softest:.3f} is close to 1: "
@@ -140,18 +139,14 @@ def _caveats(
 
 
 def _doubts(found: Determinant, error: float, total: float | None) -> list[Notice]:
-    """Where the `error` is far from the whole one, or that is unknown."""
-    unknown = "the error of the prefactor from its grid and steps has no estimate, as "
-    if not found.errors_measured:
-        return [Notice(unknown + "it was stored without one", Remedy.NEW_DETERMINANT)]
+    """Warn if the `total` error is unknown, or far above the `error` that is shown first."""
     if found.time_error is None:
-        return [Notice(unknown + "only one count of steps was solved", Remedy.CHOSEN_MESH)]
+        return [Notice(NO_ESTIMATE + "only one count of steps was solved", Remedy.CHOSEN_MESH)]
     if found.space_error is None or total is None:
-        fact = unknown + "a wider grid did not fit or did not converge"
+        fact = NO_ESTIMATE + "a wider grid did not fit or did not converge"
         return [Notice(fact, Remedy.MORE_MEMORY_OR_FINER_SOLVE)]
     if total <= max(_NOTABLY_MORE * error, found.accuracy):
         return []
     fact = f"the error of the prefactor is up to {total:.0%} with that of the grid and the steps"
-    if found.time_error > found.space_error:
-        return [Notice(fact, Remedy.CHOSEN_MESH_OR_MORE_STEPS)]
-    return [Notice(fact, Remedy.CHOSEN_MESH_OR_FINER_GRID)]
+    larger = "the steps" if found.time_error > found.space_error else "the grid"
+    return [Notice(f"{fact}, and more from {larger}", Remedy.CHOSEN_MESH)]

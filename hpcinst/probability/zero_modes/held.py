@@ -7,7 +7,7 @@ Phys. Rev. D 11, 2943, 1975). An angle is held by a linear constraint on G at th
 solution on the orbit is an ordinary solve.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -39,14 +39,14 @@ class OrbitShape:
 
     @property
     def dimensions(self) -> int:
-        """The count of quasi-zero modes."""
+        """This is the count of quasi-zero modes."""
         return 1 if self.frames is None else 2 if len(self.frames[0]) == 1 else 3
 
 
 class Orbit(NamedTuple):
     sections: list[Point]  # Each with its orientation as further constraints. The minimum is first.
     shape: OrbitShape
-    solutions: Sequence[Callable[[], Point]]  # All that were held, made when they are needed.
+    solutions: Iterable[Point]  # All that were held. They may be made one at a time, and only once.
 
 
 @dataclass
@@ -57,8 +57,7 @@ class Held:
     slope: np.ndarray
     speed: float  # The volume that the control sweeps for each unit of the angles.
     control: Guess
-    normal: Guess  # Of the last constraint, across all others.
-    earlier_normals: list[Guess] = field(default_factory=list)
+    normals: list[Guess]  # Of each constraint on an angle, across those before it.
 
 
 @dataclass
@@ -69,13 +68,14 @@ class Walk(Attempt):
 
 
 def constraints(model: Model, weights: Sequence[np.ndarray]) -> list[Observable]:
+    """Make an observable of each array of weights on G."""
     return [linear(w, "angle", model.problem.observables[0].radius) for w in weights]
 
 
 def velocity_gradient(model: Model, point: Point) -> np.ndarray:
-    flow = model.holding(constraints(model, [np.eye(3)])).flow(
-        model.symmetry.reduced(point.mesh, point.kept)
-    )[0]
+    """Compute a solution's G, at the origin and the final time."""
+    reading = model.holding(constraints(model, [np.eye(3)]))  # Any constraint reads all of G.
+    flow = reading.flow(model.symmetry.reduced(point.mesh, point.kept))[0]
     flow.evaluate(Guess.at(point.symmetries.layout, point.x).onto(flow.layout, flow.space))
     return flow.readings[-1]
 
@@ -88,8 +88,10 @@ def hold(
     across: Sequence[np.ndarray],
     rates: np.ndarray,
 ) -> bool:
-    """Hold the sum of G times each of `across` at 0. G times rates[a, b] is how fast turning about
-    axis a changes constraint b. False if the descent fails."""
+    """Add to the walk the solution at which G has no part along any of `across`. False if it fails.
+
+    The sum of G times rates[a, b] is how fast a turn about axis a changes constraint b.
+    """
     assert goal.target is not None
     holding = model.holding(constraints(model, across))
     symmetry = [e for e in mirrors_of(minimum.kept) if e in holding.symmetry.elements]
@@ -107,18 +109,14 @@ def hold(
         normal = gradient - space.combine(best_slope(space, gradient, others), others)
         normals.append(Guess.at(descent.layout, normal))
         speed /= space.norm(normal)
-    walk.solutions.append(
-        Held(state.action, state.slope, speed, descent.guess(False), normals[-1], normals[:-1])
-    )
+    walk.solutions.append(Held(state.action, state.slope, speed, descent.guess(False), normals))
     walk.start = descent.guess()
     return True
 
 
 def point_at(model: Model, minimum: Point, held: Held, across: Sequence[np.ndarray]) -> Point:
-    symmetries, vectors = (
-        minimum.symmetries,
-        (held.control, *held.earlier_normals, held.normal),
-    )
+    """Put a held solution on the minimum's layout, with its angles as further constraints."""
+    symmetries, vectors = minimum.symmetries, (held.control, *held.normals)
     x, *normals = (guess.onto(symmetries.layout, symmetries.space) for guess in vectors)
     kept, further = symmetries.kept_by(x, KEPT_WITHIN), constraints(model, across)
     return Point(minimum.mesh, symmetries, x, held.slope, [x, *normals], kept, further)

@@ -47,9 +47,8 @@ def options_of(settings: Settings) -> Options:
 
 
 def advice_for(settings: Settings) -> Callable[[Notice], str]:
-    return functools.partial(
-        advise, grid="--nr and --nz" if settings.command == "axisym" else "--n"
-    )
+    grid = "--nr and --nz" if settings.command == "axisym" else "--n"
+    return functools.partial(advise, grid=grid, chosen=bool(settings.max_error))
 
 
 def context_of(settings: Settings, world: Group, report: Report) -> Context:
@@ -80,10 +79,8 @@ def goal_of(settings: Settings) -> Goal:
 
 
 def fixed_mesh_of(settings: Settings) -> FixedMesh:
-    n, scheme = (
-        settings.nr if settings.command == "axisym" else settings.n,
-        SCHEMES[settings.scheme],
-    )
+    n = settings.nr if settings.command == "axisym" else settings.n
+    scheme = SCHEMES[settings.scheme]
     return FixedMesh(n, settings.nt, settings.duration, settings.stretch, scheme, settings.ladder)
 
 

@@ -60,11 +60,8 @@ class Run(Context):
 
     def announce(self) -> None:
         text = f"device: {self.device.describe()}"
-        if (
-            self.settings.device == "auto"
-            and self.device.name == "cpu"
-            and self.settings.command != "axisym"
-        ):
+        had_choice = self.settings.device == "auto" and self.settings.command != "axisym"
+        if had_choice and self.device.name == "cpu":
             text += f" (chosen because {why_no_gpu(self.group)})"
         if self.group.size > 1:
             text += f"; {self.group.size} ranks, exchange: {self.device.exchange_name}"
@@ -101,12 +98,11 @@ class Run(Context):
             self.add_warning(warning)
         return True
 
-    def withdraw_warning(self, opening: str) -> None:
-        """Those that open so leave the folder's summary, as they are out of date."""
-        self.warnings = [text for text in self.warnings if not text.startswith(opening)]
+    def withdraw_warning(self, text: str) -> None:
+        """It is out of date, so it also leaves the folder's summary."""
+        self.warnings = [each for each in self.warnings if each != text]
         if self.summary:
-            old = self.summary["warnings"]
-            self.summary["warnings"] = [text for text in old if not text.startswith(opening)]
+            self.summary["warnings"] = [each for each in self.summary["warnings"] if each != text]
 
     def reach_limit(self) -> None:
         super().reach_limit()
@@ -135,7 +131,7 @@ class Run(Context):
         if not self._file.save(self._tree() | {"rewind": self._rewind}, self.record):
             self.add_warning("the state holds non-finite values, so the last good one is kept")
         # A slow disk must not take over the run.
-        pause = 10 * (time.monotonic() - started) * (self.settings.save_interval > 0)
+        pause = 10 * (time.monotonic() - started) if self.settings.save_interval else 0.0
         self._next_save = time.monotonic() + max(self.settings.save_interval, pause)
 
     def save_if_due(self) -> None:
@@ -186,9 +182,7 @@ class Run(Context):
                 )
             old = {}
         elif not adds:
-            old = (
-                {key: old[key] for key in old if key not in _OF_ONE_RUN} if "action" in old else {}
-            )
+            old = {k: v for k, v in old.items() if "action" in old and k not in _OF_ONE_RUN}
         warnings = list(dict.fromkeys([*old.get("warnings", []), *self.warnings]))
         entries = old | dict(summary) | {"warnings": warnings}
         if self._rewind and not adds:
