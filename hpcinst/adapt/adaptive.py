@@ -5,7 +5,6 @@ and `flatness.py` adds what a descent may have left.
 """
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,11 +43,14 @@ _LONG_DESCENT = 100  # Iterations between two looks at the mesh, which cost abou
 _HARDLY = 0.02  # Of a control's norm. An error changes by a few times that share of itself.
 _FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
 _AIM = 0.5  # Of the request, since a new mesh's error is only expected.
+_AFTER_A_MISS = 1.5  # By which the aim falls. That costs about as much as one more level would.
+_LEAST_PLACED = 0.05  # Of an error. With less, the residuals are no guide to the rest.
+_LEAST_GAIN = 0.8  # Each mesh aims below the last one's error, so that none is chosen twice.
 _UNFINISHED = 0.25  # Of the request, for what the optimiser leaves at a flat minimum.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last, as its trends are fits.
 _ROUNDING = 5e-6  # The least aim for single precision, which gives actions to about 1e-6.
 _MOST_LEVELS = 14  # An error that is still not met has stopped falling.
-_MOST_HALVINGS = 7  # Steps that are 128 times shorter than foreseen point to another fault.
+_MOST_HALVINGS = 7  # A flow that still blows up has another fault, and the run must end.
 _HALVINGS_FOR_A_STALL = 2  # An unstable step stalls a descent too, so that cure is tried first.
 _FAR_FROM_CONVERGED = 0.03  # Further from a minimum, the estimate measures nothing.
 
@@ -106,10 +108,8 @@ class AdaptivePolicy:
             self._move_on(record)  # That level was taken for a looser request.
         assert record.mesh
         self.model.require_room(finer(self.model, record.mesh), record.symmetry)
-        goal, descent = (
-            replace(goal, tol=self._tolerance(record, goal)),
-            new_descent(self.model, record),
-        )
+        goal = replace(goal, tol=self._tolerance(record, goal))
+        descent = new_descent(self.model, record)
         state = (descent.reach(goal, _LONG_DESCENT) if record.fitted else descent.look(goal)).state
         if has_stalled_far_out(state):
             self._after_a_stall(record, descent, may_retreat)
@@ -254,10 +254,11 @@ class AdaptivePolicy:
             a.relative_error <= _LONGEST_LEAP * self.error
             for a in record.levels[record.inherited : -1]
         )
-        # The weighted residuals place only the first order of the error.
-        error = self.error * np.clip(2 * found.mesh_error / found.error, 0.05, 1) ** 0.5
-        aim = max(_AIM * error * found.size / 1.5**misses, found.error / _LONGEST_LEAP)
-        return float(min(0.8 * found.mesh_error, aim))
+        # The weighted residuals place only the first order of the error. Where the second is the
+        # larger, it falls as their square.
+        placed = np.clip(2 * found.mesh_error / found.error, _LEAST_PLACED, 1)
+        aim = _AIM * self.error * found.size * math.sqrt(placed) / _AFTER_A_MISS**misses
+        return float(min(_LEAST_GAIN * found.mesh_error, max(aim, found.error / _LONGEST_LEAP)))
 
     def _after_a_stall(self, record: Refinement, descent: Descent, may_retreat: bool) -> None:
         if may_retreat and not record.best:

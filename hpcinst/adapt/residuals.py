@@ -34,9 +34,7 @@ from hpcinst.spectral.product import play
 from hpcinst.spectral.waves import Waves
 
 _WIDER = 1.25  # Of the finer grids. That doubles their cost.
-_LEAST_PADDING = (
-    1.15  # Points for each mode there. With fewer, aliases hide how the spectrum falls.
-)
+_LEAST_PADDING = 1.15  # Points for each mode there. With fewer, aliases hide the spectrum's fall.
 _STABLE_PHASE = 2.8  # What RK4 allows a wave to turn in one step.
 _SPEED_POINTS = 32  # Along each axis, at most, to find the fastest flow.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
@@ -63,13 +61,9 @@ def finer(model: Model, mesh: Mesh, needed: np.ndarray | int = 0, single: bool =
             k_maxes = np.maximum(k_maxes, np.maximum(old, initial.stride) + initial.stride + 1)
         return holding_all(model, k_maxes)
 
-    k_maxes = np.transpose(
-        [wider(axis) for axis in np.transpose([g.k_max for g in mesh.truncations])]
-    )
-    grids = [
-        old.padded_alike(new, _LEAST_PADDING)
-        for old, new in zip(mesh.truncations, k_maxes.tolist(), strict=True)
-    ]
+    along_axes = np.transpose([grid.k_max for grid in mesh.truncations])
+    pairs = zip(mesh.truncations, np.transpose(list(map(wider, along_axes))).tolist(), strict=True)
+    grids = [old.padded_alike(k_max, _LEAST_PADDING) for old, k_max in pairs]
     return replace(mesh, forced=0, single=single).with_grids(grids).halved()
 
 
@@ -225,9 +219,8 @@ class _WeightedResiduals:
         shows. `mismatch` is the control's gradient on the finer mesh."""
         space, k = self._flow.space, self._flow.layout.labels[:, :3]
         gains = np.zeros((self._coarse.nt, len(k)))
-        steps = np.maximum(np.array(space.own, int) - 1, 0) // (
-            2 * self._coarse.scheme.rows_per_step
-        )
+        rows_per_step = 2 * self._coarse.scheme.rows_per_step
+        steps = np.maximum(np.array(space.own, int) - 1, 0) // rows_per_step
         for step, row in zip(steps, space.device.to_host(mismatch * mismatch), strict=True):
             gains[step] += row / 2
         for step, grid in enumerate(self._coarse.truncations):
@@ -247,24 +240,19 @@ class _WeightedResiduals:
         group, k, shares = self._flow.grid.group, k.reshape(-1, 3), shares.ravel()
         outside = np.any(k > self._coarse.truncations[step].k_max, axis=1)
         self.cut += float(group.sum(shares @ outside))
-        count = self._shares.shape[-1]
-        self._shares[step] += group.sum(
-            np.array([np.bincount(a, shares, count) for a in k.T], float)
-        )
+        sums = [np.bincount(axis, shares, self._shares.shape[-1]) for axis in k.T]
+        self._shares[step] += group.sum(np.array(sums, float))
 
     def _by_mode(self, grid: Grid, state: Array, decayed_for: float = 0.0) -> np.ndarray:
         """The terms of the adjoint's product with a state, as (k_y, k_x, k_z)."""
         flow, sectors = self._flow, len(grid.sectors)
         products, total = (state * self._adjoint)[..., : len(grid.kz)], 0.0
         square = sum(k**2 for k in grid.wavenumbers())
-        for field, own in zip(
-            flow.problem.equation.fields, flow.slots.structure.fields, strict=True
-        ):
+        equation = flow.problem.equation
+        for field, own in zip(equation.fields, equation.structure.fields, strict=True):
             slots = products[:, :, own.start * sectors : own.stop * sectors]
-            part = grid.device.to_host(slots.sum(axis=2)).astype(float)
-            total += (
-                part * np.exp(-field.diffusivity * decayed_for * square) if decayed_for else part
-            )
+            decay = np.exp(-field.diffusivity * decayed_for * square) if decayed_for else 1.0
+            total += grid.device.to_host(slots.sum(axis=2)).astype(float) * decay
         return np.asarray(total / flow.adjoint_factor)
 
 

@@ -25,6 +25,7 @@ from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.search import Found, Search, Searching
 from hpcinst.solver.stability import EIGENVALUE_ERROR
 
+_SLACK = 5  # Tolerances. The eigenvalue of a free turn is off from 1 by a few of them.
 _WAYPOINTS_WITH_STARTS = 3  # Further out, a random start only loses the event.
 
 
@@ -46,9 +47,7 @@ class Minimising:
     verdict: Verdict | None = None  # At the present target.
     search_error: float = COARSE  # Of the chosen mesh on which the search is made.
     repeated: bool = False  # Whether a verdict is taken again, which needs no random starts.
-    modes: Guess | None = (
-        None  # The softest ones of the last search, if the solution is still that.
-    )
+    modes: Guess | None = None  # The softest ones that the last search found.
     cut_short: bool = False  # Whether the iteration limit ended a search, perhaps on a saddle.
 
 
@@ -124,17 +123,7 @@ def _minimise_here(
 def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) -> None:
     """On the refinement's mesh. The lowest minimum becomes its start."""
     refinement = record.refinement
-    search = Search(policy.model, goal, restarts, policy.needs_steps)
-    if policy.error:
-        tol = tolerance_for(policy.error) / 2
-        # Random starts keep the inversion, which halves their cost. The verdict has all sectors.
-        kept = [e for e in (IDENTITY, INVERSION) if e in policy.model.symmetry.elements]
-        search = replace(search, goal=replace(goal, tol=tol), slack=5 * tol, random_symmetry=kept)
-        on_the_way = not record.homotopy.is_at_target
-        known = record.modes if on_the_way or record.repeated else None
-        search = replace(search, one_branch=not restarts, on_the_way=on_the_way, known=known)
-        can_turn = QUARTER_TURN in policy.model.symmetry.elements
-        search = replace(search, turns=can_turn and not on_the_way and not record.repeated)
+    search = _search_for(policy, record, goal, restarts)
 
     def attempt() -> Found:
         assert refinement.mesh
@@ -149,12 +138,32 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
     record.search, record.verdict = Searching(), Verdict(found.softest, level)
     record.cut_short |= found.cut_short
     refinement.start, refinement.symmetry = found.guess, found.mirrors
-    refinement.largest_eigenvalue, record.modes = (
-        found.largest,
-        found.modes if policy.error else None,
-    )
+    refinement.largest_eigenvalue = found.largest
+    record.modes = found.modes if policy.error else None
     if found.moved:
         refinement.begin(found.guess)
+
+
+def _search_for(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) -> Search:
+    """A chosen mesh has its own tolerance, and allows shortcuts that a fixed one does not."""
+    if not policy.error:
+        return Search(policy.model, goal, restarts, policy.needs_steps)
+    elements, on_the_way = policy.model.symmetry.elements, not record.homotopy.is_at_target
+    # An eigenvalue needs a little more than the action does, unless it only guides the way.
+    tol = tolerance_for(policy.error) / (1 if on_the_way else 2)
+    return Search(
+        policy.model,
+        replace(goal, tol=tol),
+        restarts,
+        policy.needs_steps,
+        slack=_SLACK * tol,
+        # Random starts keep the inversion, which halves their cost. The verdict has all sectors.
+        random_symmetry=[e for e in (IDENTITY, INVERSION) if e in elements],
+        one_branch=not restarts,
+        turns=QUARTER_TURN in elements and not on_the_way and not record.repeated,
+        on_the_way=on_the_way,
+        known=record.modes if on_the_way or record.repeated else None,
+    )
 
 
 def _error_for_verdict(policy: BoxPolicy, record: Minimising) -> float | None:

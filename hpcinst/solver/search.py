@@ -1,6 +1,7 @@
 """The search for the lowest minimum on one mesh: multistart descent that never ends on a saddle.
 
     descend from the first start, and from random ones around its end; keep the lowest
+    if that is broken, descend from it turned by 45 degrees; keep the lower
     while that has an eigenvalue above 1 (see `stability.py`):
         descend from a kick along each unstable mode; keep the lowest
 
@@ -21,17 +22,16 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.parallel.device import Array
-from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Element, Subgroup, mirrors_of
+from hpcinst.problem.groups import IDENTITY, QUARTER_TURN, Element, Subgroup, mirrors_of
 from hpcinst.runs.memory import team_for
 from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.solver import starts
 from hpcinst.solver.stability import Mode, Point, check_stability, distinct_unstable
 from hpcinst.solver.teams import descend_in_teams
 
-# Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.
-KICK, _RANDOM_KICK = 0.3, 0.5
 _NEAR_A_SADDLE = 0.05  # Relative to the control. A descent must not end this near to one.
 _RANKING_TOL = 3e-3  # It tells actions apart to about 1e-5.
-_LOWER_BY = 3e-5  # So a smaller gain is the same minimum.
+_LOWER_BY = 3e-5  # Three times that. A smaller gain is the same minimum.
 _POLISHING_TOL = 1e-4  # An eigenvalue is only as good as the control.
 _VERDICT_ACCURACY = 0.05  # Of the residual of an eigenvalue near 1.
 _TRIAL = 8  # Iterations between two looks at a start that may be dropped.
@@ -104,10 +104,14 @@ class Search:
             if (point := self._polish(mesh, record)) is None:
                 break
             if self.restarts and not record.restarted:
-                record.queue, record.restarted = self._random_starts(point), True
+                record.queue = [self._random_start(point, index) for index in range(self.restarts)]
+                record.restarted = True
                 continue
             if self.turns and not record.turned and QUARTER_TURN not in point.kept:
-                record.queue, record.turned = [self._turned_start(point)], True
+                turned = self._candidate(
+                    point, starts.turned_start(self.model, point), "turned start"
+                )
+                record.queue, record.turned = [replace(turned, on_trial=True)], True
                 continue
             eigenvalues = self._leave_saddle(point, record)
             if not record.queue:
@@ -131,10 +135,8 @@ class Search:
         descent, goal = Descent(self.model, mesh, candidate, symmetry), replace(self.goal, tol=tol)
         rival = record.best if candidate.on_trial and candidate is not record.best else None
         while not (rival and _is_hopeless(descent.state, rival.merit)):
-            if (
-                descent.reach(goal, _TRIAL if rival else 0).state.stop_reason
-                is not Outcome.UNDER_WAY
-            ):
+            descent.reach(goal, _TRIAL if rival else 0)
+            if descent.state.stop_reason is not Outcome.UNDER_WAY:
                 break
         record.cut_short |= descent.state.stop_reason is Outcome.OUT_OF_ITERATIONS
         return descent
@@ -152,7 +154,7 @@ class Search:
             return
         descent.release()
         if descent.state.stop_reason is Outcome.UNDER_WAY:
-            record.queue.pop(0)
+            record.queue.pop(0)  # It was hopeless.
             return
         if self.needs_steps(descent, best is None):
             raise too_long(mesh)
@@ -172,11 +174,7 @@ class Search:
     def _polish(self, mesh: Mesh, record: Searching) -> Point | None:
         """Converge the best further. None if there is nothing to check."""
         assert record.best
-        tol = (
-            _RANKING_TOL
-            if self.on_the_way
-            else max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
-        )
+        tol = max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
         descent = self._descend(mesh, record, record.best, tol)
         record.best.merit = self._merit(descent.state)
         if descent.state.stop_reason is Outcome.STALLED:
@@ -191,26 +189,18 @@ class Search:
             return state.action
         return state.action - float(self.goal.slope @ state.values)
 
-    def _random_starts(self, point: Point) -> list[Candidate]:
-        layout, space = point.symmetries.layout, point.symmetries.space
-        size, seed, starts = _RANDOM_KICK * space.norm(point.x), self.model.context.options.seed, []
-        for index in range(self.restarts):
-            kick = self.model.random_control(point.mesh, size, seed, index).onto(layout, space)
-            guess, title = Guess.at(layout, point.x + kick), f"random start {index + 1}"
-            starts.append(Candidate(guess, title, mirrors=list(self.random_symmetry)))
-        return starts
+    def _random_start(self, point: Point, index: int) -> Candidate:
+        guess = starts.random_start(self.model, point, index)
+        return Candidate(guess, f"random start {index + 1}", mirrors=list(self.random_symmetry))
 
-    def _turned_start(self, point: Point) -> Candidate:
-        """A flat event can lie along an axis of the box or along a diagonal, and both may be
-        minima. Their actions differ by a percent or two."""
-        guess = self.model.turned(point.mesh, Guess.at(point.symmetries.layout, point.x), np.pi / 4)
+    def _candidate(self, point: Point, guess: Guess, title: str) -> Candidate:
+        """It keeps the mirrors that its start has."""
         mirrors = mirrors_of(self.model.symmetry.kept_by(point.mesh, guess))
-        return Candidate(guess, "turned start", mirrors=mirrors, on_trial=True)
+        return Candidate(guess, title, mirrors=mirrors)
 
     def _leave_saddle(self, point: Point, record: Searching) -> tuple[float, float]:
         """Queue a start along each unstable mode. Returns `Found`'s two eigenvalues."""
-        context, layout = self.model.context, point.symmetries.layout
-        known = None if record.moved else self.known
+        context, known = self.model.context, None if record.moved else self.known
         modes, record.modes = check_stability(
             self.model, point, _VERDICT_ACCURACY, known, self.one_branch
         )
@@ -223,19 +213,21 @@ class Search:
                 f"action {record.best.merit:.7g} is a saddle (eigenvalue {modes[0].value:.3f}); "
                 "leaving it"
             )
-            size = KICK * point.symmetries.space.norm(point.x)
-            ways = [mode.direction for mode in unstable[:_MOST_MODES]]
-            for way in [_one_way(point, unstable)] if self.one_branch else ways:
-                kicked = Guess.at(layout, point.x + size * way)
-                mirrors = mirrors_of(self.model.symmetry.kept_by(point.mesh, kicked))
-                record.queue.append(Candidate(kicked, "off the saddle", mirrors=mirrors))
-            if self.one_branch:  # Near a weak saddle, the residual is small too.
-                near = _NEAR_A_SADDLE * (modes[0].value - 1)
-                record.queue[-1].tol = float(np.clip(near, _POLISHING_TOL, _RANKING_TOL))
+            record.queue = self._ways_off(point, unstable)
             record.escapes, record.turned = record.escapes + 1, False
             # A saddle is no answer, even if rounding should make it look the lowest.
             record.best.merit += _POLISHING_TOL * abs(record.best.merit)
         return modes[0].value, max((m.value for m in modes if m.breaks_symmetry), default=0.0)
+
+    def _ways_off(self, point: Point, unstable: list[Mode]) -> list[Candidate]:
+        def along(direction: Array) -> Candidate:
+            return self._candidate(point, starts.kicked(point, direction), "off the saddle")
+
+        if not self.one_branch:
+            return [along(mode.direction) for mode in unstable[:_MOST_MODES]]
+        # Near a weak saddle the residual is small too, so the descent must go further.
+        tol = np.clip(_NEAR_A_SADDLE * (unstable[0].value - 1), _POLISHING_TOL, _RANKING_TOL)
+        return [replace(along(starts.common_direction(point, unstable)), tol=float(tol))]
 
 
 def _is_hopeless(state: State, least: float) -> bool:
@@ -248,14 +240,3 @@ def _is_hopeless(state: State, least: float) -> bool:
         return False
     gain = max(action for action, *_ in state.history[-_TRIAL - 1 :]) - state.action
     return state.action - 2 * gain > least
-
-
-def _one_way(point: Point, unstable: list[Mode]) -> Array:
-    """Along all unstable modes at once. It keeps the inversion if it can, which halves the cost."""
-    symmetries, ways = point.symmetries, [mode.direction for mode in unstable]
-    if INVERSION in point.kept:
-        ways = [
-            w for w in ways if symmetries.space.dot(symmetries.apply(INVERSION, w), w) > 0
-        ] or ways
-    way = sum((each / rank for rank, each in enumerate(ways[1:], 2)), ways[0])
-    return way / symmetries.space.norm(way)

@@ -2,10 +2,11 @@
 
     A = P (slope . Hessian of O) P,
 
-where P projects off the gradients of the constraints. The action's second variation along the
-constraints is Id - A, so an eigenvalue above 1 is a direction in which the action falls (Schorlepp,
-Tong, Grafke and Stadler, Stat. Comput. 33, 137, 2023). Lanczos iterations find the leading ones, in
-each sector of the solution's symmetry apart.
+where O is the observable as a function of the control, the slope is dS/da at the target a, and P
+projects off the gradients of the constraints. The action's second variation along the constraints
+is Id - A, so an eigenvalue above 1 is a direction in which the action falls (Schorlepp, Tong,
+Grafke and Stadler, Stat. Comput. 33, 137, 2023). Lanczos iterations find the leading ones, in each
+sector of the solution's symmetry apart.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,10 +33,13 @@ from hpcinst.storage.state import Spread
 UNSTABLE_ABOVE = 1.001
 EIGENVALUE_ERROR = 10  # In units of the action's relative error. Meshes are made for the action.
 FEWEST_PRODUCTS = 8  # With fewer, a small residual can be the luck of the random start.
-_FEWEST_FROM_KNOWN = 3
+_FEWEST_FROM_KNOWN = 3  # The first two only show the stiff modes that a change of mesh lets in.
 _SOFT = 0.15  # A mode that lies further below the softest will not overtake it on the next mesh.
-_CLEARLY_UNSTABLE = 1.05
-USUAL_VECTORS, _FEWEST_VECTORS = 120, 24  # In the Lanczos bases. A verdict takes about 30.
+_CLEARLY_UNSTABLE = 1.05  # Beyond what a loose tolerance does to the eigenvalue of a free turn.
+USUAL_VECTORS, _FEWEST_VECTORS = 120, 24  # In the Lanczos bases.
+_USUAL_PRODUCTS = 30  # Of a verdict. Only the progress bar goes by it.
+_FAR_BELOW = 3  # Residuals. A Ritz value that is further below 1 need not converge.
+_SAME_MODE = 0.7  # The overlap of two directions at 45 degrees.
 _WIDEST_BAND = 16  # A wider one wastes products.
 
 
@@ -131,7 +135,9 @@ class Eigensolver:
         closed: set[int] = set()
         for index, (value, error, sector, _) in enumerate(eigenvalues):
             if sector not in closed:
-                if error > accuracy * max(1.0, value) and (index == 0 or value + 3 * error > 1):
+                if error > accuracy * max(1.0, value) and (
+                    index == 0 or value + _FAR_BELOW * error > 1
+                ):
                     return False
                 if value <= UNSTABLE_ABOVE:
                     closed.add(sector)
@@ -187,7 +193,7 @@ def check_stability(
         # A Ritz value is a lower bound, and the action already falls along its vector.
         is_saddle = any_way_out and eigenvalues[0].value > _CLEARLY_UNSTABLE
         is_settled = is_saddle or solver.verdict_is_settled(eigenvalues, accuracy)
-        share = 1.0 if is_settled else min(0.95, solver.krylov.products / 30)
+        share = 1.0 if is_settled else min(0.95, solver.krylov.products / _USUAL_PRODUCTS)
         return share, f"largest eigenvalue {eigenvalues[0].value:.4f}"
 
     if not solver.grow_until(judge):
@@ -206,6 +212,8 @@ def distinct_unstable(point: Point, modes: list[Mode], slack: float = 0.0) -> li
         images = (
             point.symmetries.apply(e, other.direction) for other in chosen for e in point.kept
         )
-        if all(abs(point.symmetries.space.dot(image, mode.direction)) < 0.7 for image in images):
+        if all(
+            abs(point.symmetries.space.dot(image, mode.direction)) < _SAME_MODE for image in images
+        ):
             chosen.append(mode)
     return chosen

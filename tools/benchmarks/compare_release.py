@@ -1,13 +1,13 @@
-"""Times this tree against the first release, in one run, on one core. Linux only.
+"""Times this tree against the last release, in one run, on one core. Linux only.
 
-    pip install pyfftw filelock      # what that release needs
-    python tools/benchmarks/compare_release.py [steps] [rings] [sheet] [prefactor] [first]
+    python tools/benchmarks/compare_release.py [steps] [commands] [stability] [hard]
 
-Whole commands have warm caches and draw their picture, except `first`, which starts with none.
+Whole commands have warm caches and draw their picture. Short ones take turns, and keep their best.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,34 +15,24 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-RELEASE = "684bbe2"
+from hard_problems import HARD
+
+RELEASE = "b3944ad"
 ROOT = Path(__file__).resolve().parents[2]
-RINGS = "solve --observable strain --target -25"
-SHEET = "solve --observable strain --target 25"
-PAPER_GRADIENTS = 36  # What tools/benchmarks/compare_methods.py counts for this event.
-WORKERS = {
-    "old": """
-from hpcinst.flow.observables import named
-from hpcinst.flow.problem import FlowProblem, Physics
-from hpcinst.optimize.checkpoints import Schedule
-from hpcinst.parallel.device import Cpu
-from hpcinst.parallel.group import Group
-from hpcinst.spectral.grid import Grid
-import numpy
-physics = Physics([named("strain")], duration=3e-3, stretch=0)
-problem = FlowProblem(physics, Grid(128, Group(), Cpu()), Schedule.within(3, 6))
-x, ones = problem.space.random(0), numpy.ones((1, 1))
-tasks = lambda: problem.evaluate(x), lambda: (problem.evaluate(x), problem.gradients(ones))
-""",
-    "new": f"""
-import sys
-sys.path.append({str(ROOT / "tools/benchmarks")!r})
-from timing import gradient_tasks
-tasks = gradient_tasks(128, 3, 1e-3).values()
-""",
+SHEET = "--observable strain --target 25 --max-error 1e-4 --restarts 0"
+COMMANDS = {  # With their counts of rounds.
+    "--observable strain --target -25 --max-error 1e-3": 4,
+    "--observable strain --target -25 --branch symmetric --max-error 3e-5": 4,
+    SHEET: 3,
+    "--observable vorticity --target 250 --max-error 1e-4 --restarts 0": 1,
+    "--observable strain --target -100 --max-error 1e-3 --restarts 0": 1,
 }
+TREES = {"old": Path("release/tools"), "new": ROOT / "tools/benchmarks"}  # Where `timing.py` is.
 ON_REQUEST = """
 import sys, timeit
+sys.path.append(sys.argv[1])
+from timing import gradient_tasks
+tasks = gradient_tasks(128, 3, 1e-3).values()
 for _ in sys.stdin:
     print(*(timeit.timeit(task, number=1) / 3 for task in tasks), flush=True)
 """
@@ -52,43 +42,53 @@ class Timed(NamedTuple):
     seconds: float
     megabytes: float
     action: float
+    error: float | None
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB, {self.action:.7g} +- {self.error}"
 
 
-def environment(tree: str, cache: str = "cache") -> dict[str, str]:
+def environment(tree: str) -> dict[str, str]:
     own = {"PYTHONPATH": str(ROOT if tree == "new" else Path("release").resolve())}
-    own |= {"HPCINST_CACHE": str(Path(f"{cache}-{tree}").resolve()), "OPENBLAS_NUM_THREADS": "1"}
+    own |= {"HPCINST_CACHE": str(Path(f"cache-{tree}").resolve()), "OPENBLAS_NUM_THREADS": "1"}
     return os.environ | own | {"PYTHONDONTWRITEBYTECODE": ""}
 
 
-def run(tree: str, words: str, out: str = "", cache: str = "cache") -> Timed:
-    out = out or tempfile.mkdtemp(dir=".")
-    flags = [out] if words.startswith("prefactor") else ["--out", out]
-    command = [sys.executable, "-m", "hpcinst", *words.split(), "--quiet", *flags]
+def run(tree: str, words: str, out: str) -> Timed:
+    command = [sys.executable, "-m", "hpcinst", *words.split(), out, "--quiet"]
     start = time.perf_counter()
-    with subprocess.Popen(
-        command, env=environment(tree, cache), stdout=subprocess.DEVNULL
-    ) as child:
+    with subprocess.Popen(command, env=environment(tree), stdout=subprocess.DEVNULL) as child:
         usage = os.wait4(child.pid, 0)[2]
-    seconds, summary = (
-        time.perf_counter() - start,
-        json.loads(Path(out, "summary.json").read_text()),
+    seconds = time.perf_counter() - start
+    summary = json.loads(Path(out, "summary.json").read_text())
+    return Timed(seconds, usage.ru_maxrss / 1024, summary["action"], summary["action_error"])
+
+
+def solve(tree: str, flags: str) -> Timed:
+    shutil.rmtree(tree, ignore_errors=True)
+    return run(tree, f"solve {flags} --out", tree)
+
+
+def stability(tree: str) -> Timed:
+    """Of the tree's last solve."""
+    return run(
+        tree, "stability", str(shutil.copytree(tree, Path(tempfile.mkdtemp(dir="."), "run")))
     )
-    return Timed(seconds, usage.ru_maxrss / 1024, summary["action"])
 
 
-def compare(name: str, old: Timed, new: Timed) -> None:
+def compare(name: str, rounds: list[list[Timed]]) -> None:
+    old, new = map(min, zip(*rounds, strict=True))
     print(f"{name}: {old.seconds / new.seconds:.1f} times as fast\n  {old}\n  {new}", flush=True)
 
 
-def steps() -> tuple[float, float]:
-    """Returns the release's seconds for a step, and for a step of a gradient."""
-    best = {tree: [float("inf")] * 2 for tree in WORKERS}
+def steps() -> None:
+    best = {tree: [float("inf")] * 2 for tree in TREES}
     workers = {
         tree: subprocess.Popen(
-            [sys.executable, "-c", code + ON_REQUEST],
+            [sys.executable, "-c", ON_REQUEST, str(folder)],
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment(tree),
         )
-        for tree, code in WORKERS.items()
+        for tree, folder in TREES.items()
     }  # fmt: skip
     for tree, worker in list(workers.items()) * 14:
         assert worker.stdin and worker.stdout
@@ -97,40 +97,27 @@ def steps() -> tuple[float, float]:
     for worker in workers.values():
         worker.communicate()
     for name, old, new in zip(("step", "gradient"), *best.values(), strict=True):
-        print(
-            f"a {name} at 128^3: {1e3 * new:.0f} ms, {new / old:.2f} of the release's", flush=True
-        )
-    return best["old"][0], best["old"][1]
+        print(f"a {name} at 128^3: {1e3 * new:.0f} ms, {new / old:.2f} of the release's")
 
 
 def main() -> None:
-    wanted = sys.argv[1:] or ["steps", "rings", "sheet", "prefactor", "first"]
+    wanted = sys.argv[1:] or ["steps", "commands", "stability"]
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", "--prefix=release/", RELEASE])
     subprocess.run(["tar", "-x"], input=archive, check=True)
-    for tree in WORKERS:  # The cache is new, and Python's own is filled.
-        run(tree, f"{RINGS} --n 8 --nt 4 --restarts 0", cache="other")
-    first = run("old", f"{RINGS} --n 32 --nt 64"), run("new", f"{RINGS} --max-error 1e-3")
-    compare("the README's first command, with empty caches", *first)
-    step, gradient = steps() if {"steps", "rings"} & set(wanted) else (0, 0)
-    if "rings" in wanted:
-        words = f"{RINGS} --branch symmetric --max-error 3e-5"
-        new, bare = (min(run("new", w) for _ in range(3)) for w in (words, f"{words} --no-picture"))
-        # Logarithmic checkpoints take 4.5 more forward runs, and each stage once more.
-        paper = Timed(PAPER_GRADIENTS * 512 * (gradient + 5 * step), 0, 0)
-        compare("strain -25 against --preset paper, counted", paper, new)
-        old = run("old", f"{RINGS} --branch symmetric --n 128 --nt 512")
-        compare("strain -25", old, new)
-        compare("strain -25, with no picture of ours", old, bare)
-    if "sheet" in wanted:
-        new = min(run("new", f"{SHEET} --max-error 1e-4") for _ in range(3))
-        # On the first mesh each error is below the request. On the second they partly cancel.
-        for mesh in ("--n 48 --nt 352", "--n 40 --nt 216"):
-            compare(f"strain 25, {mesh}", run("old", f"{SHEET} {mesh}"), new)
-    if "prefactor" in wanted:
-        run("old", f"{RINGS} --branch symmetric --n 48 --nt 128", "old")
-        run("new", f"{RINGS} --branch symmetric --max-error 3e-4", "new")
-        compare("prefactor", *(run(tree, "prefactor --noise 250", tree) for tree in WORKERS))
+    if "steps" in wanted:
+        steps()
+    for flags, rounds in COMMANDS.items() if "commands" in wanted else ():
+        for tree in TREES:  # A looser request compiles the same kernels.
+            solve(tree, f"{flags} --max-error 1e-2" if rounds == 1 else flags)
+        compare(flags, [[solve(tree, flags) for tree in TREES] for _ in range(rounds)])
+    if "stability" in wanted:
+        for tree in TREES:
+            solve(tree, SHEET)
+        compare("stability", [[stability(tree) for tree in TREES] for _ in range(4)])
+    for problem in HARD if "hard" in wanted else ():
+        flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in problem.items())
+        compare(flags, [[solve(tree, f"{flags} --max-error 1e-3 --restarts 0") for tree in TREES]])
 
 
 if __name__ == "__main__":

@@ -378,7 +378,7 @@ def _check_together(s: Settings) -> None:
         f"save-times: times run from {-s.duration:g} to 0; give some in between",
     )
     require(
-        s.precision == "double" or s.tol >= _TIGHTEST_SINGLE_TOL,
+        s.precision != "single" or s.tol >= _TIGHTEST_SINGLE_TOL,
         f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, "
         "or double",
     )

@@ -1,0 +1,41 @@
+"""Where a search goes from a solution: controls around it, from which a descent may end lower."""
+
+import numpy as np
+
+from hpcinst.adapt.descent import Guess
+from hpcinst.adapt.model import Model
+from hpcinst.parallel.device import Array
+from hpcinst.problem.groups import INVERSION
+from hpcinst.solver.stability import Mode, Point
+
+# Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.
+KICK, _RANDOM_KICK = 0.3, 0.5
+
+
+def kicked(point: Point, direction: Array) -> Guess:
+    """Along a direction of norm 1."""
+    layout, space = point.symmetries.layout, point.symmetries.space
+    return Guess.at(layout, point.x + KICK * space.norm(point.x) * direction)
+
+
+def random_start(model: Model, point: Point, index: int) -> Guess:
+    layout, space = point.symmetries.layout, point.symmetries.space
+    size, seed = _RANDOM_KICK * space.norm(point.x), model.context.options.seed
+    kick = model.random_control(point.mesh, size, seed, index).onto(layout, space)
+    return Guess.at(layout, point.x + kick)
+
+
+def turned_start(model: Model, point: Point) -> Guess:
+    """A flat event can lie along an axis of the box or along a diagonal, and both may be minima."""
+    return model.turned(point.mesh, Guess.at(point.symmetries.layout, point.x), np.pi / 4)
+
+
+def common_direction(point: Point, unstable: list[Mode]) -> Array:
+    """Along all these modes at once. It keeps the inversion if it can, which halves the cost."""
+    symmetries, space = point.symmetries, point.symmetries.space
+    directions = [mode.direction for mode in unstable]
+    if INVERSION in point.kept:
+        even = [d for d in directions if space.dot(symmetries.apply(INVERSION, d), d) > 0]
+        directions = even or directions
+    total = sum((each / rank for rank, each in enumerate(directions[1:], 2)), directions[0])
+    return total / space.norm(total)
