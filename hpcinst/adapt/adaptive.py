@@ -25,6 +25,7 @@ from hpcinst.adapt.driver import (
 from hpcinst.adapt.estimate import ErrorEstimate
 from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.adapt.fixed import face_shares
+from hpcinst.adapt.grids import Freedom
 from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
@@ -48,7 +49,6 @@ _LEAST_PLACED = 0.05  # Of an error. With less, the residuals are no guide to th
 _LEAST_GAIN = 0.8  # Each mesh aims below the last one's error, so that none is chosen twice.
 _UNFINISHED = 0.25  # Of the request, for what the optimiser leaves at a flat minimum.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last, as its trends are fits.
-_ROUNDING = 5e-6  # The least aim for single precision, which gives actions to about 1e-6.
 _MOST_LEVELS = 14  # An error that is still not met has stopped falling.
 _MOST_HALVINGS = 7  # A flow that still blows up has another fault, and the run must end.
 _HALVINGS_FOR_A_STALL = 2  # An unstable step stalls a descent too, so that cure is tried first.
@@ -64,6 +64,7 @@ class AdaptivePolicy:
     symmetric: bool = False  # Whether the user has imposed the symmetry, and could drop it.
     asked: bool = True  # Whether the error is the user's, and so the goal's tolerance counts too.
     final: bool = True  # Whether the answer must also hold where the minimum is flat.
+    cubic: bool = False  # Whether its grids must serve other modes than the solution too.
     loosest: float = 0.0  # A tolerance in place of the one that the error needs.
 
     @property
@@ -73,10 +74,12 @@ class AdaptivePolicy:
     def record_from(self, guess: Guess, symmetry: Subgroup, own: Mesh | None = None) -> Refinement:
         """From a control near the solution. A far event keeps the mesh that was its `own`."""
         space = self.model.space(guess.layout)
-        strength = self.model.linear.nonlinearity(space.norm(guess.onto(guess.layout, space)))
-        if own and strength > _FAR:
-            return Refinement(guess, own, list(symmetry))
-        return Refinement(guess, first_mesh(self.model, strength), list(symmetry), fitted=False)
+        size = space.norm(guess.onto(guess.layout, space))
+        strength = self.model.linear.nonlinearity(size)
+        keeps = own is not None and strength > _FAR
+        mesh = own if own and keeps else first_mesh(self.model, strength)
+        mesh = replace(mesh, single=self.model.may_round(size, self.error))
+        return Refinement(guess, mesh, list(symmetry), fitted=keeps)
 
     def provisional(self, error: float = COARSE) -> "AdaptivePolicy":
         """For a solution that only leads to another."""
@@ -87,7 +90,7 @@ class AdaptivePolicy:
         return replace(self.provisional(), loosest=_WAYPOINT_TOL)
 
     def for_tracking(self) -> "AdaptivePolicy":
-        return self._no_tighter_than(_TRACKING_ERROR)
+        return replace(self._no_tighter_than(_TRACKING_ERROR), cubic=True)
 
     def mesh_beyond(self, record: Refinement, factor: float) -> Mesh:
         """A coarse one, for an event that is stronger than the record's by this factor."""
@@ -215,10 +218,14 @@ class AdaptivePolicy:
     def _next_mesh(self, found: ErrorEstimate, aim: float, factor: float = 1.0) -> Mesh:
         if not found.size:  # With no forcing, any mesh is exact.
             return found.mesh
-        single = aim > _ROUNDING * found.size and self.model.may_round(math.sqrt(2 * found.size))
-        # A grid that is made for one orientation of an event would hold it there.
-        is_round = not self.final and QUARTER_TURN in self.model.symmetry.elements
-        return replace(next_mesh(self.model, found, aim, factor, is_round), single=single)
+        freedom = Freedom(1, self.model.may_alias)
+        if self.cubic:
+            freedom = Freedom(3, False)
+        elif not self.final and QUARTER_TURN in self.model.symmetry.elements:
+            # A grid that is made for one orientation of an event would hold it there.
+            freedom = freedom._replace(tied=2)
+        single = self.model.may_round(math.sqrt(2 * found.size), aim / found.size)
+        return replace(next_mesh(self.model, found, aim, freedom, factor), single=single)
 
     def _no_tighter_than(self, error: float) -> "AdaptivePolicy":
         return self if self.error >= error else replace(self, error=error, asked=False)

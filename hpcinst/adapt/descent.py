@@ -105,6 +105,7 @@ class Built(NamedTuple):
     flow: Any  # A `Functional` with a `layout`.
     plan: Plan
     project: ColumnMap | None = None
+    first_step: float = 0.0  # A change of the control whose effect on the flow is about linear.
 
 
 class Discretisation(Protocol):
@@ -125,11 +126,13 @@ class Descent:
         self, model: Discretisation, mesh: Mesh, attempt: Attempt, symmetry: Subgroup = (IDENTITY,)
     ) -> None:
         self.context, self.symmetry, self._model = model.context, symmetry, model
-        project = self._build(mesh)
+        built = self._build(mesh)
         self._optimiser, self._attempt = self.context.options.optimiser, attempt
         self.state = State(self.space.zeros(), self._optimiser.memory(self.space, self.plan.pairs))
         if attempt.start:
-            attempt.start.restore(self.state, self.layout, project)
+            attempt.start.restore(self.state, self.layout, built.project)
+        if not self.state.history and (size := self.space.norm(self.state.x)):
+            self.state.radius = max(self.state.radius, built.first_step / size)
 
     def reach(self, goal: Goal, pause: int = 0) -> "Descent":
         """Go on until the goal is met, or the state's `stop_reason` says why not.
@@ -169,11 +172,12 @@ class Descent:
         gradients = [Spread(gradient, self.space.rows) for gradient in self.state.gradients]
         return replace(self.guess(pairs), gradients=gradients, rest=_standing(self.state))
 
-    def _build(self, mesh: Mesh) -> ColumnMap | None:
-        self.flow, self.plan, project = self._model.build(mesh, self.symmetry)
+    def _build(self, mesh: Mesh) -> Built:
+        built = self._model.build(mesh, self.symmetry)
+        self.flow, self.plan, project, _ = built
         self.mesh, self.layout, self.space = mesh, self.flow.layout, self.flow.space
         self._restricted: Functional = Restricted(self.flow, project) if project else self.flow
-        return project
+        return built
 
     def _observer(self, goal: Goal) -> Observer:
         def observe(state: State) -> None:

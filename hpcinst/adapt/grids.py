@@ -9,6 +9,7 @@ errors add up to the aim. A Lagrange multiplier, the price of work, decouples th
 import functools
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,13 @@ _OUT_OF_REACH = 1.5  # Of the least error that any grids within those bounds wou
 _PRICES = 1e-15, 1.0  # Of a unit of work, in units of the allowed error.
 
 
+class Freedom(NamedTuple):
+    """How far the grids may stray from dealiased cubes."""
+
+    tied: int  # So many of the axes x, y and z share one grid.
+    may_alias: bool
+
+
 def work_of(modes: Iterable[np.ndarray], points: Iterable[np.ndarray]) -> np.ndarray:
     """Of a step, fitted to a CPU: vectors hold 8 modes along z, and 16 points along y.
 
@@ -35,23 +43,21 @@ def work_of(modes: Iterable[np.ndarray], points: Iterable[np.ndarray]) -> np.nda
 
 
 def choose_grids(
-    found: ErrorEstimate,
-    allowed: float,
-    may_alias: bool,
-    thinning: float = 1.0,
-    is_round: bool = False,
+    found: ErrorEstimate, allowed: float, freedom: Freedom, thinning: float = 1.0
 ) -> list[Truncation]:
     """For this absolute error in space, of a flow that may be finer than the estimate's."""
     old = np.array([grid.k_max for grid in found.mesh.truncations])
     seen = np.array([grid.k_max for grid in found.finer.truncations[::2]])
     most = np.maximum(np.ceil(_GROWTH[1] * old + 2).astype(int), seen)
-    k_max, points, aliased = _options(int(most.max()), may_alias)
+    k_max, points, aliased = _options(int(most.max()), freedom.may_alias)
     tails = _tails(found, 2 * points.max(), thinning)
     cut, alias = _calibration(found, _tails(found, 2 * points.max()))
     errors = cut * tails[..., k_max] + alias * aliased * tails[..., 2 * points - k_max - 1]
     least = np.maximum(_LEAST_K_MAX, _GROWTH[0] * old)
+    steps, groups = np.arange(len(old))[:, None], _alike_axes(found, tails, freedom.tied)
+    for axes in groups:
+        most[:, axes] = most[:, axes].max(axis=1, keepdims=True)
     errors[(k_max < least[..., None]) | (k_max > most[..., None])] = np.inf
-    steps, groups = np.arange(len(old))[:, None], _alike_axes(found, tails, is_round)
 
     def cheapest(price: float) -> np.ndarray:
         """The option of each step and axis, by two rounds of descent along one axis at a time."""
@@ -109,12 +115,12 @@ def _calibration(found: ErrorEstimate, tails: np.ndarray) -> tuple[float, float]
     return uncancelled(found.space_error - abs(found.aliasing), cut), float(measured)
 
 
-def _alike_axes(found: ErrorEstimate, tails: np.ndarray, is_round: bool) -> list[list[int]]:
+def _alike_axes(found: ErrorEstimate, tails: np.ndarray, tied: int) -> list[list[int]]:
     """Those that get the same grid, so that the mesh breaks no symmetry that the solution has."""
     ends = found.mesh.truncations[-1].k_max
     sums = tails[..., : min(ends) + 1].sum(axis=0)
-    groups = [[0, 1]] if is_round else [[0]]
-    for axis in range(len(groups[0]), 3):
+    groups = [list(range(tied))]
+    for axis in range(tied, 3):
         alike = (g for g in groups if np.allclose(sums[g[0]], sums[axis], _ALIKE, 0))
         if group := next(alike, None):
             group.append(axis)

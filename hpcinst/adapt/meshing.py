@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcinst.adapt.estimate import ErrorEstimate
-from hpcinst.adapt.grids import choose_grids, uncancelled, work_of
+from hpcinst.adapt.grids import Freedom, choose_grids, uncancelled, work_of
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import holding_all
 from hpcinst.flow.mesh import Mesh
@@ -27,16 +27,15 @@ _SLOW = 1e-3  # A turn of a wave's phase, over the whole duration, that limits n
 
 
 def next_mesh(
-    model: Model, found: ErrorEstimate, aim: float, factor: float = 1.0, is_round: bool = False
+    model: Model, found: ErrorEstimate, aim: float, freedom: Freedom, factor: float = 1.0
 ) -> Mesh:
     """The cheapest on which the estimate expects this absolute error, with stable steps.
 
     An event that is stronger by a `factor` is finer and faster by about its square root, as a
     strain a thins a flow to the length sqrt(viscosity / a). It gets the same relative error.
-    If the mesh `is_round`, x and y have the same grid.
     """
     growth = math.sqrt(factor)
-    grids = choose_grids(found, _SHARES["space"] * aim, model.may_alias, growth, is_round)
+    grids = choose_grids(found, _SHARES["space"] * aim, freedom, growth)
     nodes, spans = np.array(found.mesh.nodes), np.diff(found.mesh.nodes)
     k_maxes = np.array([grid.k_max for grid in grids])
     work = _FIXED_WORK + work_of(k_maxes.T + 1, np.transpose([g.line_points() for g in grids]))

@@ -29,6 +29,8 @@ from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
 
 _RANDOM_AGES = 25  # Lifetimes of the event. Forcing before that would be wasted.
+_ROUNDING = 5e-6  # The least error for single precision, which gives actions to about 1e-6.
+_FIRST_STEP = 0.3  # The nonlinearity that the first step of a descent may add.
 _WEAK = 1e-3  # A nonlinearity below which meshes are small, and products might underflow.
 
 
@@ -62,12 +64,14 @@ class Model:
             and self.linear.past_bands(self.linear.reach // 2) <= self.linear.reach // 2
         )
 
-    def may_round(self, size: float) -> bool:
-        """Whether single precision can serve a control of this norm."""
-        is_weak = self.linear.nonlinearity(size) < _WEAK
-        return (
-            self.context.options.may_round and not is_weak and fits_single_precision(self.problem)
-        )
+    def may_round(self, size: float, error: float) -> bool:
+        """Whether single precision gives the action of a control of this norm to this share."""
+        if not self.context.options.may_round or self.linear.nonlinearity(size) < _WEAK:
+            return False
+        # An initial flow is rounded too, and may be far stronger than what the control adds to it.
+        speed = max(self.problem.dynamics.initial_sizes[:3], default=0.0)
+        excess = speed * self.problem.unit * self.linear.reach / self.linear.strain(size)
+        return error > _ROUNDING * max(1.0, excess) and fits_single_precision(self.problem)
 
     def holding(self, held: Sequence[Observable]) -> "Model":
         """With further constraints."""
@@ -92,9 +96,13 @@ class Model:
 
     def build(self, mesh: Mesh, symmetry: Subgroup) -> Built:
         flow, plan = self.flow(self.symmetry.reduced(mesh, symmetry))
+        built = Built(flow, plan)
+        if not self.context.options.fixed_grid:
+            built = built._replace(first_step=_FIRST_STEP / self.linear.nonlinearity(1.0))
         if len(symmetry) * len(flow.mesh.sectors) == len(ALL_SECTORS):
-            return Built(flow, plan)  # The mesh's own mirrors are the whole symmetry.
-        return Built(flow, plan, Symmetries(flow.layout, flow.space, symmetry).projector(symmetry))
+            return built  # The mesh's own mirrors are the whole symmetry.
+        symmetries = Symmetries(flow.layout, flow.space, symmetry)
+        return built._replace(project=symmetries.projector(symmetry))
 
     def require_room(self, mesh: Mesh, symmetry: Subgroup) -> None:
         """Raise OutOfRoom, before any work is done, if a descent there would not fit."""

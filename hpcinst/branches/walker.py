@@ -23,8 +23,8 @@ from hpcinst.parallel.device import Array
 from hpcinst.problem.groups import IDENTITY, Element, group_name
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver.outlook import first_guess
-from hpcinst.solver.starts import KICK
 from hpcinst.solver.stability import UNSTABLE_ABOVE, distinct_unstable, leading_modes
+from hpcinst.solver.starts import KICK
 from hpcinst.storage import hdf5
 from hpcinst.storage.files import make_folder
 

@@ -56,7 +56,7 @@ def sqp(
 
         merit = functools.partial(_merit, goal.target, slope, penalty)
         derivative = space.dot(x, direction) + slope @ error - error @ penalty @ error
-        size, radius = space.norm(x), state.radius if bounded else _LONGEST_MOVE
+        size, radius = space.norm(x), min(state.radius if bounded else np.inf, _LONGEST_MOVE)
         move = space.norm(direction)
         length = min(1.0, radius * size / move) if size else 1.0
         start = Step(length, x, state.values)
@@ -74,7 +74,7 @@ def sqp(
             state.radius = _LONGEST_MOVE
             continue
         least = radius if step.length == length else 0.0
-        state.radius = min(max(2 * step.length * move / size, least), _LONGEST_MOVE)
+        state.radius = max(2 * step.length * move / size, least)
         _learn(space, state, step.x - x, gradients)
 
 

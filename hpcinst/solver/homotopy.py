@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpcinst.adapt.adaptive import AdaptivePolicy
+from hpcinst.adapt.adaptive import COARSE, AdaptivePolicy
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.driver import Refinement
 from hpcinst.adapt.first_mesh import first_mesh
@@ -102,5 +102,5 @@ def plan_way(
     shares = np.geomspace(first, 1, strides + 1) ** (2 if push else 1)
     origin = np.zeros_like(look.state.values) if push else look.state.values
     mesh = look.mesh if model.problem.initial else first_mesh(model, strength * first)
-    mesh = replace(mesh, single=model.may_round(first * size))
+    mesh = replace(mesh, single=model.may_round(first * size, COARSE))
     return Refinement(push, mesh, list(symmetry)), Homotopy(shares.tolist(), origin, push is None)

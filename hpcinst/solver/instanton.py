@@ -19,6 +19,7 @@ from hpcinst.parallel.group import Group
 from hpcinst.problem.groups import mirrors_of
 from hpcinst.runs.notices import STOP_REASONS, Remedy
 from hpcinst.solver.stability import EIGENVALUE_ERROR, UNSTABLE_ABOVE, Point, leading_modes
+from hpcinst.spectral.truncation import Truncation
 from hpcinst.storage.result import RESULT_FILE
 
 _EIGENVALUE_TOL = 1e-4  # An eigenvalue is only as good as the control.
@@ -61,20 +62,14 @@ class Instanton:
         """
         if self.fixed:
             return self.levels[-1].mesh, 0.0
-        single, mesh, doubt = (
-            model.may_round(math.sqrt(2 * self.action)),
-            self.noisy_mesh(model),
-            0.0,
-        )
-        if good := [
-            level for level in self.levels if level.relative_error <= _GOOD_FOR_EIGENVALUES
-        ]:
-            level, reach = good[-1 if finest else 0], model.linear.reach
-            grids = [
-                g.padded_alike([max(k, reach) for k in g.k_max]) for g in level.mesh.truncations
-            ]
+        mesh, doubt = self.noisy_mesh(model), 0.0
+        good = [level for level in self.levels if level.relative_error <= _GOOD_FOR_EIGENVALUES]
+        if good:
+            level = good[-1 if finest else 0]
+            grids = [_for_all_modes(grid, model.linear.reach) for grid in level.mesh.truncations]
             mesh = replace(level.mesh.with_grids(grids), forced=0)
             doubt = 0.0 if level is good[-1] else EIGENVALUE_ERROR * level.relative_error
+        single = model.may_round(math.sqrt(2 * self.action), _EIGENVALUE_TOL)
         return replace(mesh, single=single), doubt
 
     def on(self, model: Model, mesh: Mesh, attempt: Attempt) -> Point:
@@ -109,3 +104,10 @@ class Instanton:
                 Remedy.LOWEST_BRANCH,
             )
         return largest
+
+
+def _for_all_modes(grid: Truncation, reach: int) -> Truncation:
+    """It holds the forced waves, which any mode has, and does not alias their products."""
+    wider = grid.padded_alike([max(k_max, reach) for k_max in grid.k_max])
+    x, y, z = (n if n > 3 * reach // 2 else 0 for n in wider.points)
+    return wider._replace(points=(x, y, z))

@@ -200,8 +200,8 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
         return tree | _minimising(tree, settings)
     if command == "axisym" and not settings["targets"]:
         return tree | _climb(tree, settings)
-    if command == "stability" and settings["max_error"]:
-        return {}  # Its bases were of a mesh of whole cubes.
+    if command == "stability" and settings.get("n", 0) is None:
+        return {}  # Its meshes were chosen, and its bases are of one with whole cubes.
     if command == "prefactor":
         return tree | _determinant_work(tree)
     if command == "axisym":

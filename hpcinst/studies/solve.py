@@ -46,6 +46,8 @@ def solve(run: Run) -> None:
         refinement.shortfall = Notice(
             f"the wall time ran out on {refinement.mesh}", Remedy.RUN_AGAIN
         )
+    if descent and refinement.shortfall and not descent.state.is_near and not settings.max_error:
+        _blame_the_target(policy, goal, NumericalError(run.advise(refinement.shortfall)))
     if refinement.start and not (settings.max_error and refinement.shortfall):
         refinement.start = replace(refinement.start, pairs=[])  # They would fill the saved state.
     run.save()
@@ -99,7 +101,7 @@ def _chosen_mesh_of(start: Result, settings: Settings) -> Mesh | None:
     return instanton_of(start).levels[-1].mesh if same and saved.get("max_error") else None
 
 
-def _blame_the_target(policy: BoxPolicy, goal: Goal, error: BlowUpError) -> None:
+def _blame_the_target(policy: BoxPolicy, goal: Goal, error: NumericalError) -> None:
     """If it is far beyond the fixed grid, more steps would not help."""
     model = policy.model
     if goal.target is None or model.problem.initial is not None:

@@ -95,10 +95,13 @@ def test_a_start_and_a_tighter_request_go_on(rings, tmp_path):
         (2, "--device gpu"),
     ],
 )
-def test_any_ranks_device_and_storage_give_the_same_mesh_and_action(ranks, flags, tmp_path):
+@pytest.mark.parametrize(("precision", "rounding"), [("double", 1e-10), ("auto", 1e-6)])
+def test_any_ranks_device_and_storage_give_the_same_mesh_and_action(
+    ranks, flags, precision, rounding, tmp_path
+):
     env = {"PYTHONPATH": str(ROOT / "tests" / "doubles")} if "gpu" in flags else {}
     case = "--observable strain --target -4 --branch symmetric --max-error 1e-4"
-    case += " --correlation-length 1.8"
+    case += f" --correlation-length 1.8 --precision {precision}"
     command(
         "solve",
         *case.split(),
@@ -109,10 +112,13 @@ def test_any_ranks_device_and_storage_give_the_same_mesh_and_action(ranks, flags
         ranks=ranks,
         env=env,
     )
-    expected = hpcinst.solve(max_error=1e-4, correlation_length=1.8, **RINGS | {"target": -4})
+    expected = hpcinst.solve(
+        max_error=1e-4, correlation_length=1.8, precision=precision, **RINGS | {"target": -4}
+    )
     assert len(expected.ladder) > 1
-    assert summary(tmp_path)["mesh"]["n"] == expected.mesh["n"]
-    assert summary(tmp_path)["action"] == pytest.approx(expected.action, rel=1e-10)
+    for key in ("k_max", "aliased_points", "forced_k2"):
+        assert summary(tmp_path)["mesh"][key] == expected.mesh[key]
+    assert summary(tmp_path)["action"] == pytest.approx(expected.action, rel=rounding)
 
 
 def test_too_little_memory_keeps_the_best_answer_and_says_what_the_rest_needs(tmp_path):

@@ -29,7 +29,8 @@ def test_a_second_process_traces_only_what_the_cache_has_lost(tmp_path):
     count, size = run()
     assert run() == [0, size]
     for lost in ("unfold_*.o", "*.note"):
-        next(tmp_path.glob(lost)).write_bytes(b"damaged")
+        # The longest note is that of a routine with subroutines, which every run reads.
+        max(tmp_path.glob(lost), key=lambda path: path.stat().st_size).write_bytes(b"damaged")
         again, found = run()
         assert 0 < again < count and found == size
 

@@ -12,11 +12,16 @@ from hpcinst.solver.homotopy import Homotopy, plan_way
 MESH = Mesh.stretched(10, 8, 1.0, 3.0)
 
 
+class Meshes:
+    """A policy whose steps grow in proportion to the event."""
+
+    def mesh_beyond(self, record, factor):
+        return record.mesh.with_steps(round(factor * record.mesh.nt))
+
+
 def at_a_solution():
     guess = Guess(None, "control")
-    return Refinement(
-        guess, MESH, [IDENTITY, INVERSION], [Level(MESH, 1.0, 1)], guess, leanest=MESH
-    )
+    return Refinement(guess, MESH, [IDENTITY, INVERSION], [Level(MESH, 1.0, 1)], best=guess)
 
 
 def shares_to(target):
@@ -46,7 +51,7 @@ def test_shares_are_counted_from_the_unforced_value():
 
 def test_a_retreat_returns_to_the_last_waypoint_with_a_shorter_stride():
     homotopy, record = Homotopy([0.25, 1.0]), at_a_solution()
-    homotopy.advance(record)
+    homotopy.advance(Meshes(), record)
     assert homotopy.is_at_target and homotopy.reached == 1
     assert record.levels == [] and record.best is None
     far = record.mesh
@@ -54,14 +59,14 @@ def test_a_retreat_returns_to_the_last_waypoint_with_a_shorter_stride():
     homotopy.retreat(record)
     assert homotopy.shares == [0.5, 1.0]
     assert record.start.x == "control" and record.symmetry == [IDENTITY, INVERSION]
-    assert MESH.nt < record.mesh.nt < far.nt and MESH.n < record.mesh.n < far.n
+    assert record.mesh == far and far.nt == 4 * MESH.nt
 
 
 @pytest.mark.parametrize("from_a_waypoint", [True, False])
 def test_retreats_come_to_an_end(from_a_waypoint):
     homotopy, record = Homotopy([0.5, 1.0], from_rest=True), at_a_solution()
     if from_a_waypoint:
-        homotopy.advance(record)
+        homotopy.advance(Meshes(), record)
     for _ in range(20):
         if homotopy.may_retreat:
             homotopy.retreat(record)

@@ -111,7 +111,8 @@ def test_files_of_format_2_open_and_go_on(tmp_path):
     assert old.magnetic.shape == old.velocity.shape == (3, *[old.mesh["n"][-1]] * 3)
     assert np.sum(old.control**2) / 2 == pytest.approx(old.action, rel=1e-2)
     tighter = hpcinst.solve(**old.settings | {"out": tmp_path, "max_error": 1e-4})
-    assert tighter.ladder[0] == old.ladder[0]
+    kept, first = tighter.ladder[0], old.ladder[0]
+    assert kept | {"mesh": {key: kept["mesh"][key] for key in first["mesh"]}} == first
     assert abs(tighter.action - old.action) < old.action_error
 
 

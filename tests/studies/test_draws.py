@@ -22,11 +22,13 @@ def test_none_is_wrong_and_nine_in_ten_have_an_answer(kind):
 
 @pytest.mark.parametrize(("kind", "seed"), VARIED)
 def test_units_and_axes_change_nothing(kind, seed):
-    case, units = draws.draw(kind, seed), draws.draw_units(seed)
+    case, units = draws.draw(kind, seed) | {"precision": "double"}, draws.draw_units(seed)
     plain, scaled = draws.solve(case), draws.solve(draws.rescaled(case, units))
     # A descent along a flat minimum does not repeat itself to rounding.
     allowed = plain.action_error if case["observable"] == "dissipation" else 1e-9 * plain.action
     assert abs(scaled.action / draws.unit_of("action", units) - plain.action) < allowed
+    rounded = draws.solve(draws.rescaled(case, units), precision="auto")
+    assert abs(rounded.action - scaled.action) < max(allowed / plain.action, 1e-6) * scaled.action
     if turned := draws.turned(case):
         assert abs(draws.solve(turned).action - plain.action) < plain.action_error
 
