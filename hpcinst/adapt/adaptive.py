@@ -118,8 +118,8 @@ class AdaptivePolicy:
             self._after_a_stall(record, descent, may_retreat)
         elif record.fitted and state.stop_reason is Outcome.UNDER_WAY:
             found = estimate_errors(self.model, descent, goal, self.error)
-            if not found.mesh_error <= _FITTED * found.size:  # The event has outgrown its mesh.
-                self._fit(record, descent, found)
+            if not replace(found, unfinished=0.0).error <= COARSE * found.size:
+                self._fit(record, descent, found)  # The event has outgrown its mesh.
         elif record.fitted:
             self._assess(record, descent, goal, may_retreat)
         else:  # Fit the mesh to the start, before a descent can gain from it.

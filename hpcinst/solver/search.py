@@ -153,8 +153,8 @@ class Search:
             record.queue.pop(0)
             return
         descent.release()
-        if descent.state.stop_reason is Outcome.UNDER_WAY:
-            record.queue.pop(0)  # It was hopeless.
+        if candidate.on_trial and not descent.state.converged:
+            record.queue.pop(0)
             return
         if self.needs_steps(descent, best is None):
             raise too_long(mesh)

@@ -122,7 +122,8 @@ class Settings:
     seed: int = _setting(
         0, v.whole(0, 2**53), _FLOW + " stability prefactor sample", "seeds all randomness", True)
     history: int = _setting(30, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
-    max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON, "on each grid")
+    max_iterations: int = _setting(500, v.whole(1, 10**6), _INSTANTON,
+        "on each grid; with --max-error the default is 2000")
     save_times: tuple[float, ...] = _setting(
         (), lists.series, "solve", "also save u(t) at these times in [-T, 0]: a list, or a range")
 
@@ -247,7 +248,7 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
     if given.get("max_error"):
         _check_beside_max_error(given)
         defaults |= {"n": 0, "nt": 0, "scheme": "rk4", "tol": tolerance_for(given["max_error"])}
-        defaults["precision"] = "auto"
+        defaults |= {"precision": "auto", "max_iterations": 2000}  # Far valleys are long.
     elif given.get("precision") == "auto":  # Only a chosen mesh measures its rounding.
         given["precision"] = "double"
     settings = replace(Settings(command), **(defaults | given))
