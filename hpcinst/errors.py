@@ -17,6 +17,8 @@ class Remedy(enum.StrEnum):
     SEVERAL_GRIDS = enum.auto()
     MORE_ITERATIONS = enum.auto()
     MORE_STARTS = enum.auto()
+    STARTS_ABOVE = enum.auto()
+    LARGER_BOX = enum.auto()
     CHECK_STABILITY = enum.auto()
     LARGER_ERROR = enum.auto()
     NO_SYMMETRY = enum.auto()

@@ -89,6 +89,10 @@ class AdaptivePolicy:
         """For a solution that only leads to another target."""
         return replace(self.provisional(), loosest=_WAYPOINT_TOL)
 
+    def for_ranking(self, error: float) -> "AdaptivePolicy":
+        """For a solution that is only compared with another, to this error."""
+        return replace(self, error=error, asked=False, final=False)
+
     def for_tracking(self) -> "AdaptivePolicy":
         return replace(self._no_tighter_than(_TRACKING_ERROR), cubic=True)
 
@@ -98,6 +102,11 @@ class AdaptivePolicy:
         return self.provisional()._next_mesh(
             record.estimate, _AIM * COARSE * record.estimate.size, factor
         )
+
+    def scouting_mesh(self, found: ErrorEstimate, error: float) -> Mesh:
+        """One of cubes, on which events like this one have about this error, however they lie."""
+        mesh = next_mesh(self.model, found, error * found.size, Freedom(3, self.model.may_alias))
+        return replace(mesh, single=self.model.may_round(math.sqrt(2 * found.size), error))
 
     def is_met(self, record: Refinement, goal: Goal) -> bool:
         if not record.best or not record.best.rest or not (self.final or record.estimate):
@@ -233,7 +242,7 @@ class AdaptivePolicy:
     def _stiffness(self, record: Refinement) -> float | None:
         if not self.final:
             return None
-        return flatness.stiffness(self.model.problem, record.symmetry, record.largest_eigenvalue)
+        return flatness.stiffness(self.model, record)
 
     def _tolerance(self, record: Refinement, goal: Goal) -> float:
         if self.loosest:

@@ -14,6 +14,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.symmetry import Restricted
 from hpcinst.optimize.iterate import begin
 from hpcinst.optimize.lbfgs import Lbfgs
+from hpcinst.optimize.methods import Optimiser
 from hpcinst.optimize.space import Functional, Space
 from hpcinst.optimize.state import Goal, Observer, Outcome, Standing, State
 from hpcinst.parallel.device import Array
@@ -123,11 +124,16 @@ class Descent:
     """The one way to optimise: build the flow on a mesh, keep the control in a symmetry, and go."""
 
     def __init__(
-        self, model: Discretisation, mesh: Mesh, attempt: Attempt, symmetry: Subgroup = (IDENTITY,)
+        self,
+        model: Discretisation,
+        mesh: Mesh,
+        attempt: Attempt,
+        symmetry: Subgroup = (IDENTITY,),
+        optimiser: Optimiser | None = None,
     ) -> None:
         self.context, self.symmetry, self._model = model.context, symmetry, model
         built = self._build(mesh)
-        self._optimiser, self._attempt = self.context.options.optimiser, attempt
+        self._optimiser, self._attempt = optimiser or self.context.options.optimiser, attempt
         self.state = State(self.space.zeros(), self._optimiser.memory(self.space, self.plan.pairs))
         if attempt.start:
             attempt.start.restore(self.state, self.layout, built.project)

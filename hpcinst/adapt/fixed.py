@@ -153,7 +153,7 @@ class FixedPolicy(Nested):
         return doubling_change(self.model, mesh, doubled, guess, symmetry)
 
     def _left(self, state: State, record: Refinement) -> float:
-        known = flatness.stiffness(self.model.problem, record.symmetry, record.largest_eigenvalue)
+        known = flatness.stiffness(self.model, record)
         flat = 0.0 if known is None else flatness.share_left(state.residual, known)
         return max(flat, super()._left(state, record))
 

@@ -9,21 +9,23 @@ On the ridge between two such minima the residual vanishes too, and (lambda - 1)
 
 import math
 
-from hpcinst.problem.groups import Subgroup
-from hpcinst.problem.problem import Problem
+from hpcinst.adapt.driver import Refinement
+from hpcinst.adapt.model import Model
 
 _EIGENVALUE_ERROR = 0.05  # The accuracy to which a search finds lambda.
 _FRAME = 8  # A group of this order leaves an event no turn.
 
 
-def stiffness(problem: Problem, symmetry: Subgroup, largest: float) -> float | None:
+def stiffness(model: Model, record: Refinement) -> float | None:
     """1 - lambda, or None if the symmetry leaves no direction to be flat.
 
-    An observable that is not linear can have flat directions of its own, as dissipation has.
+    An observable that is not linear can have flat directions of its own, as dissipation has. So can
+    a far event, as when a ring breaks into four.
     """
-    if len(symmetry) >= _FRAME and problem.objective.is_linear:
+    is_held = len(record.symmetry) >= _FRAME and model.problem.objective.is_linear
+    if is_held and not (record.levels and model.is_far(record.levels[-1].action)):
         return None
-    return max(0.0, 1 - largest - _EIGENVALUE_ERROR)
+    return max(0.0, 1 - record.largest_eigenvalue - _EIGENVALUE_ERROR)
 
 
 def share_left(residual: float, stiffness: float) -> float:

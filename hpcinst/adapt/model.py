@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -32,6 +33,7 @@ _RANDOM_AGES = 25  # Lifetimes of the event. Forcing before that would be wasted
 _ROUNDING = 5e-6  # The least error for single precision, which gives actions to about 1e-6.
 _FIRST_STEP = 0.3  # The nonlinearity that the first step of a descent may add.
 _WEAK = 1e-3  # A nonlinearity below which meshes are small, and products might underflow.
+_FAR = 4.0  # A nonlinearity. The rings of positive strain break into four at 5.
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,10 @@ class Model:
         speed = max(self.problem.dynamics.initial_sizes[:3], default=0.0)
         excess = speed * self.problem.unit * self.linear.reach / self.linear.strain(size)
         return error > _ROUNDING * max(1.0, excess) and fits_single_precision(self.problem)
+
+    def is_far(self, action: float) -> bool:
+        """Whether an event of this cost may have several minima, even with all its symmetry."""
+        return self.linear.nonlinearity(math.sqrt(2 * abs(action))) > _FAR
 
     def holding(self, held: Sequence[Observable]) -> "Model":
         """With further constraints."""

@@ -54,7 +54,7 @@ def sqp(
             return
         direction, slope, penalty = _subproblem(space, state, error, gram)
 
-        merit = functools.partial(_merit, goal.target, slope, penalty)
+        merit = functools.partial(constraint_terms, goal.target, slope, penalty)
         derivative = space.dot(x, direction) + slope @ error - error @ penalty @ error
         size, radius = space.norm(x), min(state.radius if bounded else np.inf, _LONGEST_MOVE)
         move = space.norm(direction)
@@ -75,7 +75,7 @@ def sqp(
             continue
         least = radius if step.length == length else 0.0
         state.radius = max(2 * step.length * move / size, least)
-        _learn(space, state, step.x - x, gradients)
+        learn(space, state, step.x - x, gradients, state.slope)
 
 
 def _is_lost(state: State) -> bool:
@@ -110,15 +110,18 @@ def _subproblem(
     return direction, state.slope + change, stiffness + np.linalg.inv(gram)
 
 
-def _merit(target: np.ndarray, slope: np.ndarray, penalty: np.ndarray, values: np.ndarray) -> float:
+def constraint_terms(
+    target: np.ndarray, slope: np.ndarray, penalty: np.ndarray, values: np.ndarray
+) -> float:
     """The augmented Lagrangian's terms. Unlike an l1 merit it accepts full steps near the end."""
     error = values - target
     return float(error @ penalty @ error / 2 - slope @ error)
 
 
-def _learn(space: Space, state: State, s: Array, old_gradients: Array) -> None:
+def learn(space: Space, state: State, s: Array, old_gradients: Array, slope: np.ndarray) -> None:
+    """Remember the curvature of the Lagrangian with this slope, along the step s."""
     gradients = state.gradients
-    y = s - space.combine(state.slope, gradients - old_gradients)
+    y = s - space.combine(slope, gradients - old_gradients)
     # The Lagrangian need be convex only along the constraint. Stiffening it across the constraint
     # leaves the step as it is.
     across = least_squares(space.dots(gradients, gradients), space.dots(gradients, s[None])[:, 0])

@@ -34,9 +34,13 @@ class Goal:
     slope: np.ndarray | None = None
     tol: float = 1e-4
     max_iterations: int = 500
-    pause: float = (
-        math.inf
-    )  # A count of iterations at which the optimiser returns, still under way.
+    pause: float = math.inf  # A count of iterations at which the optimiser returns, under way.
+
+    def merit(self, state: "Standing") -> float:
+        """What is minimised: the action, or at a fixed slope its Legendre transform."""
+        if self.slope is None:
+            return state.action
+        return state.action - float(self.slope @ state.values)
 
     def constraint_error(self, values: np.ndarray, lengths: np.ndarray, size: float) -> float:
         """The largest relative error, for gradients of these lengths at a control of this size.

@@ -1,13 +1,14 @@
-"""The whole way to an instanton, as a composition of three algorithms.
+"""The way along one branch to an instanton, as a composition of three algorithms.
 
     for each target of the homotopy:
-        search for the lowest minimum, on a coarse mesh
+        search for a minimum, on a coarse mesh
         refine that minimum, as far as the policy asks
 
 A fixed mesh has only the last target, and is searched on its first level.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,14 +20,15 @@ from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import tolerance_for
-from hpcinst.problem.groups import IDENTITY, INVERSION, QUARTER_TURN, Subgroup
+from hpcinst.problem.groups import QUARTER_TURN, Subgroup
+from hpcinst.runs.notices import Notice
 from hpcinst.solver.homotopy import Homotopy, plan_way
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.search import Found, Search, Searching
 from hpcinst.solver.stability import EIGENVALUE_ERROR
 
 _SLACK = 5  # Tolerances. The eigenvalue of a free turn is off from 1 by a few of them.
-_WAYPOINTS_WITH_STARTS = 3  # Further out, a random start only loses the event.
+_SLID = 3e-5  # Of an action. A smaller change is within the tolerance of the search.
 
 
 @dataclass
@@ -39,16 +41,20 @@ class Verdict:
 
 @dataclass
 class Minimising:
-    """All that a solve has done. A run saves it, and goes on from it."""
+    """All that is known of one branch. A run saves it, and goes on from it."""
 
     refinement: Refinement = field(default_factory=Refinement)
     homotopy: Homotopy = field(default_factory=Homotopy)
     search: Searching = field(default_factory=Searching)
     verdict: Verdict | None = None  # At the present target.
     search_error: float = COARSE  # Of the chosen mesh on which the search is made.
-    repeated: bool = False  # Whether a verdict is taken again, which needs no random starts.
+    repeated: bool = False  # Whether a verdict is taken again, on a finer mesh.
     modes: Guess | None = None  # The softest ones that the last search found.
     cut_short: bool = False  # Whether the iteration limit ended a search, perhaps on a saddle.
+    doubts: list[Notice] = field(default_factory=list)  # Of the last search.
+
+
+_Stage = Callable[[BoxPolicy, Minimising, Goal, bool], Descent | None]
 
 
 def from_guess(
@@ -69,61 +75,74 @@ def from_rest(
 
 
 def minimise(
-    policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int | None = None
+    policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool = False
 ) -> Descent | None:
-    """Returns what `refine` does. Without a count of `restarts`, there is no search."""
+    """Returns what `refine` does. Unless it is `checked`, the answer may be a saddle."""
+    return _follow(policy, record, goal, checked, _finish)
+
+
+def locate(policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool) -> None:
+    """The same, but it ends on a coarse mesh, and leaves a fixed one's levels for later."""
+    _follow(policy, record, goal, checked, _approach)
+
+
+def _follow(
+    policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool, at_target: _Stage
+) -> Descent | None:
     context, homotopy, refinement = policy.model.context, record.homotopy, record.refinement
     while True:
-        near = homotopy.goal_on_the_way(goal)
-        if not homotopy.is_at_target:
-            context.report.note(
-                f"on the way, at {np.array2string(np.asarray(near.target), precision=4)}"
-            )
         try:
-            descent = _minimise_here(policy, record, near, restarts)
-        except Lost:
-            homotopy.retreat(refinement)
-        else:
             if homotopy.is_at_target:
-                return descent
+                return at_target(policy, record, goal, checked)
+            assert isinstance(policy, AdaptivePolicy)
+            near = homotopy.goal_on_the_way(goal)
+            place = np.array2string(np.asarray(near.target), precision=4)
+            context.report.note(f"on the way, at {place}")
+            # Within the inversion alone, a descent leaves a saddle by itself.
+            needs_check = checked and len(refinement.symmetry) > 2
+            _approach(policy.on_the_way() if checked else policy, record, near, needs_check)
             if refinement.shortfall:
                 reason = context.advise(refinement.shortfall)
                 raise NumericalError(f"the way to the target ends at {near.target}: {reason}")
-            assert isinstance(policy, AdaptivePolicy)
             homotopy.advance(policy, refinement)
+        except Lost:
+            homotopy.retreat(refinement)
         record.search, record.verdict, record.repeated = Searching(), None, False
 
 
-def _minimise_here(
-    policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int | None
-) -> Descent | None:
-    """At the homotopy's present target."""
-    homotopy, refinement, last = record.homotopy, record.refinement, record.homotopy.is_at_target
-    if isinstance(policy, AdaptivePolicy) and not last:
-        policy = policy.on_the_way()
-    # Random starts are tried once: at the target, or at the last waypoint that allows them.
-    left = _WAYPOINTS_WITH_STARTS - homotopy.reached
-    starts = (restarts or 0) if left == 1 or (last and left > 0) else 0
-    # Within the inversion alone, a descent leaves a saddle by itself. The end is always checked.
-    searching = restarts is not None and (last or starts or len(refinement.symmetry) > 2)
-    while searching:
-        if isinstance(policy, AdaptivePolicy) and not (record.verdict and refinement.best):
-            refine(policy.provisional(record.search_error), refinement, goal, homotopy.may_retreat)
-            if refinement.shortfall:
-                return None
-        if not record.verdict:
-            _search(policy, record, goal, 0 if record.repeated else starts)
-        elif last and (error := _error_for_verdict(policy, record)):
-            record.verdict, record.repeated, record.search_error = None, True, error
-        else:
-            break
-    return refine(policy, refinement, goal, homotopy.may_retreat)
-
-
-def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) -> None:
-    """On the refinement's mesh. The lowest minimum becomes its start."""
+def _approach(policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool) -> None:
+    """Find the minimum at the homotopy's present target, on a coarse mesh."""
     refinement = record.refinement
-    search = _search_for(policy, record, goal, restarts)
+
+    def converge() -> None:
+        if isinstance(policy, AdaptivePolicy):
+            coarse = policy.provisional(record.search_error)
+            refine(coarse, refinement, goal, record.homotopy.may_retreat)
+
+    refinement.shortfall = None
+    if not (record.verdict and refinement.best):
+        converge()
+    if checked and not record.verdict and not refinement.shortfall:
+        _search(policy, record, goal)
+        if not refinement.best:
+            converge()
+
+
+def _finish(policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool) -> Descent | None:
+    while checked:
+        _approach(policy, record, goal, checked)
+        if record.refinement.shortfall:
+            return None
+        if not (error := _error_for_verdict(policy, record)):
+            break
+        record.verdict, record.repeated, record.search_error = None, True, error
+    return refine(policy, record.refinement, goal, record.homotopy.may_retreat)
+
+
+def _search(policy: BoxPolicy, record: Minimising, goal: Goal) -> None:
+    """On the refinement's mesh. The minimum becomes its start."""
+    refinement = record.refinement
+    search = _search_for(policy, record, goal)
 
     def attempt() -> Found:
         assert refinement.mesh
@@ -134,32 +153,32 @@ def _search(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) ->
             raise
 
     found = with_stable_steps(policy, refinement, attempt)
-    level = 0 if found.moved else max(0, len(refinement.levels) - 1)
-    record.search, record.verdict = Searching(), Verdict(found.softest, level)
-    record.cut_short |= found.cut_short
+    last = refinement.levels[-1] if refinement.levels else None
+    # The search converges further than a level does, and may slide down a flat valley.
+    has_slid = last and found.merit < last.action - last.unfinished - _SLID * last.action
+    if found.moved or has_slid:
+        refinement.begin(found.guess)
+    record.search = Searching()
+    record.verdict = Verdict(found.softest, max(0, len(refinement.levels) - 1))
+    record.cut_short, record.doubts = record.cut_short or found.cut_short, found.doubts
     refinement.start, refinement.symmetry = found.guess, found.mirrors
     refinement.largest_eigenvalue = found.largest
     record.modes = found.modes if policy.error else None
-    if found.moved:
-        refinement.begin(found.guess)
 
 
-def _search_for(policy: BoxPolicy, record: Minimising, goal: Goal, restarts: int) -> Search:
+def _search_for(policy: BoxPolicy, record: Minimising, goal: Goal) -> Search:
     """A chosen mesh has its own tolerance, and allows shortcuts that a fixed one does not."""
-    if not policy.error:
-        return Search(policy.model, goal, restarts, policy.needs_steps)
+    if not isinstance(policy, AdaptivePolicy):
+        return Search(policy.model, goal, policy.needs_steps)
     elements, on_the_way = policy.model.symmetry.elements, not record.homotopy.is_at_target
     # An eigenvalue needs a little more than the action does, unless it only guides the way.
     tol = tolerance_for(policy.error) / (1 if on_the_way else 2)
     return Search(
         policy.model,
         replace(goal, tol=tol),
-        restarts,
         policy.needs_steps,
         slack=_SLACK * tol,
-        # Random starts keep the inversion, which halves their cost. The verdict has all sectors.
-        random_symmetry=[e for e in (IDENTITY, INVERSION) if e in elements],
-        one_branch=not restarts,
+        one_branch=True,
         turns=QUARTER_TURN in elements and not on_the_way and not record.repeated,
         on_the_way=on_the_way,
         known=record.modes if on_the_way or record.repeated else None,

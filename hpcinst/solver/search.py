@@ -1,14 +1,15 @@
-"""The search for the lowest minimum on one mesh: multistart descent that never ends on a saddle.
+"""The search for a local minimum on one mesh: a descent that never ends on a saddle.
 
-    descend from the first start, and from random ones around its end; keep the lowest
-    if that is broken, descend from it turned by 45 degrees; keep the lower
+    descend from the start
+    if its end is broken, descend from it turned by 45 degrees; keep the lower
     while that has an eigenvalue above 1 (see `stability.py`):
         descend from a kick along each unstable mode; keep the lowest
 
 The first start keeps all symmetry, and a kick keeps the mirrors that its mode leaves. So each
-descent computes no more of the box than it must. Nothing proves that the end is the global minimum.
+descent computes no more of the box than it must.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.parallel.device import Array
-from hpcinst.problem.groups import IDENTITY, QUARTER_TURN, Element, Subgroup, mirrors_of
+from hpcinst.problem.groups import IDENTITY, QUARTER_TURN, Element, mirrors_of
 from hpcinst.runs.memory import team_for
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver import starts
@@ -55,21 +56,23 @@ class Searching:
     queue: list[Candidate] = field(default_factory=list)
     best: Candidate | None = None
     escapes: int = 0  # From saddles.
-    restarted: bool = False  # Whether the random starts have been queued.
     cut_short: bool = False
     moved: bool = False
     turned: bool = False  # Whether the best has been tried in another orientation.
     modes: Guess | None = None  # The softest ones at the last check.
+    doubts: list[Notice] = field(default_factory=list)
 
 
 class Found(NamedTuple):
     guess: Guess
     mirrors: list[Element]  # Those that it keeps.
+    merit: float
     largest: float  # Its largest eigenvalue, or 1 if that is not known.
     softest: float  # That of the modes that break a symmetry.
     moved: bool  # Whether it is another solution than the first start led to.
     cut_short: bool  # By the iteration limit, so that it may be a saddle.
     modes: Guess | None  # Its softest ones.
+    doubts: list[Notice]  # That it is a minimum.
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,8 @@ class Search:
 
     model: Model
     goal: Goal
-    restarts: int
     needs_steps: Callable[[Descent, bool], bool]
     slack: float = 0.0  # By which an eigenvalue may exceed 1, as the goal's tolerance is loose.
-    random_symmetry: Subgroup = (IDENTITY,)  # What random starts keep.
     one_branch: bool = False  # Whether it leaves a saddle by one way, and not by each.
     turns: bool = False  # Whether it tries a broken solution in its other orientation too.
     on_the_way: bool = False  # Whether a later search will find what this one misses.
@@ -103,10 +104,6 @@ class Search:
                 break
             if (point := self._polish(mesh, record)) is None:
                 break
-            if self.restarts and not record.restarted:
-                record.queue = [self._random_start(point, index) for index in range(self.restarts)]
-                record.restarted = True
-                continue
             if self.turns and not record.turned and QUARTER_TURN not in point.kept:
                 turned = self._candidate(
                     point, starts.turned_start(self.model, point), "turned start"
@@ -117,18 +114,25 @@ class Search:
             if not record.queue:
                 break
         assert record.best and record.best.start
-        best = record.best.start.fresh(), record.best.mirrors
-        return Found(*best, *eigenvalues, record.moved, record.cut_short, record.modes)
+        best = record.best.start.fresh(), record.best.mirrors, record.best.merit
+        return Found(
+            *best, *eigenvalues, record.moved, record.cut_short, record.modes, record.doubts
+        )
 
     def _descend_apart(self, mesh: Mesh, record: Searching) -> None:
         """Teams take a start each as far as they can. All ranks then judge the ends in turn."""
         model = self.model
         fresh = [c for c in record.queue if c.start and not c.start.rest and record.best]
+
+        def descend(apart: Model, index: int, attempt: Attempt) -> None:
+            with contextlib.suppress(BlowUpError):  # It is met again when the ends are judged.
+                goal = replace(self.goal, tol=_RANKING_TOL)
+                Descent(apart, mesh, attempt, fresh[index].mirrors).reach(goal)
+
         if len(fresh) > 1:
             largest = model.symmetry.reduced(mesh, min((c.mirrors for c in fresh), key=len))
             team = team_for(model.context, model.problem, largest, False, len(fresh))
-            goal = replace(self.goal, tol=_RANKING_TOL)
-            descend_in_teams(model, team, mesh, [(c, c.mirrors) for c in fresh], goal)
+            descend_in_teams(model, team, mesh, fresh, descend)
 
     def _descend(self, mesh: Mesh, record: Searching, candidate: Candidate, tol: float) -> Descent:
         symmetry = self.model.symmetry.axial if candidate.symmetric else candidate.mirrors
@@ -158,12 +162,11 @@ class Search:
             return
         if self.needs_steps(descent, best is None):
             raise too_long(mesh)
-        merit = candidate.merit = self._merit(descent.state)
+        merit = candidate.merit = self.goal.merit(descent.state)
         if best is None or (
             descent.state.converged and merit < best.merit - _LOWER_BY * abs(merit)
         ):
-            is_free = len(candidate.mirrors) <= len(self.random_symmetry) and not record.escapes
-            if candidate.symmetric or is_free:  # Its end may keep mirrors that were not imposed.
+            if not record.escapes:  # Its end may keep mirrors that were not imposed.
                 mirrors = mirrors_of(self.model.symmetry.kept_by(mesh, descent.guess(False)))
                 if not candidate.symmetric and mirrors != candidate.mirrors:
                     candidate.start = descent.guess()  # It will be projected.
@@ -176,22 +179,12 @@ class Search:
         assert record.best
         tol = max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
         descent = self._descend(mesh, record, record.best, tol)
-        record.best.merit = self._merit(descent.state)
+        record.best.merit = self.goal.merit(descent.state)
         if descent.state.stop_reason is Outcome.STALLED:
             fact = f"the search stalled on {mesh}, so the answer may be a saddle"
-            self.model.context.warn(Notice(fact, Remedy.CHECK_STABILITY))
+            record.doubts.append(Notice(fact, Remedy.CHECK_STABILITY))
         usable = descent.state.converged and descent.space.norm(descent.state.x)
         return Point.of(self.model, descent) if usable else None
-
-    def _merit(self, state: State) -> float:
-        """What is minimised: the action, or at a fixed slope its Legendre transform."""
-        if self.goal.slope is None:
-            return state.action
-        return state.action - float(self.goal.slope @ state.values)
-
-    def _random_start(self, point: Point, index: int) -> Candidate:
-        guess = starts.random_start(self.model, point, index)
-        return Candidate(guess, f"random start {index + 1}", mirrors=list(self.random_symmetry))
 
     def _candidate(self, point: Point, guess: Guess, title: str) -> Candidate:
         """It keeps the mirrors that its start has."""
@@ -206,7 +199,7 @@ class Search:
         )
         unstable = distinct_unstable(point, modes, self.slack)
         if unstable and record.escapes == _MOST_ESCAPES:
-            context.warn(Notice("the search found only saddles", Remedy.MORE_STARTS))
+            record.doubts.append(Notice("the search found only saddles", Remedy.MORE_STARTS))
         elif unstable:
             assert record.best
             context.report.note(

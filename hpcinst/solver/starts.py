@@ -9,20 +9,13 @@ from hpcinst.problem.groups import INVERSION
 from hpcinst.solver.stability import Mode, Point
 
 # Relative to the control. A smaller kick leaves a saddle slowly, and a larger loses the event.
-KICK, _RANDOM_KICK = 0.3, 0.5
+KICK = 0.3
 
 
 def kicked(point: Point, direction: Array) -> Guess:
     """Along a direction of norm 1."""
     layout, space = point.symmetries.layout, point.symmetries.space
     return Guess.at(layout, point.x + KICK * space.norm(point.x) * direction)
-
-
-def random_start(model: Model, point: Point, index: int) -> Guess:
-    layout, space = point.symmetries.layout, point.symmetries.space
-    size, seed = _RANDOM_KICK * space.norm(point.x), model.context.options.seed
-    kick = model.random_control(point.mesh, size, seed, index).onto(layout, space)
-    return Guess.at(layout, point.x + kick)
 
 
 def turned_start(model: Model, point: Point) -> Guess:

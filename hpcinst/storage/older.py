@@ -197,7 +197,7 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
         return tree
     tree = _renamed(tree)
     if command == "solve":
-        return tree | _minimising(tree, settings)
+        return tree | {"minima": [{"work": tree | _minimising(tree, settings)}]}
     if command == "axisym" and not settings["targets"]:
         return tree | _climb(tree, settings)
     if command == "stability" and settings.get("n", 0) is None:

@@ -1,7 +1,5 @@
 """One instanton."""
 
-from dataclasses import replace
-
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError, InputError, NumericalError, Stopped
@@ -9,7 +7,9 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.problem.groups import IDENTITY, Subgroup, mirrors_of
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
-from hpcinst.solver.minimise import Minimising, from_guess, from_rest, minimise
+from hpcinst.solver.lowest import Seeker, Seeking
+from hpcinst.solver.minima import Minimum
+from hpcinst.solver.minimise import Minimising, from_guess, from_rest
 from hpcinst.solver.outlook import BoxPolicy, first_guess, first_look, linear_size, needed_mesh
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies.common import solutions
@@ -27,33 +27,30 @@ def solve(run: Run) -> None:
     policy, searching = policy_of(model, settings), settings.branch == "lowest"
     run.announce()
     check_initial_field(model)
-    record = run.resume(Minimising)
-    if not record.refinement.mesh:
-        run.state = record = _set_out(settings, policy, goal)
-    refinement, descent = record.refinement, None
+    record, seeker = run.resume(Seeking), Seeker(policy, goal, searching, settings.restarts)
+    if not record.best.refinement.mesh:
+        run.state = record = Seeking([Minimum(_set_out(settings, policy, goal))])
+    refinement, descent = record.best.refinement, None
     refinement.symmetry = refinement.symmetry or list(_imposed(settings, model))
     try:
-        descent = minimise(policy, record, goal, settings.restarts if searching else None)
+        descent = seeker(record)
     except BlowUpError as error:
         _blame_the_target(policy, goal, error)
         raise
     except Stopped:
-        ready = (
-            record.homotopy.is_at_target and refinement.best and (record.verdict or not searching)
-        )
-        if not ready or not run.take_overtime():
+        if not seeker.has_answer(record) or not run.take_overtime():
             raise
-        refinement.shortfall = Notice(
-            f"the wall time ran out on {refinement.mesh}", Remedy.RUN_AGAIN
-        )
+        fact = f"the wall time ran out on {record.best.refinement.mesh}"
+        record.best.refinement.shortfall = Notice(fact, Remedy.RUN_AGAIN)
+    refinement = record.best.refinement
     if descent and refinement.shortfall and not descent.state.is_near and not settings.max_error:
         _blame_the_target(policy, goal, NumericalError(run.advise(refinement.shortfall)))
-    if refinement.start and not (settings.max_error and refinement.shortfall):
-        refinement.start = replace(refinement.start, pairs=[])  # They would fill the saved state.
+    if not (settings.max_error and refinement.shortfall):
+        record.forget_curvature()
     run.save()
     solution = policy.solution(refinement, descent)
-    summary = solutions.summarise(solution)
-    if record.cut_short:
+    summary = solutions.with_evidence(solutions.summarise(solution), seeker.evidence(record), run)
+    if record.best.cut_short:
         reason = run.advise(STOP_REASONS[Outcome.OUT_OF_ITERATIONS])
         summary |= {"converged": False, "stop_reason": reason}
     solutions.save_instanton(model, run.folder, run.record, solution.descent)

@@ -17,6 +17,8 @@ _ADVICE = {
     Remedy.SEVERAL_GRIDS: "raise {grid}, with the ladder on",
     Remedy.MORE_ITERATIONS: "raise --max-iterations",
     Remedy.MORE_STARTS: "raise --restarts, and check with hpcinst stability",
+    Remedy.STARTS_ABOVE: "run it again with --restarts above {amount}",
+    Remedy.LARGER_BOX: "compare with a larger --box",
     Remedy.CHECK_STABILITY: "check it with hpcinst stability",
     Remedy.LARGER_ERROR: "ask for a larger one",
     Remedy.NO_SYMMETRY: "the symmetry may forbid this event, so try --branch lowest",

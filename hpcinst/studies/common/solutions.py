@@ -12,7 +12,9 @@ from hpcinst.adapt.model import Model
 from hpcinst.flow.controls import Layout
 from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
+from hpcinst.runs.context import Context
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
+from hpcinst.solver.lowest import Evidence
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
@@ -68,6 +70,22 @@ def summarise(solution: Solution) -> Summary:
             fact = f"the grid is too coarse: its outermost modes hold {tail:.2%} of the enstrophy"
             notices.insert(0, Notice(fact, Remedy.GRID_OF_AT_LEAST, 3 * descent.mesh.n // 2))
     return summary | {"warnings": list(map(advise, notices))}
+
+
+def with_evidence(summary: Summary, evidence: Evidence, context: Context) -> Summary:
+    """Add the minima that the search has found. The answer's error bar covers a tie."""
+    action, error, (best, *others) = summary["action"], summary["action_error"], evidence.minima
+    if error is not None and not evidence.doubts:
+        error = max([error, *(action - e.action + e.error for e in others if e.error is not None)])
+    minima = [best._replace(action=action, error=error), *others]
+    return summary | {
+        "action_error": error,
+        "minima": [{"action": a, "action_error": e, "starts": n} for a, e, n in minima],
+        "random_starts": evidence.random_starts,
+        "dropped_starts": evidence.dropped,
+        "chance_of_lower": evidence.chance_of_lower if evidence.random_starts else None,
+        "warnings": [*summary["warnings"], *map(context.advise, evidence.doubts)],
+    }
 
 
 def error_entries(errors: Errors) -> Summary:

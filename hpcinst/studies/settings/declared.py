@@ -117,8 +117,10 @@ class Settings:
     ladder: bool = _setting(True, v.switch, _INSTANTON, "converge on coarser grids first", True)
     start: str | None = _setting(
         None, v.start, "solve axisym", "begin from this saved result, of any grid or target")
-    restarts: int = _setting(
-        2, v.whole(0, 1000), "solve sweep", "random starts (sweep: at each target)", True)
+    restarts: int | None = _setting(
+        None, v.whole(0, 1000), "solve sweep",
+        "random starts (sweep: at each target); 0 follows one branch "
+        "(default: until a lower minimum is unlikely)", True)
     seed: int = _setting(
         0, v.whole(0, 2**53), _FLOW + " stability prefactor sample", "seeds all randomness", True)
     history: int = _setting(30, v.whole(1, 500), _INSTANTON, "most L-BFGS pairs kept")
