@@ -90,8 +90,8 @@ class AdaptivePolicy:
         return replace(self.provisional(), loosest=_WAYPOINT_TOL)
 
     def for_ranking(self, error: float) -> "AdaptivePolicy":
-        """For a solution that is only compared with another, to this error."""
-        return replace(self, error=error, asked=False, final=False)
+        """For a solution that is compared with another, to this error."""
+        return replace(self, error=error, asked=False)
 
     def for_tracking(self) -> "AdaptivePolicy":
         return replace(self._no_tighter_than(_TRACKING_ERROR), cubic=True)
@@ -149,6 +149,9 @@ class AdaptivePolicy:
     def needs_steps(self, descent: Descent, first: bool) -> bool:
         """For a search. Its first descent is on a mesh that was chosen for it."""
         return not first and self._steps_matter(descent)
+
+    def starts_need_steps(self, descent: Descent) -> bool:
+        return self._steps_matter(descent)
 
     def solution(self, record: Refinement, descent: Descent | None) -> Solution:
         """The last level's. Estimating its errors has released its descent, so that is rebuilt."""

@@ -4,13 +4,14 @@ The error is estimated afterwards, from the actions on those levels (see `extrap
 """
 
 import abc
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from hpcinst.adapt import extrapolation, flatness
-from hpcinst.adapt.descent import Descent, Discretisation, Guess
+from hpcinst.adapt.descent import Attempt, Descent, Discretisation, Guess
 from hpcinst.adapt.doubling import COMFORTABLE, TRUSTWORTHY, doubling_change
 from hpcinst.adapt.driver import Errors, Level, Refinement, Solution, new_descent, too_long
 from hpcinst.adapt.extrapolation import Estimate
@@ -18,6 +19,7 @@ from hpcinst.adapt.levels import FixedMesh, Resolution, box_levels
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
+from hpcinst.optimize.methods import SQP
 from hpcinst.optimize.state import Goal, Outcome, State
 from hpcinst.problem.groups import Subgroup
 from hpcinst.runs.notices import STOP_REASONS, Remedy
@@ -26,6 +28,7 @@ from hpcinst.spectral.waves import least_resolved
 
 # On a coarse level. The first is enough to judge the grid, and the second for extrapolation.
 _LOOSEST_TOL, _TIGHTEST_TOL = 2e-3, 1e-5
+_PATIENCE = 60  # Iterations from a solution. Steps on which it takes more are too long to compare.
 _TRACKING_GRID = 32  # The least that gives eigenvalues to a percent.
 
 
@@ -132,10 +135,27 @@ class FixedPolicy(Nested):
         return Refinement(guess, self.first_mesh, list(symmetry))
 
     def needs_steps(self, descent: Descent, first: bool) -> bool:
-        """Tell whether a search must double its steps. Two counts must remain for the estimate."""
-        spare = self.fixed.nested and 2 * descent.mesh.nt < self.fixed.nt
-        limit = COMFORTABLE if first else TRUSTWORTHY
-        return spare and self._change(descent.mesh, descent.guess(False), descent.symmetry) > limit
+        """Tell whether a search must double its steps. For comfort alone, it never takes all."""
+        if first:
+            return 2 * descent.mesh.nt < self.fixed.nt and self.starts_need_steps(descent)
+        return self._steps_matter(descent, TRUSTWORTHY)
+
+    def starts_need_steps(self, descent: Descent) -> bool:
+        """Tell the same for random starts, from a known solution."""
+        return self._steps_matter(descent, COMFORTABLE)
+
+    def solution(self, record: Refinement, descent: Descent | None) -> Solution:
+        """If a search took all the steps, fewer are solved now, for the error in time."""
+        first, start = record.levels[0].mesh, record.start
+        took_all = first.nt == self.fixed.nt > self.resolutions[0].nt
+        if took_all and start and start.rest and not record.shortfall:
+            mesh = self.fixed.at(first.n, (first.nt + 1) // 2)
+            coarse = Descent(self.model, mesh, Attempt(start.fresh()), record.symmetry, SQP)
+            with contextlib.suppress(BlowUpError):
+                state = coarse.reach(Goal(start.rest.values, tol=_LOOSEST_TOL), _PATIENCE).state
+                if state.converged:
+                    record.levels.insert(0, Level(mesh, state.action, state.gradient_evaluations))
+        return super().solution(record, descent)
 
     def from_grid(self, n: int) -> Self:
         """Return the policy without the levels on grids coarser than n^3."""
@@ -147,6 +167,10 @@ class FixedPolicy(Nested):
         n = next((n for n, _ in self.resolutions if n >= _TRACKING_GRID), self.fixed.n)
         own = [each for each in self.from_grid(n).resolutions if each.n == n]
         return TrackingPolicy(self.model, self.fixed, own)
+
+    def _steps_matter(self, descent: Descent, limit: float) -> bool:
+        mesh, guess = descent.mesh, descent.guess(False)
+        return mesh.nt < self.fixed.nt and self._change(mesh, guess, descent.symmetry) > limit
 
     def _change(self, mesh: Mesh, guess: Guess, symmetry: Subgroup) -> float:
         doubled = self.fixed.at(mesh.n, 2 * mesh.nt)

@@ -13,14 +13,16 @@ from typing import NamedTuple
 from hpcinst.adapt.descent import Descent
 from hpcinst.adapt.driver import Refinement
 from hpcinst.optimize.state import Goal
-from hpcinst.problem.groups import IDENTITY
+from hpcinst.problem.groups import IDENTITY, QUARTER_TURN
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver.minima import Minimum
 from hpcinst.solver.minimise import Minimising, locate
 from hpcinst.solver.multistart import SURE, Multistart, Population, chance_of_lower
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.race import Race
+from hpcinst.solver.starts import other_arms
 
+_IMPARTIAL = 5e-3  # The error of a mesh that no longer forces an orientation on an event.
 _THIN = 0.2  # A chance of a lower minimum that is worth a warning, though the user set the count.
 
 
@@ -30,6 +32,7 @@ class Seeking:
 
     minima: list[Minimum] = field(default_factory=lambda: [Minimum()])  # The best one first.
     population: Population = field(default_factory=Population)
+    turned: bool = False  # Whether the best symmetric one has met its twins.
 
     @property
     def best(self) -> Minimising:
@@ -73,9 +76,16 @@ class Seeker:
 
     def __call__(self, record: Seeking) -> Descent | None:
         """Returns what `refine` does for the best minimum."""
-        if self.starts != 0:
+        # An observable that is flat at rest has two symmetric minima at least, of opposite sign.
+        if self.starts != 0 and (self.free or any(self.policy.model.linear.flat)):
             self._scout(record)
-        return self._race(record)(record.minima)
+        descent = self._race(record)(record.minima)
+        if twins := self._twins(record):
+            descent = None  # The next flow needs its memory.
+            record.minima += twins
+            record.turned = True
+            descent = self._race(record)(record.minima)
+        return descent
 
     def has_answer(self, record: Seeking) -> bool:
         """Whether the best minimum so far has an error estimate, and is checked if it must be."""
@@ -94,7 +104,7 @@ class Seeker:
             doubts.append(Notice(fact, Remedy.STARTS_ABOVE, population.ended))
         for rival in others:
             action = race.action_of(rival)
-            if rival.failure and race.overlap(best, rival) | (action < race.action_of(best)):
+            if rival.failure and (race.overlap(best, rival) or action < race.action_of(best)):
                 fact = f"a minimum near {action:.5g} may be lower, but {rival.failure.fact}"
                 doubts.append(Notice(fact, rival.failure.remedy, rival.failure.amount))
 
@@ -110,18 +120,31 @@ class Seeker:
     def _scout(self, record: Seeking) -> None:
         if not record.population.scouting.mesh:
             locate(self.policy, record.best, self.goal, self.free)
-            if not self._needs_starts(record.best.refinement):
+            known = record.best.refinement
+            if known.shortfall or self._needs_no_forcing(known):
                 return
         symmetry = [IDENTITY] if self.free else self.policy.model.symmetry.axial
         Multistart(self.policy, self.goal, symmetry, self.starts)(record.population, record.minima)
 
-    def _needs_starts(self, known: Refinement) -> bool:
-        model, levels = self.policy.model, known.levels
-        if known.shortfall or (levels and not levels[-1].action):
-            return False
-        # An observable that is flat at rest has two symmetric minima at least, of opposite sign.
-        is_far = bool(self.policy.error and model.is_far(levels[-1].action))
-        return self.free or any(model.linear.flat) or is_far
+    def _needs_no_forcing(self, known: Refinement) -> bool:
+        if not known.start:
+            return True
+        space = self.policy.model.space(known.start.layout)
+        return not space.norm(known.start.onto(known.start.layout, space))
+
+    def _twins(self, record: Seeking) -> list[Minimum]:
+        """A far symmetric event may have four arms, along the box's axes or along its diagonals."""
+        model, best = self.policy.model, record.best.refinement
+        if self.free or record.turned or not self.policy.error or best.shortfall:
+            return []
+        if QUARTER_TURN not in best.symmetry or not model.is_far(best.levels[-1].action):
+            return []
+        assert best.start
+        level = next((e for e in best.levels if e.relative_error <= _IMPARTIAL), best.levels[-1])
+        return [
+            Minimum(Minimising(Refinement(guess, level.mesh, best.symmetry)), 1, level.action)
+            for guess in other_arms(model, level.mesh, best.start)
+        ]
 
     def _race(self, record: Seeking) -> Race:
-        return Race(self.policy, self.goal, self.free, record.population.scouting.mesh)
+        return Race(self.policy, self.goal, self.free)

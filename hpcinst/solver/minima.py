@@ -18,6 +18,7 @@ from hpcinst.solver.minimise import Minimising
 # Relative to the control. A change of mesh or of orientation moves a signature by up to 0.03, and
 # the nearest distinct minima of the paper's problems are 0.1 apart.
 _ALIKE = 0.04
+_IMAGE = 0.05  # The same for whole controls, which a coarse mesh moves by less.
 _SHELLS = 16  # Of wavenumbers, up to the reach of the linear limit. One more has all beyond.
 
 
@@ -31,6 +32,7 @@ class Minimum:
     action: float | None = None
     merit: float | None = None  # What is minimised, which differs only at a fixed slope.
     signature: np.ndarray | None = None
+    ranked_to: float = 1.0  # The least relative error that a race has asked of it.
     failure: Notice | None = None  # Why it cannot be refined.
 
 
@@ -43,6 +45,13 @@ def signature_of(model: Model, mesh: Mesh, guess: Guess) -> np.ndarray:
     own = x**2 @ (shells[:, None] == np.arange(_SHELLS + 1))
     power = np.concatenate(model.context.group.gather_all(own))
     return np.asarray(np.sqrt(power / (power.sum() or 1.0)))
+
+
+def are_images(model: Model, mesh: Mesh, first: Guess, second: Guess) -> bool:
+    """Whether a symmetry of the problem takes one control to the other."""
+    symmetries = model.symmetry.on(mesh)
+    x, other = (guess.onto(symmetries.layout, symmetries.space) for guess in (first, second))
+    return min(symmetries.distances(x, other).values()) < _IMAGE
 
 
 def are_alike(first: np.ndarray | None, second: np.ndarray | None) -> bool:

@@ -153,6 +153,8 @@ class Multistart:
         spring = Spring.like(descent.space, state, self.goal)
         scale = Scale(spring, descent.space.norm(state.x), merit)
         descent.release()
+        if self.policy.starts_need_steps(descent):
+            raise too_long(mesh)
         found = signature_of(model, mesh, descent.guess(False))
         if not best or are_alike(found, signature_of(model, mesh, best)):
             known.action, known.merit, known.signature = state.action, merit, found

@@ -21,7 +21,7 @@ from hpcinst.errors import NumericalError, OutOfRoom
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.runs.notices import Notice
-from hpcinst.solver.minima import Minimum, are_alike, signature_of
+from hpcinst.solver.minima import Minimum, are_alike, are_images, signature_of
 from hpcinst.solver.minimise import locate, minimise
 from hpcinst.solver.multistart import MARGIN
 from hpcinst.solver.outlook import BoxPolicy
@@ -31,12 +31,11 @@ _TIE = 5e-3  # The error up to which a race goes on, even if the user asks for l
 
 @dataclass(frozen=True)
 class Race:
-    """Minima are compared on the `mesh` of the starts. A leader that is `checked` is no saddle."""
+    """A leader that is `checked` is no saddle."""
 
     policy: BoxPolicy
     goal: Goal
     checked: bool
-    mesh: Mesh | None
 
     def __call__(self, minima: list[Minimum]) -> Descent | None:
         """It puts the winner first, and returns what `refine` does for that."""
@@ -100,27 +99,38 @@ class Race:
         return bool(minimum.failure), not self._is_refined(minimum), action + abs(action) * error
 
     def _merge(self, minima: list[Minimum]) -> None:
-        assert self.mesh
+        model, mesh = self.policy.model, _coarsest_mesh(minima[0])
         kept: list[tuple[Minimum, np.ndarray | None]] = []
         for minimum in minima:
             start, twin, signature = minimum.work.refinement.start, None, None
             if start and self._is_refined(minimum):
-                signature = signature_of(self.policy.model, self.mesh, start)
+                signature = signature_of(model, mesh, start)
                 alike = (each for each, other in kept if are_alike(signature, other))
-                twin = next((each for each in alike if self.overlap(each, minimum)), None)
+                twin = next((each for each in alike if self._are_one(each, minimum)), None)
             if twin:
                 twin.starts += minimum.starts
             else:
                 kept.append((minimum, signature))
         minima[:] = [minimum for minimum, _ in kept]
 
+    def _are_one(self, first: Minimum, second: Minimum) -> bool:
+        """For two with one signature. If they lie differently in the box, either may be lower."""
+        if not self._is_open(first, second):
+            return True
+        starts = (each.work.refinement.start for each in (first, second))
+        return are_images(self.policy.model, _coarsest_mesh(first), *filter(None, starts))
+
+    def _is_open(self, first: Minimum, second: Minimum) -> bool:
+        """Whether refining may still tell which is lower."""
+        return self.overlap(first, second) and bool(self._doubt(first) or self._doubt(second))
+
     def _nearest_rival(self, minima: list[Minimum]) -> Minimum | None:
         leader = minima[0]
         rivals = [
             each
             for each in minima[1:]
-            if self.goal.target is not None and not each.failure and self.overlap(leader, each)
-            if self._doubt(each) or self._doubt(leader)
+            if self.goal.target is not None and not each.failure
+            if self._is_open(leader, each)
         ]
         return min(rivals, key=self.action_of, default=None)
 
@@ -129,8 +139,11 @@ class Race:
         policy, record = self.policy, minimum.work.refinement
         try:
             if isinstance(policy, AdaptivePolicy):
-                error = max(self._tie, min(error, self.error_of(minimum) / 2))
+                error = max(
+                    self._tie, min(error, self.error_of(minimum) / 2, minimum.ranked_to / 2)
+                )
                 refine(policy.for_ranking(error), record, self.goal)
+                minimum.ranked_to = error
             else:
                 locate(policy, minimum.work, self.goal, self.checked)
                 with_stable_steps(
@@ -146,7 +159,9 @@ class Race:
 
     def _doubt(self, minimum: Minimum) -> float:
         """The error, as far as refining may still remove it."""
-        return 0.0 if minimum.failure else max(0.0, self.error_of(minimum) - self._tie)
+        if minimum.failure or minimum.ranked_to <= self._tie:
+            return 0.0
+        return max(0.0, self.error_of(minimum) - self._tie)
 
     def _is_refined(self, minimum: Minimum) -> bool:
         return bool(minimum.work.refinement.levels)
@@ -154,3 +169,9 @@ class Race:
     @property
     def _tie(self) -> float:
         return min(self.policy.error or 0.0, _TIE)
+
+
+def _coarsest_mesh(minimum: Minimum) -> Mesh:
+    record = minimum.work.refinement
+    assert record.mesh
+    return record.levels[0].mesh if record.levels else record.mesh
