@@ -29,6 +29,7 @@ from hpcinst.adapt.grids import Freedom
 from hpcinst.adapt.meshing import next_mesh
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import estimate_errors, finer, unfinished_by
+from hpcinst.adapt.symmetry import invariant
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Outcome
@@ -119,6 +120,7 @@ class AdaptivePolicy:
         if self._is_on_last_level(record) and record.levels[-1].mesh_error > self.error:
             self._move_on(record)  # That level was taken for a looser request.
         assert record.mesh
+        record.mesh = invariant(record.mesh, record.symmetry)  # As it is computed, and saved.
         self.model.require_room(finer(self.model, record.mesh), record.symmetry)
         goal = replace(goal, tol=self._tolerance(record, goal))
         descent = new_descent(self.model, record)

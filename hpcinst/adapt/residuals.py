@@ -98,11 +98,25 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     unexplained = change - steps.sum() - residuals.cut
     is_exact = not any(any(grid.points) for grid in mesh.grids)
     residuals.add_unused_forcing(pull - x)
+    unseen_waves, unseen_steps = missed_by(flow.mesh, linear, weights)
     return ErrorEstimate(
-        mesh, flow.mesh, state.action, size, change, gain, steps, residuals.profiles(),
-        residuals.cut, 0.0 if is_exact else float(unexplained), _savings(flow, pull),
-        residuals.speeds, before, unfinished, *missed_by(flow.mesh, linear, weights),
-    )  # fmt: skip
+        mesh=mesh,
+        finer=flow.mesh,
+        action=state.action,
+        size=size,
+        change=change,
+        gain=gain,
+        steps=steps,
+        profiles=residuals.profiles(),
+        cut=residuals.cut,
+        aliasing=0.0 if is_exact else float(unexplained),
+        savings=_savings(flow, pull),
+        speeds=residuals.speeds,
+        before=before,
+        unfinished=unfinished,
+        unseen_waves=unseen_waves,
+        unseen_steps=unseen_steps,
+    )
 
 
 def unfinished_by(descent: Descent) -> float:

@@ -38,9 +38,8 @@ class ProblemSymmetry:
     def reduced(self, mesh: Mesh, symmetry: Subgroup) -> Mesh:
         """Return the mesh that computes only what these symmetries leave free."""
         saves = self.context.options.use_symmetry
-        if mesh.grids:
-            mesh = mesh.with_grids([_invariant(grid, symmetry) for grid in mesh.grids])
-        return replace(mesh, sectors=groups.sectors_of(symmetry) if saves else ALL_SECTORS)
+        sectors = groups.sectors_of(symmetry) if saves else ALL_SECTORS
+        return replace(invariant(mesh, symmetry), sectors=sectors)
 
     def on(self, mesh: Mesh) -> Symmetries:
         """Return how the elements act on this mesh's general controls, which have no symmetry."""
@@ -53,6 +52,11 @@ class ProblemSymmetry:
         """List the elements that move this control by less than the tolerance."""
         symmetries = self.on(mesh)
         return symmetries.kept_by(guess.onto(symmetries.layout, symmetries.space), tolerance)
+
+
+def invariant(mesh: Mesh, symmetry: Subgroup) -> Mesh:
+    """Return the mesh with grids that these symmetries leave as they are."""
+    return mesh.with_grids([_invariant(g, symmetry) for g in mesh.grids]) if mesh.grids else mesh
 
 
 def _invariant(grid: Truncation, symmetry: Subgroup) -> Truncation:

@@ -6,6 +6,7 @@ a descent on a coarse mesh (Allgower and Georg, Numerical Continuation Methods, 
 branch turns unstable at the target where its largest eigenvalue passes 1.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,13 +20,14 @@ from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal, Standing
-from hpcinst.problem.groups import Subgroup
+from hpcinst.problem.groups import IDENTITY, Subgroup, mirrors_of
 from hpcinst.runs.notices import Notice, Remedy
-from hpcinst.solver.minimise import from_guess, from_rest, minimise
+from hpcinst.solver import minima
+from hpcinst.solver.minimise import from_guess, from_rest, locate, minimise
+from hpcinst.solver.multistart import SURE, Multistart, Population, chance_of_lower
 from hpcinst.solver.outlook import BoxPolicy, first_look
 from hpcinst.solver.stability import Point, leading_modes
 
-_SAME_SOLUTION = 0.05  # The relative distance of two controls. A coarse mesh moves one by less.
 _CRITICAL_ACCURACY = 0.002  # Of the eigenvalue and of the target, as the tracking mesh allows.
 _TRACKING_TOL = 2e-4  # It leaves an eigenvalue within a tenth of that.
 _USUAL_NONLINEARITY = 2.5  # Of the events that the common mesh of chosen ones is made for.
@@ -65,9 +67,33 @@ class Tracker:
 
     def are_same(self, first: Guess, second: Guess) -> bool:
         """Tell whether two controls are one solution, up to a symmetry of the problem."""
-        layout, space = self.symmetries.layout, self.symmetries.space
-        gaps = self.symmetries.distances(first.onto(layout, space), second.onto(layout, space))
-        return min(gaps.values()) < _SAME_SOLUTION
+        return minima.are_images(self.symmetries, first, second)
+
+    def are_alike(self, first: Guess, second: Guess) -> bool:
+        """Tell the same up to any turn, also one that the box does not allow."""
+        signatures = (minima.signature_of(self.model, self.mesh, each) for each in (first, second))
+        return minima.are_alike(*signatures)
+
+    def scout(self, known: Guess, target: float, starts: int | None, key: int) -> list[Guess]:
+        """Return the minima that random starts find beside a known solution, the lowest first."""
+        policy, goal, population = self._tracking, self.goal(target), Population()
+        mirrors = mirrors_of(self.model.symmetry.kept_by(self.mesh, known))
+        found = [minima.Minimum(first := from_guess(policy, known, mirrors))]
+        with contextlib.suppress(NumericalError):
+            locate(policy, first, goal, False)
+            if not first.refinement.shortfall:
+                Multistart(policy, goal, [IDENTITY], starts, (key,))(population, found)
+        if starts is None and chance_of_lower(population, found) > SURE:
+            fact = f"a minimum may have been missed at {target:g}"
+            self.model.context.warn(Notice(fact, Remedy.SOLVE_THERE))
+        others = sorted(found[1:], key=lambda each: each.merit or 0.0)
+        return [start for each in others if (start := each.work.refinement.start)]
+
+    def with_better_sign(self, tracked: Tracked, target: float, symmetry: Subgroup) -> Tracked:
+        """An observable that is flat at rest is reached by a control of either sign."""
+        opposite = Guess.at(tracked.guess.layout, -tracked.guess.x.block)
+        other = self.correct(opposite, target, symmetry)
+        return other if other and other.state.action < tracked.state.action else tracked
 
     def predict(self, known: Sequence[tuple[float, Guess]], target: float) -> Guess:
         """Extrapolate a control to the target, by the polynomial through the `known` ones."""

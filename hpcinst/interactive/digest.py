@@ -17,10 +17,11 @@ _SAMPLES = (
     "sampled_noise sampled_tail_probability sampled_tail_interval sampled_time_bias samples "
     "effective_samples largest_weight_share sampled_over_prefactor sampled_density"
 )
+_LISTED = 3  # Further minima, in one line.
 _SHOWN = {
-    "solve": _INSTANTON,
+    "solve": f"{_INSTANTON} minima",
     "axisym": f"{_INSTANTON} points",
-    "sweep": "critical_targets branches points",
+    "sweep": "critical_targets crossings branches points",
     "stability": "verdict largest_eigenvalue eigenvalues symmetry",
     "prefactor": "noise prefactor prefactor_error prefactor_total_error tail_probability density",
     "dns": _ENSEMBLE,
@@ -31,7 +32,31 @@ _SHOWN = {
 def main_entries(summary: Mapping[str, Any], *commands: str) -> dict[str, Any]:
     """What these commands have added to it."""
     keys = (key for command in commands for key in _SHOWN[command].split())
-    return {key: summary[key] for key in keys if key in summary}
+    entries = {key: summary[key] for key in keys if key in summary}
+    if "minima" in entries:
+        entries["minima"] = _minima_in_words(summary)
+    if "crossings" in entries:
+        entries["crossings"] = list(map(_crossing_in_words, summary["crossings"]))
+    return entries
+
+
+def _minima_in_words(summary: Mapping[str, Any]) -> str:
+    minima, dropped = summary["minima"], summary["dropped_starts"]
+    if len(minima) == 1 and not summary["random_starts"]:
+        return "one branch was followed, with no random starts"
+    total = dropped + sum(minimum["starts"] for minimum in minima)
+    text = f"{minima[0]['starts']} of {total} starts reached this one"
+    others = [f"{minimum['starts']} at {minimum['action']:.5g}" for minimum in minima[1:]]
+    if len(others) > _LISTED:
+        others[_LISTED:] = [f"{sum(m['starts'] for m in minima[_LISTED + 1 :])} higher still"]
+    if others:
+        text += f"; others ended: {', '.join(others)}"
+    return f"{text}; {dropped} given up" if dropped else text
+
+
+def _crossing_in_words(crossing: Mapping[str, Any]) -> str:
+    error = "?" if crossing["target_error"] is None else f"{crossing['target_error']:.2g}"
+    return f"{' and '.join(crossing['branches'])} at {crossing['target']:.4g} +- {error}"
 
 
 def in_words(entries: Mapping[str, Any]) -> dict[str, str]:

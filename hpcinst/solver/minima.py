@@ -12,6 +12,7 @@ import numpy as np
 from hpcinst.adapt.descent import Guess
 from hpcinst.adapt.model import Model
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.symmetry import Symmetries
 from hpcinst.runs.notices import Notice
 from hpcinst.solver.minimise import Minimising
 
@@ -47,9 +48,8 @@ def signature_of(model: Model, mesh: Mesh, guess: Guess) -> np.ndarray:
     return np.asarray(np.sqrt(power / (power.sum() or 1.0)))
 
 
-def are_images(model: Model, mesh: Mesh, first: Guess, second: Guess) -> bool:
+def are_images(symmetries: Symmetries, first: Guess, second: Guess) -> bool:
     """Whether a symmetry of the problem takes one control to the other."""
-    symmetries = model.symmetry.on(mesh)
     x, other = (guess.onto(symmetries.layout, symmetries.space) for guess in (first, second))
     return min(symmetries.distances(x, other).values()) < _IMAGE
 

@@ -118,7 +118,8 @@ class Race:
         if not self._is_open(first, second):
             return True
         starts = (each.work.refinement.start for each in (first, second))
-        return are_images(self.policy.model, _coarsest_mesh(first), *filter(None, starts))
+        symmetries = self.policy.model.symmetry.on(_coarsest_mesh(first))
+        return are_images(symmetries, *filter(None, starts))
 
     def _is_open(self, first: Minimum, second: Minimum) -> bool:
         """Whether refining may still tell which is lower."""

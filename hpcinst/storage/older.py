@@ -3,7 +3,8 @@
 Format 2 added settings, chosen meshes, warnings in the state, and the errors of a determinant.
 Format 3 has other records of unfinished work. Its summaries add `view_length`, `grid_warnings`,
 `eigenvalues_converged` and a determinant's `falls_short`. A chosen mesh also has `k_max`,
-`aliased_points`, `forced_k2` and `single_precision`.
+`aliased_points`, `forced_k2` and `single_precision`. A solve has `minima` and what goes with them,
+a sweep has `crossings`, and `restarts` may be null.
 """
 
 import math
@@ -104,6 +105,11 @@ def grid_warnings(summary: Mapping[str, Any]) -> dict[str, str]:
         return dict(summary["grid_warnings"])
     matches = map(_COARSE_SAMPLES.match, summary["warnings"])
     return {match[1]: match.string for match in matches if match}
+
+
+def has_default_starts(saved: Mapping[str, Any]) -> bool:
+    """Before format 3 the default was a fixed count, so the same command may have saved that."""
+    return saved["restarts"] in (None, completed({"command": saved["command"]})["restarts"])
 
 
 def has_doubtful_error(summary: Mapping[str, Any]) -> bool:
@@ -210,6 +216,9 @@ def _upgraded(tree: Tree, settings: Tree) -> Tree:
         tree["prefactor"] = {
             k: v | _determinant_work(v) for k, v in tree.get("prefactor", {}).items()
         }
+        # A random start was a task of its own. The first at each target now makes all.
+        tasks = [task for task in tree.get("tasks", []) if not task.get("random")]
+        tree["tasks"] = [task | {"scouts": task.get("random") == 0} for task in tasks]
         warnings = tree.get("warnings", [])
         tree["warnings"] = [text for text in warnings if _OF_PREFACTORS not in text]
         tree["prefactor_doubt"] = next((text for text in warnings if _OF_PREFACTORS in text), "")

@@ -8,7 +8,8 @@ from hpcinst.adapt.driver import Solution
 from hpcinst.adapt.model import Model
 from hpcinst.branches.continuation import Tracker
 from hpcinst.branches.points import BranchPoint, Critical
-from hpcinst.branches.walker import SweepPlan, Task, Walker
+from hpcinst.branches.tasks import Route, Task
+from hpcinst.branches.walker import SweepPlan, Walker
 from hpcinst.errors import InputError
 from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.probability.laplace.records import Determinant
@@ -49,25 +50,26 @@ def sweep(run: Run) -> None:
     check_initial_field(model)
     state, switches = run.resume(Sweep), settings.branch == "lowest"
     save = partial(_save_point, run, model)
-    plan = SweepPlan(settings.targets, switches, settings.restarts, run.folder, run.record, save)
-    walker = Walker(tracker, plan)
+    route = Route(settings.targets, tracker.origin, switches, settings.restarts)
+    walker = Walker(tracker, SweepPlan(route, run.folder, run.record, save))
     if not state.serial and not state.tasks:
         state.tasks = walker.first_tasks()
     while state.tasks:
-        _take_batch(run, walker, state, model.context.group.size)
+        _take_batch(run, walker, route, state, model.context.group.size)
     together = replace(model, context=run.within(group_size=None))
     _tighten(run, together, state)
     if settings.noise:
         _add_prefactors(run, together, state)
     _name_strays(run, state)
     summary = table.summarise(run, state.rows, state.critical, state.whole)
+    summary["crossings"] = table.crossing_entries(state.rows, tracker.origin)
     if state.prefactor_doubt and any(row.probabilities for row in state.rows):
         run.add_warning(state.prefactor_doubt)
     run.finish(summary)
 
 
-def _take_batch(run: Run, walker: Walker, state: Sweep, team_size: int) -> None:
-    batch = walker.next_batch(state.tasks, run.group.size // team_size)
+def _take_batch(run: Run, walker: Walker, route: Route, state: Sweep, team_size: int) -> None:
+    batch = route.next_batch(state.tasks, run.group.size // team_size)
     own = run.group.rank // team_size
     task = batch[own] if own < len(batch) else None
     outcomes, failure = run.in_teams(partial(walker.take, task, state.serial + own, state.rows))

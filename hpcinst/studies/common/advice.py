@@ -18,6 +18,7 @@ _ADVICE = {
     Remedy.MORE_ITERATIONS: "raise --max-iterations",
     Remedy.MORE_STARTS: "raise --restarts, and check with hpcinst stability",
     Remedy.STARTS_ABOVE: "run it again with --restarts above {amount}",
+    Remedy.SOLVE_THERE: "compare with a solve there, with more --restarts",
     Remedy.LARGER_BOX: "compare with a larger --box",
     Remedy.CHECK_STABILITY: "check it with hpcinst stability",
     Remedy.LARGER_ERROR: "ask for a larger one",

@@ -1,6 +1,7 @@
 """Writing a solution's files, and summing it up."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from hpcinst.solver.lowest import Evidence
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
-from hpcinst.storage.older import has_doubtful_error
+from hpcinst.storage.older import has_default_starts, has_doubtful_error
 from hpcinst.storage.result import HISTORY_FILE, RESULT_FILE
 from hpcinst.studies.common.run import Run
 
@@ -35,12 +36,21 @@ def is_finished(run: Run) -> bool:
         lambda summary: (
             summary["converged"]
             and not has_doubtful_error(summary)
+            and _has_starts(summary, record.get("restarts", 0))
             and max(summary["residual"], summary["constraint_error"]) <= run.settings.tol
             and (not error or summary["action_error"] <= error * abs(summary["action"]))
             and record.get("save_times", []) in ([], summary["settings"].get("save_times"))
             and run.group.on_root(lambda: hdf5.is_intact(run.folder / RESULT_FILE))
         )
     )
+
+
+def _has_starts(summary: Summary, wanted: int | None) -> bool:
+    """Whether its search has made the random starts that are wanted now."""
+    made = summary["settings"].get("restarts")
+    if wanted is None:
+        return has_default_starts(summary["settings"])
+    return wanted <= max(made or 0, summary.get("random_starts", 0))
 
 
 def summarise(solution: Solution) -> Summary:
@@ -50,6 +60,9 @@ def summarise(solution: Solution) -> Summary:
     def plain(values: np.ndarray) -> Any:
         return float(values[0]) if len(values) == 1 else values.tolist()
 
+    levels = solution.levels
+    if descent.context.options.precision == "single":
+        levels = [replace(level, mesh=replace(level.mesh, single=True)) for level in levels]
     summary = {
         "action": state.action,
         "slope": plain(state.slope),
@@ -60,10 +73,10 @@ def summarise(solution: Solution) -> Summary:
         "constraint_error": state.history[-1][1],
         "residual": state.residual,
         **error_entries(solution.errors),
-        "ladder": list(map(_level_entry, solution.levels)),
+        "ladder": list(map(_level_entry, levels)),
     }
     if chosen:
-        summary["mesh"] = _mesh_entry(solution.levels[-1].mesh)
+        summary["mesh"] = _mesh_entry(levels[-1].mesh)
     if (tail := solution.spectral_tail) is not None:
         summary |= {"spectral_tail": tail, "process_grid": descent.flow.grid.process_grid}
         if not chosen and tail > UNRESOLVED_INSTANTON:

@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
+from hpcinst.branches.crossings import crossings
 from hpcinst.branches.points import SYMMETRIC, UNBROKEN, BranchPoint, Critical
 from hpcinst.storage.files import write_csv
 from hpcinst.studies.common.run import Run
@@ -43,6 +44,12 @@ def write_table(run: Run, rows: list[BranchPoint]) -> None:
     ]
     extra = _WITH_PREFACTORS if any(row.probabilities for row in rows) else ()
     run.group.on_root(lambda: write_csv(run.folder / "branches.csv", (*_COLUMNS, *extra), table))
+
+
+def crossing_entries(rows: list[BranchPoint], origin: float) -> list[dict[str, Any]]:
+    names = _names(rows)
+    named = [replace(row, branch=names[row.branch]) for row in rows]
+    return list(map(asdict, crossings(named, origin)))
 
 
 def summarise(

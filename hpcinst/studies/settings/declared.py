@@ -195,7 +195,7 @@ class Settings:
 DECLARED = {entry.name: entry for entry in fields(Settings) if entry.metadata}
 LISTS = [n for n, e in DECLARED.items() if isinstance(e.metadata["parse"], lists.ListParser)]
 COMMAND_DEFAULTS: dict[str, dict[str, Any]] = {
-    "sweep": {"n": 48, "nt": 64, "restarts": 0},
+    "sweep": {"n": 48, "nt": 64},
     "axisym": {"nt": 1024, "branch": "symmetric"},
     "dns": {"n": 32, "nt": 0, "stretch": 0.0},
     "sample": {"samples": 2000},

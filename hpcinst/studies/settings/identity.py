@@ -14,6 +14,7 @@ from hpcinst.flow.translated import Translated, all_components
 from hpcinst.storage import hdf5
 from hpcinst.storage.fields import saved_waves
 from hpcinst.storage.files import as_json, read_summary
+from hpcinst.storage.older import has_default_starts
 from hpcinst.storage.result import RESULT_FILE
 from hpcinst.studies.settings.declared import DECLARED, Settings, flag, names_for
 from hpcinst.studies.settings.fingerprint import is_short, label_of, labels_agree
@@ -171,5 +172,7 @@ def differing_settings(
         ignored = (*ignored, "seed", "first_sample")  # Each pair has a tally of its own.
     if saved.get("command") != wanted["command"]:
         names = ["command"]
+    elif wanted["command"] != "sweep" or (wanted["restarts"] is None and has_default_starts(saved)):
+        ignored = (*ignored, "restarts")  # A solve goes on with more starts.
     compared = (name for name in names if name not in ignored and name in wanted)
     return list(filter(None, (_difference(name, saved[name], wanted[name]) for name in compared)))
