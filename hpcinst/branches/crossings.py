@@ -39,9 +39,7 @@ def _between(low: float, high: float, left: Minima, right: Minima) -> Iterator[C
     winners = [min(end, key=lambda name: end[name].action, default=None) for end in (left, right)]
     for names in itertools.product(left, right):
         ends = [[end[name] for name in names] for end in (left, right) if set(names) <= set(end)]
-        gaps = [
-            (a.action - b.action, a.slope - b.slope) for a, b in ends
-        ]
+        gaps = [(a.action - b.action, a.slope - b.slope) for a, b in ends]
         is_lowest = list(names) == winners
         if len(ends) == 2 and gaps[0][0] < 0 < gaps[1][0]:
             target, rate = _root_of_cubic(low, high, *gaps)

@@ -28,6 +28,7 @@ class BranchPoint:
     converged: bool = False
     errors: Errors = field(default_factory=Errors)
     spectral_tail: float | None = None
+    meets_images: bool = False  # Its periodic ones.
     doubts: list[str] = field(default_factory=list)  # About the errors, in the user's words.
     probabilities: dict[str, float | None] = field(default_factory=dict)  # By column of the table.
 

@@ -53,7 +53,7 @@ def solve(run: Run) -> None:
     if record.best.cut_short:
         reason = run.advise(STOP_REASONS[Outcome.OUT_OF_ITERATIONS])
         summary |= {"converged": False, "stop_reason": reason}
-    solutions.save_instanton(model, run.folder, run.record, solution.descent)
+    summary["warnings"] += solutions.save_instanton(model, run.folder, run.record, solution.descent)
     if settings.save_times:
         solutions.save_history(run, model, solution.descent, settings.save_times)
     run.finish(summary)

@@ -111,7 +111,9 @@ def _write_point(
         "unstable_directions": row.unstable_directions,
     }
     group.on_root(lambda: make_folder(folder))
-    solutions.save_instanton(model, folder, saved, solution.descent)
+    warnings = solutions.save_instanton(model, folder, saved, solution.descent)
+    summary["warnings"] += warnings
+    row.meets_images = bool(warnings)
     group.on_root(lambda: write_summary(folder, saved, summary))
 
 

@@ -12,10 +12,10 @@ from hpcinst.solver.replay import Replay
 from hpcinst.solver.stability import Point, leading_modes
 
 
-def minimum(policy, target, restarts=None):
-    symmetry = policy.model.symmetry.axial if restarts is None else [IDENTITY]
+def minimum(policy, target, checked=False):
+    symmetry = [IDENTITY] if checked else policy.model.symmetry.axial
     goal = Goal(np.array([target]), tol=1e-6)
-    return minimise(policy, from_rest(policy, goal, None, symmetry), goal, restarts)
+    return minimise(policy, from_rest(policy, goal, None, symmetry), goal, checked)
 
 
 def test_one_gradient_tells_the_size_of_a_weak_event():
@@ -34,7 +34,7 @@ def test_the_push_for_a_weak_quadratic_event_reaches_its_target():
 
 def test_the_search_leaves_a_saddle_for_a_lower_minimum():
     policy = policy_for(n=10, nt=8, ladder=False)
-    saddle, lowest = minimum(policy, 16.0), minimum(policy, 16.0, restarts=0)
+    saddle, lowest = minimum(policy, 16.0), minimum(policy, 16.0, checked=True)
     before, after = (
         leading_modes(policy.model, Point.of(policy.model, each))[0] for each in (saddle, lowest)
     )

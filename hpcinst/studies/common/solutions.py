@@ -15,6 +15,7 @@ from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
 from hpcinst.runs.context import Context
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
+from hpcinst.solver.images import images_notice
 from hpcinst.solver.lowest import Evidence
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
@@ -144,7 +145,10 @@ def put_flow(
     return {name: xdmf.put_field(writer, prefix + name, field, n) for name, field in saved.items()}
 
 
-def save_instanton(model: Model, folder: Path, record: Mapping[str, Any], descent: Descent) -> None:
+def save_instanton(
+    model: Model, folder: Path, record: Mapping[str, Any], descent: Descent
+) -> list[str]:
+    """Returns the warnings about its final flow."""
     group, grid, n = model.context.group, descent.flow.grid, descent.mesh.n
     fields = descent.flow.final_fields(descent.state.x)
     with hdf5.create(folder / RESULT_FILE, group, record) as writer:
@@ -156,6 +160,8 @@ def save_instanton(model: Model, folder: Path, record: Mapping[str, Any], descen
         for name, first in initial_fields(model.problem.dynamics, cube).items():
             xdmf.put_field(writer, f"initial_{name}", first, n)
     group.on_root(lambda: xdmf.write_xdmf(folder / RESULT_FILE, n, grid, [(0.0, names)]))
+    notice = images_notice(model, descent.state, fields["velocity"])
+    return [model.context.advise(notice)] if notice else []
 
 
 def save_history(run: Run, model: Model, descent: Descent, wanted: Sequence[float]) -> None:

@@ -71,6 +71,11 @@ def summarise(
             f"the error is large or unknown at the targets {targets(doubtful)}; "
             f"at {doubtful[-1].target:g}, {example}"
         )
+    if wrapped := [row for row in rows if row.meets_images and not row.unstable_directions]:
+        warnings.append(
+            f"a minimum meets its periodic images at the targets {targets(wrapped)}; "
+            "compare with a larger --box"
+        )
     names = _names(rows)
     points = [replace(p, branch=names[p.branch]) for p in sorted(critical, key=lambda p: p.target)]
     return {
