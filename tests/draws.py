@@ -99,7 +99,7 @@ def draw(kind, seed):
     # The symmetric branch of dissipation is not the cheapest, even in the linear limit.
     free = given or rng.random() < 0.5 or observable == "dissipation"
     case["branch"] = "lowest" if free else "symmetric"
-    case["restarts"] = int(rng.integers(2))
+    case["restarts"] = None if rng.integers(2) else 0
     if not is_well_posed(case):
         return case | {"target": 1.0}
     if (rate := reference.growth_rate(problem_of(case))) > 0:
@@ -257,9 +257,11 @@ def judge(kind, seed):
         result = solve(rescaled(case, units))
     except hpcinst.HpcinstError as error:
         return Verdict("refused" if is_well_posed(case) else "ill-posed", str(error))
-    if result.warnings or not result.converged:
+    # The reference has the same box, so that warning is no doubt about the action.
+    doubts = [text for text in result.warnings if "periodic images" not in text]
+    if doubts or not result.converged:
         outcome = "warned" if is_well_posed(case) else "ill-posed"
-        return Verdict(outcome, "; ".join(result.warnings or [result.stop_reason]))
+        return Verdict(outcome, "; ".join(doubts or [result.stop_reason]))
     if not is_well_posed(case):
         return Verdict("wrong", "an ill-posed problem has an answer")
     action, bar = (

@@ -102,6 +102,9 @@ class Seeker:
                 f"starts reached this one, and they found {len(record.minima)} in all"
             )
             doubts.append(Notice(fact, Remedy.STARTS_ABOVE, population.ended))
+        if population.is_futile and not record.best.refinement.shortfall:
+            fact = f"no random starts were made, as the event is lost on {population.scouting.mesh}"
+            doubts.append(Notice(fact, Remedy.FINER_SOLVE))
         for rival in others:
             action = race.action_of(rival)
             if rival.failure and (race.overlap(best, rival) or action < race.action_of(best)):
@@ -121,7 +124,7 @@ class Seeker:
         if not record.population.scouting.mesh:
             locate(self.policy, record.best, self.goal, self.free)
             known = record.best.refinement
-            if known.shortfall or self._needs_no_forcing(known):
+            if known.shortfall or record.best.cut_short or self._needs_no_forcing(known):
                 return
         symmetry = [IDENTITY] if self.free else self.policy.model.symmetry.axial
         Multistart(self.policy, self.goal, symmetry, self.starts)(record.population, record.minima)

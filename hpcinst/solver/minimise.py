@@ -120,7 +120,7 @@ def _approach(policy: BoxPolicy, record: Minimising, goal: Goal, checked: bool) 
             refine(coarse, refinement, goal, record.homotopy.may_retreat)
 
     refinement.shortfall = None
-    if not (record.verdict and refinement.best):
+    if not (record.verdict and refinement.estimate):
         converge()
     if checked and not record.verdict and not refinement.shortfall:
         _search(policy, record, goal)

@@ -34,7 +34,7 @@ from hpcinst.solver.teams import descend_in_teams
 MARGIN = 0.1  # Twice the cheap mesh's error. A minimum that is higher by more is out of the race.
 SURE = 0.02  # The chance of a lower minimum at which the starts end. That takes 8 at least.
 _CONFIRMED = 3  # Starts that reach the lowest. With fewer, its neighbours' basins are small too.
-_MOST_STARTS = 40
+_MOST_STARTS, _MOST_LOST = 40, 6  # They bound the work in a rugged landscape.
 _TOL, _SETTLED = 3e-3, 3e-4  # A residual, and a change of the merit, at which a start is at rest.
 _WINDOW = 16  # The iterations over which that change is taken.
 _LOWER, _HIGHER = 2e-3, 2e-2  # A start that has a known signature may be off by so much in merit.
@@ -69,6 +69,7 @@ class Population:
     ended: int = 0
     hopeless: int = 0
     lost: int = 0
+    is_futile: bool = False  # Whether even the known solution misses the event on their mesh.
 
 
 def chance_of_lower(population: Population, minima: Sequence[Minimum]) -> float:
@@ -117,11 +118,14 @@ class Multistart:
 
     def _starts_left(self, record: Population, minima: list[Minimum]) -> int:
         """At most."""
+        if record.is_futile:
+            return 0
         if self.count is not None:
             return max(0, self.count - record.ended)
         lowest = min(minima, key=lambda each: math.inf if each.merit is None else each.merit)
         is_sure = chance_of_lower(record, minima) <= SURE and lowest.starts >= _CONFIRMED
-        return 0 if is_sure else max(0, _MOST_STARTS - record.ended)
+        is_stuck = record.lost >= _MOST_LOST and 2 * record.lost > record.ended
+        return 0 if is_sure or is_stuck else max(0, _MOST_STARTS - record.ended)
 
     def _go_on(self, record: Population, minima: list[Minimum], left: int) -> None:
         """Starts are judged in order, so that any number of teams finds the same."""
@@ -129,6 +133,8 @@ class Multistart:
         assert mesh
         if not record.scale:
             record.scale = self._place_known(record.scouting, minima)
+            record.is_futile = not record.scale
+            return
         if not record.queue:
             self._draw(record, minima, left)
         model.context.report.stage(f"{mesh}: random start {record.ended + 1}")
@@ -142,13 +148,15 @@ class Multistart:
         record.lost += fate is Fate.LOST
         record.queue, record.ended = record.queue[1:], record.ended + 1
 
-    def _place_known(self, scouting: Refinement, minima: list[Minimum]) -> Scale:
+    def _place_known(self, scouting: Refinement, minima: list[Minimum]) -> Scale | None:
         """Converge the known solution on the cheap mesh, where it may slide into another."""
         model, mesh, known = self.policy.model, scouting.mesh, minima[0]
         assert mesh
         model.context.report.stage(f"{mesh}: setting out the random starts")
         descent = Descent(model, mesh, scouting, scouting.symmetry)
         state = descent.reach(self._loose_goal, _PATIENCE // 4).state
+        if state.history[-1][1] > _ON_TARGET or state.stop_reason is Outcome.FLAT:
+            return None
         merit, best = self.goal.merit(state), known.work.refinement.best
         spring = Spring.like(descent.space, state, self.goal)
         scale = Scale(spring, descent.space.norm(state.x), merit)
@@ -210,6 +218,8 @@ class Multistart:
     ) -> Minimum | Fate | None:
         state = descent.state
         has_ended = state.stop_reason is not Outcome.UNDER_WAY or len(state.history) >= _PATIENCE
+        if state.stop_reason is Outcome.OUT_OF_ITERATIONS:
+            return Fate.LOST
         if not state.history or state.history[-1][1] > _ON_TARGET:
             return Fate.LOST if has_ended else None
         signature = signature_of(model, descent.mesh, descent.guess(False))

@@ -39,6 +39,8 @@ class Race:
 
     def __call__(self, minima: list[Minimum]) -> Descent | None:
         """It puts the winner first, and returns what `refine` does for that."""
+        for minimum in minima:
+            minimum.failure = None  # A run that goes on may have more memory or iterations.
         self._put_favourite_first(minima)
         while True:
             leader, descent = minima[0], None

@@ -26,6 +26,7 @@ COMMANDS = {  # With their counts of rounds.
     SHEET: 3,
     "--observable vorticity --target 250 --max-error 1e-4 --restarts 0": 1,
     "--observable strain --target -100 --max-error 1e-3 --restarts 0": 1,
+    "--observable strain --target -100 --max-error 1e-3": 1,
 }
 TREES = {"old": Path("release/tools"), "new": ROOT / "tools/benchmarks"}  # Where `timing.py` is.
 ON_REQUEST = """

@@ -13,7 +13,6 @@ from hpcinst.adapt.model import Model
 from hpcinst.flow.controls import Layout
 from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
-from hpcinst.runs.context import Context
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 from hpcinst.solver.images import images_notice
 from hpcinst.solver.lowest import Evidence
@@ -86,11 +85,14 @@ def summarise(solution: Solution) -> Summary:
     return summary | {"warnings": list(map(advise, notices))}
 
 
-def with_evidence(summary: Summary, evidence: Evidence, context: Context) -> Summary:
+def with_evidence(summary: Summary, evidence: Evidence, run: Run) -> Summary:
     """Add the minima that the search has found. The answer's error bar covers a tie."""
     action, error, (best, *others) = summary["action"], summary["action_error"], evidence.minima
     if error is not None and not evidence.doubts:
         error = max([error, *(action - e.action + e.error for e in others if e.error is not None)])
+    for outdated in (run.summary or {}).get("search_warnings", []):
+        run.withdraw_warning(outdated)
+    warnings = list(map(run.advise, evidence.doubts))
     minima = [best._replace(action=action, error=error), *others]
     return summary | {
         "action_error": error,
@@ -98,7 +100,8 @@ def with_evidence(summary: Summary, evidence: Evidence, context: Context) -> Sum
         "random_starts": evidence.random_starts,
         "dropped_starts": evidence.dropped,
         "chance_of_lower": evidence.chance_of_lower if evidence.random_starts else None,
-        "warnings": [*summary["warnings"], *map(context.advise, evidence.doubts)],
+        "search_warnings": warnings,
+        "warnings": summary["warnings"] + warnings,
     }
 
 
