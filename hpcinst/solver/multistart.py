@@ -42,6 +42,7 @@ _ON_TARGET = 0.03  # A constraint's error below which the merit says something.
 _LOOK = 2  # Iterations between two looks at a start.
 _PATIENCE = 400  # Iterations. The paper's furthest events take half of them.
 _SHRINKINGS = 4  # Of a random control that blows up, each by half.
+_ENDS = Outcome.CONVERGED, Outcome.STALLED
 
 
 class Fate(enum.Enum):
@@ -217,8 +218,8 @@ class Multistart:
         self, model: Model, descent: Descent, scale: Scale, minima: list[Minimum]
     ) -> Minimum | Fate | None:
         state = descent.state
-        has_ended = state.stop_reason is not Outcome.UNDER_WAY or len(state.history) >= _PATIENCE
-        if state.stop_reason is Outcome.OUT_OF_ITERATIONS:
+        has_ended = state.stop_reason in _ENDS or len(state.history) >= _PATIENCE
+        if not has_ended and len(state.history) > self.goal.max_iterations:
             return Fate.LOST
         if not state.history or state.history[-1][1] > _ON_TARGET:
             return Fate.LOST if has_ended else None

@@ -38,8 +38,11 @@ def test_a_search_doubles_its_steps_but_leaves_two_counts(limit, steps, monkeypa
 
 @pytest.mark.parametrize(("limit", "steps"), [("COMFORTABLE", [32, 64]), ("TRUSTWORTHY", [64, 64])])
 def test_a_sweep_judges_its_steps_before_and_after_a_descent(limit, steps, monkeypatch):
-    """The first point starts from zero, so there is nothing to judge before it."""
+    """The first point starts from zero, so there is nothing to judge before it.
+
+    A point that is tracked on all 128 steps is also solved on 64, for its error in time.
+    """
     monkeypatch.setattr(f"hpcinst.adapt.fixed.{limit}", 0.0)
-    sweep = hpcinst.sweep(targets=[-2, -3], branch="symmetric", **CASE | {"nt": 64})
+    sweep = hpcinst.sweep(targets=[-2, -3], branch="symmetric", **CASE)
     points = [hpcinst.load(sweep.folder / row["folder"]) for row in sweep.branch_table[::-1]]
     assert [point.ladder[0]["nt"] for point in points] == steps

@@ -5,7 +5,8 @@ from models import policy_for
 from hpcinst.adapt.descent import Guess
 from hpcinst.branches.continuation import Tracker
 from hpcinst.branches.points import SYMMETRIC
-from hpcinst.branches.walker import SweepPlan, Task, Walker
+from hpcinst.branches.tasks import Route, Task
+from hpcinst.branches.walker import SweepPlan, Walker
 from hpcinst.errors import InputError
 from hpcinst.optimize.state import Goal
 from hpcinst.problem.groups import IDENTITY
@@ -24,7 +25,8 @@ def random_controls(tracker, count):
 
 
 def walker_for(tracker, targets, folder=None):
-    return Walker(tracker, SweepPlan(targets, False, 0, folder, {}, lambda *_: None))
+    route = Route(targets, tracker.origin, False, 0)
+    return Walker(tracker, SweepPlan(route, folder, {}, lambda *_: None))
 
 
 @pytest.mark.parametrize("origin", [0.0, -1.5])
@@ -63,12 +65,12 @@ def test_a_sweep_starts_on_each_side_of_the_unforced_value(tracker):
         walker_for(tracker, [2]).first_tasks()
 
 
-def test_tasks_go_outwards_with_known_branches_first_and_one_at_each_target(tracker):
+def test_tasks_go_outwards_with_known_branches_first_and_one_at_each_target():
     new, far = Task(2, None, [IDENTITY]), Task(3, SYMMETRIC, [IDENTITY])
     known, near = Task(2, SYMMETRIC, [IDENTITY], [[1, 0]]), Task(-1, SYMMETRIC, [IDENTITY])
-    walker, tasks = walker_for(tracker, []), [far, new, known, near]
-    assert walker.next_batch(tasks, 4) == [near, known, far]
-    assert walker.next_batch(tasks, 1) == [near]
+    route, tasks = Route([], 0.0, True, 0), [far, new, known, near]
+    assert route.next_batch(tasks, 4) == [near, known, far]
+    assert route.next_batch(tasks, 1) == [near]
 
 
 def test_a_weak_branch_is_a_parabola_and_no_point_is_listed_twice(tracker, tmp_path):

@@ -67,7 +67,8 @@ def test_a_stopped_run_ends_as_a_whole_one_with_less_work(name, counted, tmp_pat
         return result.summary[key]
 
     assert answer(found) == pytest.approx(answer(expected), rel=1e-7)
-    assert 0 < rest < 0.6 * whole
+    # Format 2 had other random starts, so today's are all still to be made.
+    assert 0 < rest < (0.9 if name == "search" else 0.6) * whole
 
 
 def test_a_higher_limit_goes_back_to_where_the_search_ran_out(tmp_path):
