@@ -105,7 +105,7 @@ def _write_point(
     run: Run, model: Model, row: BranchPoint, solution: Solution, saved: dict[str, Any]
 ) -> None:
     folder, group = run.folder / row.folder, model.context.group
-    summary = solutions.summarise(solution) | {
+    summary: solutions.Summary = solutions.summarise(solution) | {
         "symmetry": row.symmetry,
         "largest_eigenvalue": row.largest_eigenvalue,
         "unstable_directions": row.unstable_directions,
