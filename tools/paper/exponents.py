@@ -26,6 +26,8 @@ class Curve(NamedTuple):
 
 
 WIDE = 4 * math.pi
+# From these targets on, each rival takes many minutes to refine, so few starts are made.
+FURTHEST, FEW_STARTS = {"strain": 300, "vorticity": 1000}, 3
 CURVES = {
     "rings": Curve("strain", "symmetric", (-25, -50, -100, -150, -210, -300), 3e-3),
     "opening-rings": Curve("strain", "symmetric", (25, 40, 64, 100, 150), 3e-3),
@@ -48,6 +50,7 @@ def follow(name: str, out: Path) -> None:
     case: dict[str, Any] = {"observable": curve.observable, "branch": curve.branch}
     case |= {"box": curve.box, "max_error": curve.error, "picture": False, "threads": 1}
     for target in curve.targets:
+        case["restarts"] = FEW_STARTS if abs(target) >= FURTHEST[curve.observable] else None
         with warnings.catch_warnings(action="ignore"):  # The table has them.
             last = hpcinst.solve(**case, target=target, start=last, out=out / name / str(target))
         print(f"{name} {target}: {last.minima}", flush=True)
