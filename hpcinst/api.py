@@ -12,6 +12,8 @@ from hpcinst.errors import InputError, Stopped
 from hpcinst.interactive.progress import NotebookProgress, in_notebook
 from hpcinst.interactive.result import Result
 from hpcinst.optimize.taylor import taylor_order
+from hpcinst.parallel.group import Group
+from hpcinst.parallel.select import start_ranks
 from hpcinst.parallel.world import world
 from hpcinst.problem.algebra import cross, curl, div, grad, outer
 from hpcinst.problem.equation import Equation, Field
@@ -19,11 +21,12 @@ from hpcinst.problem.observables import Observable
 from hpcinst.problem.probes import Probe
 from hpcinst.runs.report import Report, Silent
 from hpcinst.runs.stopping import catching_signals
+from hpcinst.storage.distributed import readable_by_all
 from hpcinst.storage.temporary import TemporaryFolder
 from hpcinst.studies.common.advice import advising
 from hpcinst.studies.common.models import advice_for, context_of, fixed_mesh_of, model_of
 from hpcinst.studies.common.run import open_run
-from hpcinst.studies.common.saved import settings_for
+from hpcinst.studies.common.saved import doubt_about, settings_for
 from hpcinst.studies.settings.declared import Settings, make_settings
 from hpcinst.studies.settings.identity import record_of
 
@@ -144,8 +147,10 @@ def check_gradient(observable: Any, **settings: Any) -> float:
     chosen = make_settings(
         "solve", defaults, settings, {"observable": observable, "precision": "double"}
     )
-    with catching_signals():
-        model = model_of(context_of(chosen, world(), _default_report()), chosen)
+    group = start_ranks(chosen.device)
+    with catching_signals(), readable_by_all(chosen.initial, group) as initial:
+        chosen = replace(chosen, initial=initial)
+        model = model_of(context_of(chosen, group, _default_report()), chosen)
         mesh = fixed_mesh_of(chosen).finest
         flow, unit = model.flow(mesh)[0], 1 / model.linear.nonlinearity(1.0)
         controls = [
@@ -163,9 +168,17 @@ def execute(
     settings: Settings, report: Report | None = None, source: Result | None = None
 ) -> Result:
     """Run a study, or go on with it. Without `out`, it lives in a temporary folder."""
-    group, command = world(), settings.command
+    group = start_ranks(settings.device)
     if settings.dry_run:
         raise InputError("dry-run: this is for the command line; run hpcinst solve --dry-run")
+    with readable_by_all(settings.initial, group) as initial:
+        return _run_study(replace(settings, initial=initial), group, report, source)
+
+
+def _run_study(
+    settings: Settings, group: Group, report: Report | None, source: Result | None
+) -> Result:
+    command = settings.command
     # Each recipe has its command's name. Only one is loaded, since some need Numba or SciPy.
     study = getattr(importlib.import_module(f"hpcinst.studies.{command}"), command)
     state = f"{command}-state" if source else "state"
@@ -187,6 +200,8 @@ def execute(
         report = report or stack.enter_context(contextlib.closing(_default_report(settings.quiet)))
         run = stack.enter_context(open_run(settings, group, report, state))
         before = run.summary
+        if source and (doubt := doubt_about(source)):
+            report.warn(doubt)
         try:
             study(run)
         except Stopped:

@@ -19,6 +19,7 @@ class Remedy(enum.StrEnum):
     MORE_STARTS = enum.auto()
     STARTS_ABOVE = enum.auto()
     SOLVE_THERE = enum.auto()
+    SWEEP_THERE = enum.auto()
     LARGER_BOX = enum.auto()
     CHECK_STABILITY = enum.auto()
     LARGER_ERROR = enum.auto()

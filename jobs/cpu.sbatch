@@ -4,6 +4,7 @@
 #SBATCH --nodes=2 --ntasks-per-node=32 --mem-per-cpu=2G --time=04:00:00
 #SBATCH --signal=USR1@300 --requeue --open-mode=append
 set -euo pipefail
+source jobs/mpi.sh
 source jobs/requeue.sh
 
 run_or_requeue srun hpcinst "$@" --device cpu

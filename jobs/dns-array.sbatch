@@ -5,6 +5,7 @@
 #SBATCH --array=0-9 --ntasks=8 --time=04:00:00
 #SBATCH --signal=USR1@300 --requeue --open-mode=append
 set -euo pipefail
+source jobs/mpi.sh
 source jobs/requeue.sh
 
 samples=${3:-1000}

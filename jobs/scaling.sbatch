@@ -4,5 +4,6 @@
 #SBATCH --job-name=hpcinst-scaling
 #SBATCH --exclusive --time=00:20:00
 set -euo pipefail
+source jobs/mpi.sh
 
 srun --gpu-bind=none hpcinst bench "$@"

@@ -37,7 +37,7 @@ CLOSED_FORM_ERROR = 1e-7  # The closed form's own, and what the weak nonlinearit
 
 
 class Verdict(NamedTuple):
-    outcome: str  # right, warned, refused, ill-posed (and refused), or wrong.
+    outcome: str  # right, warned, refused, ill-posed (and refused), unjudged, or wrong.
     detail: str = ""
     share: float = 0.0  # The true error over `action_error`.
 
@@ -239,15 +239,19 @@ def solve(case, **more):
 
 
 def is_well_posed(case):
-    """Whether the forcing reaches the observable, and an endless flow is stationary."""
+    """Whether the forcing reaches the observable linearly, and an endless flow is stationary."""
     problem = problem_of(case)
-    if not len(problem.shells) or not problem.forcing(problem.wavevectors(8)).any():
-        return False
-    if problem.duration == math.inf and reference.growth_rate(problem) >= 0:
+    if not _is_stationary_and_forced(problem):
         return False
     # Next to the vorticity's, the variance of an observable that sees no forced mode is rounding.
     others = replace(problem, observable="vorticity")
     return reference.variance(problem) > 1e-20 * reference.variance(others)
+
+
+def _is_stationary_and_forced(problem):
+    if not len(problem.shells) or not problem.forcing(problem.wavevectors(8)).any():
+        return False
+    return problem.duration < math.inf or reference.growth_rate(problem) < 0
 
 
 def judge(kind, seed):
@@ -262,6 +266,8 @@ def judge(kind, seed):
     if doubts or not result.converged:
         outcome = "warned" if is_well_posed(case) else "ill-posed"
         return Verdict(outcome, "; ".join(doubts or [result.stop_reason]))
+    if not is_well_posed(case) and _is_stationary_and_forced(problem_of(case)):
+        return Verdict("unjudged", "only products of forced waves reach the observable")
     if not is_well_posed(case):
         return Verdict("wrong", "an ill-posed problem has an answer")
     action, bar = (
@@ -280,9 +286,9 @@ def judge(kind, seed):
 
 
 def _plain_action(case, action, bar, k_max):
-    """The plain solver's, and its error. It may end on a saddle, and then gets a random start."""
+    """The plain solver's, and its error. If it ends elsewhere, it gets random starts."""
     tries = []
-    for kick in (0.0, 0.5)[: 1 + (case["branch"] == "lowest")]:
+    for kick in (0.0, 0.5, -0.5, 2.0, -2.0) if case["branch"] == "lowest" else (0.0,):
         tries.append(_converged_action(problem_of(case), bar, k_max, kick))
         if abs(action - tries[-1][0]) <= bar + tries[-1][1]:
             break

@@ -60,6 +60,18 @@ def test_the_cpu_job_requeues_itself_and_goes_on(job, small_solve, tmp_path):
     assert summary(tmp_path / "my run")["action"] == pytest.approx(small_solve.action)
 
 
+def test_a_job_finds_a_plugin_where_srun_has_no_default(job, tmp_path):
+    (tmp_path / "bin/srun").write_text(
+        f"""#!/bin/bash
+plugin=${{SLURM_MPI_TYPE:-none}}
+while [[ $1 == --* ]]; do [[ $1 == --mpi=* ]] && plugin=${{1#*=}}; shift; done
+[[ $plugin == pmi2 ]] && exec {MPIEXEC} -n 2 "$@"
+SLURM_STEP_NUM_TASKS=2 exec "$@"
+"""
+    )
+    assert "2 ranks" in job("jobs/cpu.sbatch", "solve", *SMALL, "--out", tmp_path / "run")
+
+
 def test_the_gpu_jobs(job, tmp_path):
     double = {"PYTHONPATH": f"{ROOT}/tests/doubles:{ROOT}"}
     tiny = ["--n", 4, "--nt", 2, "--branch", "symmetric", "--target", 0.1, "--no-picture"]
@@ -104,7 +116,7 @@ def test_a_scaling_study_through_its_jobs(job, tmp_path):
         one, two = csv.DictReader(file)
     assert (one["n"], two["n"], one["efficiency"]) == ("12", "15", "1.0")
     assert float(one["share_exchange"]) == 0 < float(two["share_exchange"])
-    assert (tmp_path / "scaling.png").exists()
+    assert (tmp_path / "scaling.png").exists() and float(two["pfft_step_seconds"]) > 0
 
 
 def test_the_cost_model_counts_what_a_step_sends():
@@ -124,7 +136,7 @@ ranks = Ranks(world(), select_device(world(), "gpu"), (2, 2))
 Simulation(Problem.of(), 5, ranks, 1, 0.0, 0).sample(0)
 real = world().sum([sum(sizes), len(sizes)]) / 4
 if world().is_root:
-    print(json.dumps([real.tolist(), cost_model.count(16, 2, 2)[:2]]))
+    print(json.dumps([real.tolist(), cost_model.count(cost_model.Truncation.cube(5), 2, 2)[:2]]))
 """
     path = f"{ROOT}/tools/benchmarks:{ROOT}/tests/doubles"
     done = python("-c", program, ranks=4, env={"PYTHONPATH": path})

@@ -43,12 +43,14 @@ _FITTING, _FITTED = 5e-3, 2e-2  # The error that a mesh for a given start aims a
 _WAYPOINT_TOL = 1e-2  # The step to the next target leaves a residual of 0.5 anyway.
 _LONG_DESCENT = 100  # Iterations between two looks at the mesh, which cost about ten each.
 _HARDLY = 0.02  # Of a control's norm. An error changes by a few times that share of itself.
-_FAR = 5.0  # The nonlinearity beyond which no first mesh holds an event.
+_BEYOND_FIRST_MESH = 5.0  # The nonlinearity from which no first mesh holds an event.
+_STRONG = 0.5  # Below this nonlinearity, a nearer target is no easier.
 _AIM = 0.5  # Of the request, since a new mesh's error is only expected.
 _AFTER_A_MISS = 1.5  # By which the aim falls. That costs about as much as one more level would.
 _LEAST_PLACED = 0.05  # Of an error. With less, the residuals are no guide to the rest.
 _LEAST_GAIN = 0.8  # Each mesh aims below the last one's error, so that none is chosen twice.
 _UNFINISHED = 0.25  # Of the request, for what the optimiser leaves at a flat minimum.
+_CREEPING = 0.5  # The same, where the descent was still gaining slowly when it ended.
 _LONGEST_LEAP = 500  # The most by which one mesh aims below the last, as its trends are fits.
 _MOST_LEVELS = 14  # An error that is still not met has stopped falling.
 _MOST_HALVINGS = 7  # A flow that still blows up has another fault, and the run must end.
@@ -77,7 +79,7 @@ class AdaptivePolicy:
         space = self.model.space(guess.layout)
         size = space.norm(guess.onto(guess.layout, space))
         strength = self.model.linear.nonlinearity(size)
-        keeps = own is not None and strength > _FAR
+        keeps = own is not None and strength > _BEYOND_FIRST_MESH
         mesh = own if own and keeps else first_mesh(self.model, strength)
         mesh = replace(mesh, single=self.model.may_round(size, self.error))
         return Refinement(guess, mesh, list(symmetry), fitted=keeps)
@@ -112,14 +114,16 @@ class AdaptivePolicy:
     def is_met(self, record: Refinement, goal: Goal) -> bool:
         if not record.best or not record.best.rest or not (self.final or record.estimate):
             return False
-        self._allow_for_flatness(record)
+        level = self._allowing_for_flatness(record)
         converged = record.best.rest.distance <= self._tolerance(record, goal)
-        return converged and record.levels[-1].relative_error <= self.error
+        return converged and level.relative_error <= self.error and not self._is_rounded(level.mesh)
 
     def take_level(self, record: Refinement, goal: Goal, may_retreat: bool) -> Descent:
         if self._is_on_last_level(record) and record.levels[-1].mesh_error > self.error:
             self._move_on(record)  # That level was taken for a looser request.
         assert record.mesh
+        if record.start and self._is_rounded(record.mesh):
+            record.mesh, record.start = replace(record.mesh, single=False), record.start.fresh()
         record.mesh = invariant(record.mesh, record.symmetry)  # As it is computed, and saved.
         self.model.require_room(finer(self.model, record.mesh), record.symmetry)
         goal = replace(goal, tol=self._tolerance(record, goal))
@@ -157,7 +161,10 @@ class AdaptivePolicy:
 
     def solution(self, record: Refinement, descent: Descent | None) -> Solution:
         """The last level's. Estimating its errors has released its descent, so that is rebuilt."""
-        level, doubts = record.levels[-1], []
+        level = record.levels[-1] = self._allowing_for_flatness(record)
+        doubts = []
+        if descent:
+            descent.release()
         descent = Descent(
             self.model, replace(level.mesh, single=False), Attempt(record.best), record.symmetry
         )
@@ -172,6 +179,12 @@ class AdaptivePolicy:
             elif level.relative_error <= self.error:
                 fact = "the error may exceed its estimate, as the descent has not converged"
             doubts.append(replace(record.shortfall, fact=f"{fact}: {record.shortfall.fact}"))
+        elif descent.state.creeps:
+            fact = (
+                "the descent ended in a flat valley, along which the action still fell slowly, so "
+                "its error bar holds only if that valley does not steepen"
+            )
+            doubts.append(Notice(fact, Remedy.ERROR_OF_AT_MOST, self.error / 3))
         tail = float(face_shares(descent)[-1])
         return Solution(descent, record.levels, errors, doubts, tail, record.shortfall)
 
@@ -194,11 +207,12 @@ class AdaptivePolicy:
         level = Level(
             descent.mesh, state.action, state.gradient_evaluations, errors, found.unfinished
         )
-        if may_retreat and not record.best and level.relative_error > 1:
+        is_strong = self.model.linear.nonlinearity(math.sqrt(2 * found.size)) > _STRONG
+        if may_retreat and not record.best and is_strong and level.relative_error > 1:
             raise Lost  # It has found a solution of the mesh, and not of the flow.
         record.levels.append(level)
         record.best, record.estimate, record.halvings = descent.snapshot(pairs=False), found, 0
-        self._allow_for_flatness(record)
+        level = record.levels[-1] = self._allowing_for_flatness(record)
         self.model.context.report.note(
             f"action {state.action:.9g}, with an error of {level.relative_error:.1e}"
         )
@@ -212,9 +226,13 @@ class AdaptivePolicy:
             self._move_on(record)
 
     def _is_on_last_level(self, record: Refinement) -> bool:
-        """In any precision."""
+        """Whether the mesh under way is that of the last level, apart from its precision."""
         known, mesh = record.estimate, record.mesh
         return bool(known and mesh and replace(record.levels[-1].mesh, single=mesh.single) == mesh)
+
+    def _is_rounded(self, mesh: Mesh) -> bool:
+        """Whether an earlier run chose single precision, which this one forbids."""
+        return mesh.single and not self.model.context.options.may_round
 
     def _has_hardly_moved(self, record: Refinement, descent: Descent) -> bool:
         """Whether the last estimate still holds for this descent, and is fine enough."""
@@ -239,7 +257,8 @@ class AdaptivePolicy:
             # A grid that is made for one orientation of an event would hold it there.
             freedom = freedom._replace(tied=2)
         single = self.model.may_round(math.sqrt(2 * found.size), aim / found.size)
-        return replace(next_mesh(self.model, found, aim, freedom, factor), single=single)
+        mesh = next_mesh(self.model, found, aim, freedom, factor)
+        return replace(self.model.for_all_modes(mesh) if self.cubic else mesh, single=single)
 
     def _no_tighter_than(self, error: float) -> "AdaptivePolicy":
         return self if self.error >= error else replace(self, error=error, asked=False)
@@ -257,16 +276,19 @@ class AdaptivePolicy:
             tol = min(tol, flatness.residual_for(_UNFINISHED * self.error, stiffness))
         return min(tol, goal.tol) if self.asked else tol
 
-    def _allow_for_flatness(self, record: Refinement) -> None:
-        """Raise the last level's error by what the optimiser's own estimate may have missed."""
+    def _allowing_for_flatness(self, record: Refinement) -> Level:
+        """The last level, with what the optimiser's own estimate may have missed in its error."""
         stiffness, level = self._stiffness(record), record.levels[-1]
         assert record.best and record.best.rest and level.errors and level.errors.total is not None
-        if stiffness is not None:
-            share = flatness.share_left(record.best.rest.residual, stiffness)
-            share += flatness.share_on_a_ridge(record.largest_eigenvalue, self.error)
-            left = abs(level.action) * share
-            level.errors.total += max(0.0, left - level.unfinished)
-            level.unfinished = max(level.unfinished, left)
+        if stiffness is None:
+            return level
+        share = flatness.share_left(record.best.rest.residual, stiffness)
+        share += flatness.share_on_a_ridge(record.largest_eigenvalue, self.error)
+        if record.best.rest.creeps:  # The valley may steepen again, so its slope is no bound.
+            share = max(share, _CREEPING * self.error)
+        more = max(0.0, abs(level.action) * share - level.unfinished)
+        errors = replace(level.errors, total=level.errors.total + more)
+        return replace(level, errors=errors, unfinished=level.unfinished + more)
 
     def _aim(self, record: Refinement, found: ErrorEstimate) -> float:
         """The absolute error that the next mesh is chosen for."""

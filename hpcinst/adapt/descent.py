@@ -167,7 +167,8 @@ class Descent:
 
     def release(self) -> None:
         """Let another problem have the memory."""
-        del self.flow, self._restricted
+        for name in ("flow", "_restricted"):
+            vars(self).pop(name, None)
 
     def guess(self, pairs: bool = True) -> Guess:
         """The control, to start another descent from."""

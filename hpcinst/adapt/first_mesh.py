@@ -18,9 +18,11 @@ _LINEAR_HORIZON = 25  # Memory times, before which a first mesh has no forcing.
 _FIRST_ERROR = 0.01  # Of a first mesh in the linear limit, where it is only a start.
 # These four give the paper's nearer events to about that error. A bad guess costs one more level.
 _LAST_STEP = 0.3  # In memory times.
-_STEP_PER_AGE = 0.45
+_STEP_PER_AGE = 0.45  # What a step adds to that, as a share of its time before the event.
 _WIDENING = 0.47  # Of the last grid, by the square root of the nonlinearity.
 _NONLINEAR_STEPS = 2.0  # The nonlinearity beyond which the last steps shorten.
+# With these four, a cube has about twice the modes that the paper's events end up with.
+_SHARPENING, _PER_DIGIT, _STABLE_SHARPNESS, _LATE = 0.6, 0.6, 2.0, 0.7
 _MOST_STEPS, _MOST_K_MAX = 10**5, 2730  # The last is that of the largest --n.
 # Where waves are fast, one takes seconds to find.
 _FIRST_MESHES = weakref.WeakKeyDictionary[LinearLimit, dict[float, Mesh]]()
@@ -30,7 +32,7 @@ def first_mesh(model: Model, nonlinearity: float) -> Mesh:
     """Good to about a percent, if the `nonlinearity` is a few at most."""
     known, key = _FIRST_MESHES.setdefault(model.linear, {}), round(nonlinearity, 2)
     if key not in known:
-        known[key] = _first_mesh(model, key)
+        known[key] = model.context.group.broadcast(_first_mesh(model, key))
     return known[key]
 
 
@@ -66,7 +68,9 @@ def _first_mesh(model: Model, nonlinearity: float) -> Mesh:
         return max(missed_by(mesh, linear, weights)[1] for weights in linear.weights)
 
     k_max = np.array([max(least, linear.reach * (1 + widening))])
-    stable = stable_steps(model, k_max, 0 * k_max)[0]
+    stable = stable_steps(
+        model, k_max, np.full(1, math.hypot(*problem.dynamics.initial_sizes[:3]))
+    )[0]
     choice = min(start / 4, 2 / (linear.frequency + 1e-300), stable), 1
     left = error(graded(*choice))
     while left > 2 * _FIRST_ERROR:
@@ -77,6 +81,22 @@ def _first_mesh(model: Model, nonlinearity: float) -> Mesh:
         index = int(errors[0] > max(left / 2, 2 * _FIRST_ERROR))
         choice, left = options[index], errors[index]
     return replace(graded(*choice), forced=(linear.reach + 1) ** 2)
+
+
+def expected_mesh(model: Model, first: Mesh, nonlinearity: float, error: float) -> Mesh:
+    """About the one on which a solve will meet this error. It serves only to size a job.
+
+    A strain thins an event as its square root. The spectrum then falls exponentially, so each digit
+    takes as many further modes. The steps must be stable on those, and are of fourth order.
+    """
+    sharpness, digits = math.sqrt(nonlinearity), math.log10(_FIRST_ERROR / error)
+    growth = _SHARPENING * sharpness * max(0.5, 1 + _PER_DIGIT * digits)
+    ratio = max(1.0, model.linear.reach * (1 + growth) / first.k_maxes[-1])
+    steps = first.nt * max(1.0, 10 ** (digits / 4), ratio * sharpness / _STABLE_SHARPNESS)
+    mesh = first.with_steps(min(math.ceil(steps), _MOST_STEPS))
+    rise = np.linspace(0, 1, mesh.nt) ** _LATE
+    k_maxes = np.minimum(np.array(mesh.k_maxes) * ratio**rise, _MOST_K_MAX)
+    return _mesh(np.array(mesh.nodes), np.rint(k_maxes))
 
 
 def least_mesh(model: Model, size: float) -> Mesh:

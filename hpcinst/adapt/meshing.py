@@ -55,13 +55,17 @@ def next_mesh(
     # A step takes the grid of the old one in which most of it has passed.
     old = np.searchsorted(nodes, new[1:] - np.diff(new) / 4) - 1
     lost = np.cumsum(found.savings[::-1])[::-1]  # By forcing only the waves below each |k|^2.
-    forced = max(1, math.ceil(growth * np.sum(lost[1:] > _SHARES["unforced"] * aim)))
+    # However rough the aim, the waves that save the most stay forced.
+    unforced = np.sum(lost[1:] <= _SHARES["unforced"] * min(aim, lost[0]))
+    forced = max(1, math.ceil(growth * (len(lost) - 1 - unforced)))
     mesh = replace(found.mesh, nodes=tuple(new.tolist()), forced=forced)
     mesh = mesh.with_grids([grids[step] for step in old])
-    if found.earlier <= _SHARES["earlier"] * aim:
-        return mesh
-    further = _EARLIER_MARGIN * found.before.age_for(_SHARES["earlier"] * aim)
-    return mesh.with_nodes(_earlier_nodes(model, mesh, max(-model.linear.span, new[0] - further)))
+    if found.earlier > _SHARES["earlier"] * aim:
+        further = _EARLIER_MARGIN * found.before.age_for(_SHARES["earlier"] * aim)
+        mesh = mesh.with_nodes(
+            _earlier_nodes(model, mesh, max(-model.linear.span, new[0] - further))
+        )
+    return model.context.group.broadcast(mesh)  # Processors may round differently.
 
 
 def _along_the_flow(model: Model, k_maxes: np.ndarray, speeds: np.ndarray) -> np.ndarray:

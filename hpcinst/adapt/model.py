@@ -38,7 +38,7 @@ _FAR = 4.0  # A nonlinearity. The rings of positive strain break into four at 5.
 
 @dataclass(frozen=True)
 class Model:
-    """It joins the two, and keeps what is worked out once about the problem."""
+    """A problem and its context, with the facts about the problem that are worked out once."""
 
     context: Context
     problem: Problem
@@ -84,6 +84,18 @@ class Model:
         objective = self.problem.objective.holding(held)
         return replace(self, problem=replace(self.problem, objective=objective)) if held else self
 
+    def for_all_modes(self, mesh: Mesh) -> Mesh:
+        """With cubes that hold the forced waves at all times, which a solution may have no use for.
+
+        The modes around it do.
+        """
+        least = 3 * self.linear.reach + 1
+        return replace(mesh.cubic(), sizes=tuple(max(n, least) for n in mesh.sizes))
+
+    def forwards_only(self) -> "Model":
+        """For flows of which no gradient is taken, so that they keep few states."""
+        return replace(self, context=self.context.within(fewest_checkpoints=True))
+
     def initial_grid(self) -> Grid:
         """The finest that the initial field will be seen on."""
         assert self.problem.initial
@@ -94,10 +106,15 @@ class Model:
         self, mesh: Mesh, varied: bool = False, pairs: int | None = None, group: Group | None = None
     ) -> tuple[FlowProblem, Plan]:
         """The discrete problem, and its plan of memory. The arguments are `plan_flow`'s."""
-        plan = plan_flow(self.context, self.problem, mesh, varied, pairs, group)
-        if plan.total > self.context.memory / 2:
+        context = self.context
+        plan = plan_flow(context, self.problem, mesh, varied, pairs, group)
+        if plan.total > context.memory / 2:
             gc.collect()  # An exception may still hold the last flow's buffers.
-        ranks = self.context.ranks(mesh.n, group, mesh.single)
+        if taken := context.memory_taken():
+            plan = plan_flow(context, self.problem, mesh, varied, pairs, group, taken)
+        steps = replace(mesh, nodes=())  # The times may differ by rounding.
+        context.group.require_same({"mesh": steps, "memory": plan}, "run on nodes of one kind")
+        ranks = context.ranks(mesh.n, group, mesh.single)
         return FlowProblem(self.problem, mesh, ranks, plan.schedule, varied), plan
 
     def build(self, mesh: Mesh, symmetry: Subgroup) -> Built:

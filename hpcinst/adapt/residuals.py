@@ -12,6 +12,7 @@ then tells what even they miss, and what the adjoint at the first node would gai
 forcing.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from hpcinst.adapt.descent import Descent
 from hpcinst.adapt.estimate import SINGLE_FROM, ErrorEstimate, Profile
 from hpcinst.adapt.linear_errors import missed_by, weights_of_adjoint
 from hpcinst.adapt.model import Model
+from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import Transfer
 from hpcinst.flow.fields import fields_of
 from hpcinst.flow.mesh import Mesh
@@ -40,6 +42,7 @@ _SPEED_POINTS = 32  # Along each axis, at most, to find the fastest flow.
 _ROUNDING = 1e-13  # Of an initial field's energy; single precision leaves less.
 _UNSEEN = 0.1  # Of the requested error: what the wider grids may leave out of the linear limit.
 _EARLIER_MARGIN = 1.5  # The flow before the first node is taken to be at rest.
+_PROBE, _MOST_PROBES = 2e-5, 3  # Of |x|, within which a steep wall is a parabola. Few are steep.
 _LINEAR_EXCESS = 4  # The most by which the linear limit's action may stand above the true one.
 
 
@@ -80,7 +83,11 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
 
     needed = history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNSEEN * error * size)
     single = mesh.single and error >= SINGLE_FROM and not model.initial
-    flow = model.flow(finer(model, mesh, needed, single), pairs=0)[0]
+    halves = finer(model, mesh, needed, single)
+    on_quarters = (
+        _action_on(model, halves.halved(), descent, goal) if _is_stiff(model, halves) else None
+    )
+    flow = model.flow(halves, pairs=0)[0]
     x, space = descent.guess(False).onto(flow.layout, flow.space), flow.space
     gap = float(state.slope @ (goal.target - flow.evaluate(x)))
     residuals = _WeightedResiduals(flow, mesh)
@@ -92,6 +99,10 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     if gain > 2 * abs(change):
         # Far out, the gradient changes much along stiff directions in which little is to be gained.
         gain = _gain(_with_curvature(descent, flow, both), gap)
+    enough = max(2 * abs(change), _UNSEEN * error * size)
+    if gain > enough and model.is_far(size):
+        with contextlib.suppress(BlowUpError):
+            gain = min(gain, _probed_gain(descent, flow, x, both, gap, enough))
 
     steps = residuals.surplus + _quadrature_errors(flow, x)
     # The first order is known as a whole too. What steps and cuts do not explain is aliasing.
@@ -99,6 +110,8 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
     is_exact = not any(any(grid.points) for grid in mesh.grids)
     residuals.add_unused_forcing(pull - x)
     unseen_waves, unseen_steps = missed_by(flow.mesh, linear, weights)
+    if on_quarters is not None:  # Of an error of first order, each halving takes half.
+        unseen_steps = max(unseen_steps, 2 * abs(on_quarters - state.action - change))
     return ErrorEstimate(
         mesh=mesh,
         finer=flow.mesh,
@@ -117,6 +130,24 @@ def estimate_errors(model: Model, descent: Descent, goal: Goal, error: float) ->
         unseen_waves=unseen_waves,
         unseen_steps=unseen_steps,
     )
+
+
+def _is_stiff(model: Model, mesh: Mesh) -> bool:
+    """Whether a wave of the initial field diffuses within a step.
+
+    The scheme then loses its order. The linear limit shows that only for the forced response.
+    """
+    if not model.initial:
+        return False
+    k = model.problem.unit * model.initial.k_max_for(_ROUNDING)
+    return bool(model.problem.equation.diffusivities.max() * k**2 * np.diff(mesh.nodes).max() > 1)
+
+
+def _action_on(model: Model, mesh: Mesh, descent: Descent, goal: Goal) -> float:
+    """That of the descent's control on another mesh, with its gap to the target closed."""
+    flow = model.forwards_only().flow(mesh, pairs=0)[0]
+    x = descent.guess(False).onto(flow.layout, flow.space)
+    return flow.space.dot(x, x) / 2 + float(descent.state.slope @ (goal.target - flow.evaluate(x)))
 
 
 def unfinished_by(descent: Descent) -> float:
@@ -192,6 +223,32 @@ def _with_curvature(descent: Descent, flow: FlowProblem, stack: Array) -> np.nda
     up = Transfer(descent.layout, flow.layout, flow.space)
     rest = stack - xp.stack([up(vector) for vector in held])
     return flow.space.dots(rest, rest) + descent.space.dots(held, descent.state.memory.apply(held))
+
+
+def _probed_gain(
+    descent: Descent, flow: FlowProblem, x: Array, stack: Array, gap: float, enough: float
+) -> float:
+    """`_gain`, with the curvature along the residual measured on the finer mesh itself.
+
+    The steepest walls lie a little differently there, so the descent's own pairs miss them. Each
+    probe adds one pair of BFGS to the inverse Hessian.
+    """
+    space, slope, pull = flow.space, descent.state.slope, stack[1]
+    measured, gain = np.zeros((2, 2)), math.inf
+    for _ in range(_MOST_PROBES):
+        across = stack[0] - space.dot(stack[0], pull) / space.dot(pull, pull) * pull
+        s = -_PROBE * space.norm(x) / space.norm(across) * across
+        flow.evaluate(x + s)
+        y = s - (flow.pull_back(slope) - pull)
+        if not (curvature := space.dot(s, y)) > 0:
+            break
+        along = space.dots(stack, s[None])
+        measured += along @ along.T / curvature
+        stack = stack - space.combine(along / curvature, y[None])
+        gain = min(gain, _gain(measured + _with_curvature(descent, flow, stack), gap))
+        if gain <= enough:
+            break
+    return gain
 
 
 class _WeightedResiduals:

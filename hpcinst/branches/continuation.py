@@ -23,8 +23,9 @@ from hpcinst.optimize.state import Goal, Standing
 from hpcinst.problem.groups import IDENTITY, Subgroup, mirrors_of
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.solver import minima
+from hpcinst.solver.lowest import Seeking
 from hpcinst.solver.minimise import from_guess, from_rest, locate, minimise
-from hpcinst.solver.multistart import SURE, Multistart, Population, chance_of_lower
+from hpcinst.solver.multistart import SURE, Multistart, chance_of_lower
 from hpcinst.solver.outlook import BoxPolicy, first_look
 from hpcinst.solver.stability import Point, leading_modes
 
@@ -74,19 +75,22 @@ class Tracker:
         signatures = (minima.signature_of(self.model, self.mesh, each) for each in (first, second))
         return minima.are_alike(*signatures)
 
-    def scout(self, known: Guess, target: float, starts: int | None, key: int) -> list[Guess]:
+    def scout(
+        self, known: Guess, target: float, starts: int | None, key: int, record: Seeking
+    ) -> list[Guess]:
         """Return the minima that random starts find beside a known solution, the lowest first."""
-        policy, goal, population = self._tracking, self.goal(target), Population()
-        mirrors = mirrors_of(self.model.symmetry.kept_by(self.mesh, known))
-        found = [minima.Minimum(first := from_guess(policy, known, mirrors))]
+        policy, goal, population = self._tracking, self.goal(target), record.population
+        if not record.best.refinement.mesh:
+            mirrors = mirrors_of(self.model.symmetry.kept_by(self.mesh, known))
+            record.minima = [minima.Minimum(from_guess(policy, known, mirrors))]
         with contextlib.suppress(NumericalError):
-            locate(policy, first, goal, False)
-            if not first.refinement.shortfall:
-                Multistart(policy, goal, [IDENTITY], starts, (key,))(population, found)
-        if starts is None and chance_of_lower(population, found) > SURE:
+            locate(policy, record.best, goal, False)
+            if not record.best.refinement.shortfall:
+                Multistart(policy, goal, [IDENTITY], starts, (key,))(population, record.minima)
+        if starts is None and chance_of_lower(population, record.minima) > SURE:
             fact = f"a minimum may have been missed at {target:g}"
             self.model.context.warn(Notice(fact, Remedy.SOLVE_THERE))
-        others = sorted(found[1:], key=lambda each: each.merit or 0.0)
+        others = sorted(record.minima[1:], key=lambda each: each.merit or 0.0)
         return [start for each in others if (start := each.work.refinement.start)]
 
     def with_better_sign(self, tracked: Tracked, target: float, symmetry: Subgroup) -> Tracked:

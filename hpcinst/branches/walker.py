@@ -17,17 +17,21 @@ from hpcinst.adapt.symmetry import KEPT_WITHIN
 from hpcinst.branches.continuation import Tracked, Tracker
 from hpcinst.branches.points import SYMMETRIC, BranchPoint, Critical
 from hpcinst.branches.tasks import Route, Task
-from hpcinst.errors import InputError
+from hpcinst.errors import InputError, Stopped
 from hpcinst.problem.groups import IDENTITY, Element, group_name
 from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.solver.lowest import Seeking
 from hpcinst.solver.outlook import first_guess
 from hpcinst.solver.stability import UNSTABLE_ABOVE, distinct_unstable, leading_modes
 from hpcinst.solver.starts import KICK
 from hpcinst.storage import hdf5
 from hpcinst.storage.files import make_folder
+from hpcinst.storage.records import from_tree, to_tree
+from hpcinst.storage.state import StateFile
 
 _CURVATURES_KEPT = 6  # For so many branches. Each takes as much memory as a descent's history.
 _SAME_ACTION = 0.02  # Two tracking meshes give one solution actions within this share.
+_LOWER_BY = 0.005  # Beyond the errors of both. One shape can gain 2% by lying otherwise in the box.
 
 
 @dataclass(frozen=True)
@@ -121,14 +125,23 @@ class Walker:
 
     def _scout(self, task: Task, serial: int, rivals: list[BranchPoint]) -> Findings:
         """Make random starts beside the lowest known point. Each new minimum gets a task."""
-        tracker, lowest = self._tracker, min(rivals, key=lambda row: row.tracked_action)
-        self._context.report.stage(f"target {task.target:g}, random starts")
-        known = [self._load(row.serial) for row in rivals if not row.unstable_directions]
-        key = self._plan.route.targets.index(task.target)
-        found = tracker.scout(
-            self._load(lowest.serial), task.target, self._plan.route.restarts, key
+        context, route = self._context, self._plan.route
+        context.report.stage(f"target {task.target:g}, random starts")
+        known = self._load(min(rivals, key=lambda row: row.tracked_action).serial)
+        key = route.targets.index(task.target)
+        # They take as long as many points, so the team keeps them over a stop.
+        file = StateFile(
+            self._plan.folder / "tracking", f"starts-{key}", context.group, context.device
         )
-        new = [guess for guess in found if not any(tracker.are_alike(guess, k) for k in known)]
+        path = file.find(context.add_warning)
+        record = from_tree(Seeking, file.load(path) if path else {})
+        try:
+            new = self._tracker.scout(known, task.target, route.restarts, key, record)
+        except Stopped:
+            file.save(to_tree(record), self._plan.record)
+            file.tidy()
+            raise
+        file.discard()
         if new:
             self._store(serial, new)
         sequel = Task(task.target, None, [IDENTITY], parent=serial)
@@ -187,7 +200,10 @@ class Walker:
             return False
         # What a random start has found lies at any angle, and hardly turns from there.
         lies_anyhow = (task.inwards or task.found is not None) and not row.unstable_directions
-        compare = self._tracker.are_alike if lies_anyhow else self._tracker.are_same
+        is_lower = tracked.state.action < (1 - _LOWER_BY) * row.tracked_action
+        compare = (
+            self._tracker.are_alike if lies_anyhow and not is_lower else self._tracker.are_same
+        )
         return compare(tracked.guess, self._load(row.serial))
 
     def _path(self, serial: int) -> Path:

@@ -55,7 +55,7 @@ def _measure(settings: Settings, report: Report) -> dict[str, Any]:
 
     group = world()
     if settings.dry_run:
-        return dry_run(settings, settings.ranks or group.size)
+        return dry_run(settings, settings.ranks or group.size, report)
     if settings.out:
         group.on_root(lambda: make_folder(Path(str(settings.out))))
     figures = bench(context_of(settings, group, report), settings)

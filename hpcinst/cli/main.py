@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from hpcinst.cli.arguments import parse
 from hpcinst.errors import HpcinstError
-from hpcinst.parallel import world
+from hpcinst.parallel import launcher, world
 from hpcinst.runs.stopping import catching_signals
 
 
@@ -58,13 +58,18 @@ def _explaining_failures(arguments: Sequence[str] | None) -> int:
 
 
 def _run(arguments: Sequence[str]) -> int:
-    if world.launched()[1] > 1:
-        world.world()  # First, so that even a bad flag ends all ranks in step.
-    with (
-        contextlib.redirect_stdout(sys.stdout if world.speaks() else None),
-        warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts,
-    ):
-        settings, folders = parse(arguments)
+    settings = None
+    try:
+        with (
+            contextlib.redirect_stdout(sys.stdout if world.speaks() else None),
+            warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts,
+        ):
+            settings, folders = parse(arguments)
+    finally:  # So that even a bad flag ends all ranks in step.
+        if launcher.launched()[1] > 1:
+            from hpcinst.parallel.select import start_ranks
+
+            start_ranks(settings.device if settings else "cpu")
     if world.speaks():
         for doubt in doubts:
             print(f"hpcinst: warning: {doubt.message}", file=sys.stderr)

@@ -29,8 +29,10 @@ class Injection:
     """
 
     def __init__(
-        self, grid: Grid, forcing: WhiteForcing, slots: Slots, parts: Sequence[int]
-    ) -> None:
+        self, grid: Grid, forcing: WhiteForcing, slots: Slots, parts: Sequence[int],
+        alone: Triple = (0, 0, 0),
+    ) -> None:  # fmt: skip
+        """If earlier grids are on the first rank `alone`, it also gets the modes up to these."""
         self.device = device = grid.device
         stride = len(slots.sectors)
         first_slots = {
@@ -41,14 +43,20 @@ class Injection:
         self.labels = forcing.labels(grid.k_max, tuple(sorted(first_slots)))
         entries = self.labels & [-1, -1, -1, ~1]
         entries = entries[np.r_[True, np.diff(entries, axis=0).any(axis=1)]]
-        (y, row), (z, column) = map(np.divmod, entries.T[1:3], grid.process_grid)
+        again = entries[np.all(entries[:, :3] <= alone, axis=1)]
+        cuts = np.repeat([grid.process_grid, (1, 1)], [len(entries), len(again)], axis=0)
+        entries = np.concatenate([entries, again])
+        (y, row), (z, column) = map(np.divmod, entries.T[1:3], cuts.T)
         ranks = row * grid.process_grid[1] + column
         order, own = np.argsort(ranks, kind="stable"), ranks == grid.group.rank
         waves = entries[:, None] + np.outer([0, 1], [0, 0, 0, 1])
         self.widths = (2 * np.bincount(ranks, minlength=grid.group.size)).tolist()
         self.columns = match_rows(waves[order].reshape(-1, 4), self.labels)  # -1 for none.
         self.to_entries = ColumnMap.selecting(device, self.columns)
-        self.to_labels = ColumnMap.selecting(device, np.argsort(self.columns)[-len(self.labels) :])
+        used = np.flatnonzero(self.columns >= 0)
+        self.to_labels = ColumnMap.of_entries(
+            device, len(self.labels), self.columns[used], used, np.ones(len(used))
+        )
 
         k = entries[own, :3]
         basis = standing_amplitudes(waves[own].reshape(-1, 4)).reshape(-1, 2, 3)
@@ -56,24 +64,25 @@ class Injection:
         slot = np.array([first_slots.get(s, 0) for s in range(8)])[(entries[:, 3] - STANDING) // 2]
         places = np.c_[y, entries[:, 0], z, slot][own]
         tables = device.from_host(places, np.int64), device.from_host(basis, device.real)
-        self._tables, self._k = (*tables, stride), k
-        self._known: dict[Triple, tuple[tuple[int], Any]] = {}
+        self._tables, self._k, self._cuts = (*tables, stride), k, cuts[own]
+        self._known: dict[object, tuple[tuple[int], Any]] = {}
 
     def add(self, grid: Grid, force: Array, updates: Sequence[Update]) -> Operation:
         """Let the force count as a part of the rate in these updates."""
-        return self.device.bind(_add_force, *self._entries(grid.truncation.k_max), force, updates)
+        return self.device.bind(_add_force, *self._entries(grid), force, updates)
 
     def add_transposed(self, grid: Grid, z: Array, weight: float, out: Array) -> Operation:
-        count, entries = self._entries(grid.truncation.k_max)
+        count, entries = self._entries(grid)
         return self.device.bind(_add_sensitivity, count, entries, z, weight, out)
 
-    def _entries(self, k_max: Triple) -> tuple[tuple[int], Any]:
+    def _entries(self, grid: Grid) -> tuple[tuple[int], Any]:
         """How many a grid has, and which."""
-        if k_max not in self._known:
-            held = np.flatnonzero(np.all(self._k <= k_max, axis=1))
+        k_max, cuts = key = grid.truncation.k_max, grid.process_grid
+        if key not in self._known:
+            held = np.flatnonzero(np.all(np.c_[self._k <= k_max, self._cuts == cuts], axis=1))
             entries = _Entries(*self._tables, self.device.from_host(held, np.int64))
-            self._known[k_max] = (len(held),), self.device.flattened(entries)
-        return self._known[k_max]
+            self._known[key] = (len(held),), self.device.flattened(entries)
+        return self._known[key]
 
 
 def _add_force(

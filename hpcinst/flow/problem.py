@@ -25,10 +25,12 @@ from hpcinst.parallel.device import Array, Device, Operation
 from hpcinst.parallel.group import Group
 from hpcinst.problem.problem import Problem
 from hpcinst.problem.scales import rounded, scales_of
+from hpcinst.spectral.decomposition import process_grid_for
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
 from hpcinst.spectral.product import Program, replayed
 from hpcinst.spectral.slabs import Wire, Workspace
+from hpcinst.spectral.truncation import Truncation
 from hpcinst.spectral.waves import Waves
 
 # Is told of each step on the way back, with the state before it and the adjoint after it, which is
@@ -45,6 +47,16 @@ class Ranks(NamedTuple):
     poll: Callable[[], None] = lambda: None
     wire: Wire = Wire()
     keeper: Keeper | None = None
+    values_per_message: int = 0  # What a rank steps in a message's time. 0 shares every grid.
+
+    def grid(
+        self, truncation: Truncation, slots: int, sectors: tuple[int, ...], box: float
+    ) -> Grid:
+        """A small one is left to the first rank."""
+        shape = process_grid_for(
+            slots * truncation.modes, self.process_grid, self.values_per_message
+        )
+        return Grid(truncation, self.group, self.device, shape, sectors, box)
 
 
 def variation_shifts(sectors: Sequence[int]) -> tuple[int, ...]:
@@ -80,7 +92,7 @@ class FlowProblem:
         self._scales, self.adjoint_factor, self._variation_factor = scales_of(problem), 1.0, 1.0
         steppers = {
             truncation: Stepper(
-                Grid(truncation, *ranks[:3], mesh.sectors, problem.box),
+                ranks.grid(truncation, len(slots), mesh.sectors, problem.box),
                 equation, mesh.scheme, slots, workspace, self._scales,
             )
             for truncation in dict.fromkeys(mesh.truncations)
@@ -89,12 +101,11 @@ class FlowProblem:
         self.steppers = [steppers[truncation] for truncation in mesh.truncations]
         self.steppers.append(self.steppers[-1])  # One for each node.
         self.grid, self._h = self.steppers[-1].grid, np.diff(mesh.nodes).tolist()
+        others = (s.grid for s in self.steppers if s.grid.process_grid != self.grid.process_grid)
+        alone = max((grid.truncation.k_max for grid in others), default=(0, 0, 0))
+        forcing = problem.control.up_to(mesh.forced)
         self.drives = [
-            Drive(
-                Injection(self.grid, problem.control.up_to(mesh.forced), slots, own),
-                mesh,
-                ranks.group,
-            )
+            Drive(Injection(self.grid, forcing, slots, own, alone), mesh, ranks.group)
             for own in ([0], range(1, len(parts)))[: 1 + varied]
         ]
         self.layout, self.space = self.drives[0].layout, self.drives[0].space
@@ -102,13 +113,14 @@ class FlowProblem:
 
         sizes = [math.prod(stepper.shape) for stepper in self.steppers]
         later = len(mesh.scheme.b) - 1
-        held = [sizes[slot if slot <= schedule.kept else -1] for slot in range(schedule.slots)]
+        most = max(sizes)  # On the first rank, that may be a state which it has alone.
+        held = [sizes[slot] if slot <= schedule.kept else most for slot in range(schedule.slots)]
         staged = [size for size in sizes[:-1] for _ in range(later * schedule.keep_stages)]
         firsts = [
             size // len(parts) for size in sizes[:-1] for _ in mesh.scheme.b * schedule.keep_adjoint
         ]
         states, (self._adjoint,), self._stages, self._adjoint_stages = _carved(
-            device, [*held, sizes[-1]], sizes[-1:], staged, firsts
+            device, [*held, most], [most], staged, firsts
         )
         # With no cycle of references, the buffers are freed as soon as the flow is dropped.
         self._tape = Tape(
@@ -210,7 +222,7 @@ class FlowProblem:
             self._variation_factor = self._scales.variation_factor(drive.space.norm(direction))
             drive.set(self._variation_factor * direction)
         keeper, spaces = self._ranks.keeper, (drive.space for drive in self.drives)
-        identity = self._identity + f" {self._variation_factor}" * (self._variation_factor != 1)
+        identity = f"{self._identity} {self._variation_factor}"
         question = Question(identity, list(zip(spaces, controls, strict=False)))
         progress = self._progress = keeper.recall(question) if keeper else Progress()
         known = (name for name in progress.arrays if name.isdigit())
@@ -226,7 +238,8 @@ class FlowProblem:
     @functools.cached_property
     def _identity(self) -> str:
         device, names = self.space.device, [o.name for o in self.problem.observables]
-        layout = self.grid.process_grid, device.width, device.precision, self._ranks.wire.single
+        shapes = [stepper.grid.process_grid for stepper in self.steppers]
+        layout = shapes, device.width, device.precision, self._ranks.wire.single
         return f"{self.mesh!r} {len(self.slots)} {names} {layout}"
 
     def _load(self, name: str, buffer: Array) -> None:
@@ -315,7 +328,8 @@ class FlowProblem:
     def _resized(self, stepper: Stepper, source: Array, other: Stepper, target: Array) -> Program:
         stepped = np.s_[:, :, self.slots.per_part * self._variations_only :]
         arguments = source[stepped], other.grid, target[stepped]
-        return [("kernels", functools.partial(stepper.grid.resize, *arguments))]
+        part = "kernels" if stepper.grid.process_grid == other.grid.process_grid else "exchange"
+        return [(part, functools.partial(stepper.grid.resize, *arguments))]
 
     def _stages_only(self, step: int, source: Array) -> Program:
         return self._forward(step, self._at(step, source), None)
@@ -345,10 +359,10 @@ class FlowProblem:
         self.steppers[-1].projection(z)()
 
 
-def _slab_size(stepper: Stepper) -> int:
+def _slab_size(stepper: Stepper) -> tuple[bool, int]:
     """The same on all ranks. A later grid has more modes, but may have fewer points."""
     grid = stepper.grid
-    return grid.truncation.line_points()[0] * grid.height * grid.depth
+    return grid.process_grid != (1, 1), grid.truncation.line_points()[0] * grid.height * grid.depth
 
 
 def _carved(device: Device, *groups: Sequence[int]) -> list[list[Array]]:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpcinst.errors import InputError, OutOfRoom
-from hpcinst.parallel import machine
+from hpcinst.parallel import machine, pfft
+from hpcinst.parallel.select import start_ranks
 from hpcinst.runs.memory import format_bytes
 from hpcinst.storage import hdf5
-from hpcinst.storage.fields import Volume, planes_read, saved_volume
+from hpcinst.storage.fields import Volume, planes_read, saved_volume, saved_waves
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies.common.saved import replay_of, require_instanton
 from hpcinst.studies.settings import lists, values
@@ -61,10 +62,7 @@ def sampled(
     result: Result, names: Sequence[str], times: np.ndarray, axes: Axes, equation: Any
 ) -> dict[str, np.ndarray]:
     """Each has the axes time, component unless it is a scalar, x, y and z."""
-    counts = _component_counts(result) | {"forcing": 3}
-    for name in names:
-        if name not in counts:
-            raise InputError(f"{name!r} is not a field of this result; it has {', '.join(counts)}")
+    counts = _counts_of(result, names)
     shapes = {name: (len(times), counts[name], *map(len, axes)) for name in names}
     _require_room(8 * sum(map(math.prod, shapes.values())), result, names, times, axes)
     stacks, distinct = {name: np.empty(shape) for name, shape in shapes.items()}, np.unique(times)
@@ -72,6 +70,47 @@ def sampled(
         for name, stack in stacks.items():
             stack[times == time] = volumes[name].on(*axes)
     return {name: s if s.shape[1] > 1 else s[:, 0] for name, s in stacks.items()}
+
+
+def distributed(
+    result: Result, name: str, times: np.ndarray, grid: Any, equation: Any, layout: Any
+) -> list[Any]:
+    """A `DistArray` for each time, cut as a `PFFT` or another array is, unless `layout` is True."""
+    group = start_ranks(result.settings.get("device", "cpu"))
+    layout = None if layout is True else layout
+    if layout is not None and grid is None:
+        grid = pfft.points_of(layout)
+    if not (grid is None or np.isscalar(grid)) or (
+        layout is not None and grid != pfft.points_of(layout)
+    ):
+        raise InputError("grid: with distributed, give a number of points, or a layout alone")
+    x, components = axes_of(result, grid, centred=False)[0], _counts_of(result, [name])[name]
+    size = 8 * len(times) * components * len(x) ** 3 // group.size
+    if size > (free := min(group.gather_all(machine.free_memory(group.node.size)))):
+        raise OutOfRoom(
+            f"grid: {name} on {len(x)}^3 points needs {format_bytes(size)} on each rank, but "
+            f"{format_bytes(free)} is free; ask for fewer points or times, or use more nodes"
+        )
+    arrays, distinct = (
+        [pfft.new_array(group, components, len(x), layout) for _ in times],
+        np.unique(times),
+    )
+    if _needs_replay([name], times):
+        found = (fields[name] for fields in replay_of(result, equation, group).fields(distinct))
+    else:
+        found = (saved_waves(result.folder / RESULT_FILE, name, group=group) for _ in distinct)
+    for time, waves in zip(distinct, found, strict=True):
+        for index in np.flatnonzero(times == time):
+            pfft.fill(arrays[index], group, waves.layers(x))
+    return arrays
+
+
+def _counts_of(result: Result, names: Sequence[str]) -> dict[str, int]:
+    counts = _component_counts(result) | {"forcing": 3}
+    for name in names:
+        if name not in counts:
+            raise InputError(f"{name!r} is not a field of this result; it has {', '.join(counts)}")
+    return counts
 
 
 def _require_room(

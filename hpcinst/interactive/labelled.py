@@ -72,7 +72,7 @@ def _of_ensemble(result: Result) -> Parts:
     spectrum = result.energy_spectrum
     variables: dict[str, Any] = {"energy_spectrum": ("shell", spectrum)}
     coordinates = {"shell": np.arange(len(spectrum)), "estimate": ["value", "low", "high"]}
-    for observable in result.summary.get("observables", ("strain", "vorticity")):
+    for observable in result.summary["observables"]:
         tables, name = result.array(observable), observable.replace("-", "_")
         best, edges = tables.get("axes") or tables["points"], tables["edges"]
         coordinates |= {name: (edges[1:] + edges[:-1]) / 2, f"{name}_edge": edges}

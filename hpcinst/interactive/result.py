@@ -19,14 +19,28 @@ class Result(saved.Result):
     """
 
     def field(
-        self, name: str, time: Any = 0.0, grid: Any = None, equation: Any = None
-    ) -> np.ndarray:
+        self,
+        name: str,
+        time: Any = 0.0,
+        grid: Any = None,
+        equation: Any = None,
+        distributed: Any = False,
+    ) -> Any:
         """A solve's `velocity`, `vorticity`, `forcing` or other field, as (component, x, y, z).
 
         `time` runs from -duration to the event at 0; a list of times adds a first axis. `grid` is
         a number of points along each axis, with the origin at index 0, or three lists of
         coordinates. An `equation` of your own must be passed again for all but the saved fields.
+
+        With `distributed`, all ranks must call it. They compute the field together, and each gets
+        its part of an mpi4py-fft `DistArray`, or a list of those for a list of times. Give True, or
+        a `PFFT` or a `DistArray` whose points and layout it should have.
         """
+        if distributed is not False and distributed is not None:
+            parts = fields.distributed(
+                self, name, fields.times_of(time), grid, equation, distributed
+            )
+            return parts if np.ndim(time) else parts[0]
         axes, times = fields.axes_of(self, grid, centred=False), fields.times_of(time)
         values = fields.sampled(self, [name], times, axes, equation)[name]
         return values if np.ndim(time) else values[0]

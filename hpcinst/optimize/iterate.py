@@ -22,7 +22,7 @@ def arrive(problem: Functional, state: State, goal: Goal, x: Array, values: np.n
     square = space.dot(x, x)
     mismatch = space.norm(x - space.combine(state.slope, gradients))
     state.residual = mismatch / square**0.5 if square else float(mismatch > 0)
-    state.action = square / 2
+    state.action, state.creeps = square / 2, False
     if goal.target is not None:
         state.action += float(state.slope @ (goal.target - values))
     error = goal.constraint_error(values, np.sqrt(np.diag(gram)), square**0.5)

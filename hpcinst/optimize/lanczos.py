@@ -72,7 +72,8 @@ class Lanczos:
 
     def ritz(self) -> Ritz:
         inside = slice(self.first, self.done)
-        values, mix = np.linalg.eigh(self.matrix[inside, inside])
+        # One rank decides, since processors may choose other vectors for a repeated value.
+        values, mix = self.space.group.on_root(lambda: np.linalg.eigh(self.matrix[inside, inside]))
         errors = np.linalg.norm(self.matrix[self.done : self.count, inside] @ mix, axis=0)
         return Ritz(values, errors, mix)
 

@@ -19,7 +19,7 @@ class Space:
         self.size = len(self.own) * columns
 
     def zeros(self, *count: int) -> Array:
-        return self.device.xp.zeros((*count, *self.shape), np.float64)
+        return self.device.allocate((*count, *self.shape), np.float64)
 
     def random(self, *key: int) -> Array:
         """Standard normal entries, the same on any number of ranks."""

@@ -10,6 +10,10 @@ Far out, the minimum lies in a curved valley with very steep walls, and one long
 event. So `bounded` steps stay within a trust radius. That starts small, and is then twice the last
 step. A step that fails is shortened to the minimum of a parabola (Nocedal and Wright, Numerical
 Optimization, 2006).
+
+Further out still, the walls are so steep that every step leaves a large residual across the valley,
+which costs no action. What counts there is the residual along it. So a long bounded descent also
+measures that: a relative residual r gains the share 2 r d of the action over a distance d |x|.
 """
 
 import functools
@@ -25,6 +29,7 @@ from hpcinst.parallel.device import Array
 _SHORTEST_STEP = 1e-4
 _PATIENCE = 8  # Iterations in which a large constraint error must halve.
 _SINGLE_ROUNDING = 1e-6  # Of an action.
+_LONG_WAY = 80  # Iterations, over which the noise of single steps averages out.
 _LONGEST_MOVE = 0.5  # Relative to |x|.
 
 
@@ -38,7 +43,11 @@ def sqp(
     assert goal.target is not None
     space = problem.space
     begin(problem, state, goal)
+    since = len(state.history), state.x
     while True:
+        if bounded and len(state.history) >= since[0] + _LONG_WAY:
+            _judge_by_the_way(space, state, goal, since[1])
+            since = len(state.history), state.x
         done = finished(state, goal)
         observe(state)
         if done:
@@ -76,6 +85,14 @@ def sqp(
         least = radius if step.length == length else 0.0
         state.radius = max(2 * step.length * move / size, least)
         learn(space, state, step.x - x, gradients, state.slope)
+
+
+def _judge_by_the_way(space: Space, state: State, goal: Goal, start: Array) -> None:
+    """If the residual along the way from `start` meets the goal, it stands for the whole one."""
+    travelled = space.norm(state.x - start) / space.norm(state.x)
+    gain = abs(state.history[-_LONG_WAY - 1][0] / state.action - 1) / 2
+    if gain < goal.tol * travelled and state.history[-1][1] <= goal.tol < state.residual:
+        state.residual, state.creeps = gain / travelled, True
 
 
 def _is_lost(state: State) -> bool:

@@ -66,6 +66,7 @@ class Standing:
     values: np.ndarray = field(default_factory=lambda: np.zeros(0))
     action: float = 0.0
     residual: float = 1.0
+    creeps: bool = False  # Whether the residual is only that along a valley; see `sqp.py`.
     gradient_evaluations: int = 0
     stop_reason: Outcome = Outcome.UNDER_WAY
     radius: float = 0.05  # The longest next step, relative to |x|, if steps are bounded.
@@ -77,7 +78,7 @@ class Standing:
     @property
     def distance(self) -> float:
         """From a solution: the larger of the constraint's error and the residual."""
-        return max(self.history[-1][1:])
+        return max(self.history[-1][1], self.residual)
 
     @property
     def is_near(self) -> bool:

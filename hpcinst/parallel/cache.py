@@ -102,6 +102,11 @@ def _spelled(thing: Any) -> str:
     return f"{_spelled(type(thing))}({', '.join(map(_spelled, parts))})"
 
 
+def sources_hash() -> str:
+    """As they were imported."""
+    return _SOURCES
+
+
 def _sources() -> str:
     """Their hash, or nothing if they cannot be read."""
     with contextlib.suppress(OSError):

@@ -24,6 +24,7 @@ from hpcinst.parallel.tracing import Kernel
 Array: TypeAlias = NDArray[Any]  # On the device. CuPy's arrays have the same interface.
 Operation = Callable[[], Any]
 _CACHE_LINE = 64
+GPU_WIDTH = 2  # Two neighbours are the real and the imaginary part of one line for cuFFT.
 
 
 def in_turn(operations: Sequence[Operation]) -> Operation:
@@ -58,7 +59,14 @@ class Device(abc.ABC):
         return twin
 
     def zeros(self, *shape: int) -> Array:
-        return self.xp.zeros(shape, self.real)
+        return self.allocate(shape, self.real)
+
+    @abc.abstractmethod
+    def allocate(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Zeros that may be large, and are kept for long."""
+
+    def allow_graphs(self, size: int) -> None:  # noqa: B027
+        """`recorded` may take so many bytes."""
 
     def from_host(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(values, dtype))
@@ -128,9 +136,9 @@ class Cpu(Device):
         self._pool = ThreadPoolExecutor(max(1, self.threads - 1))
         self._courier = ThreadPoolExecutor(1, BESIDE)
 
-    def zeros(self, *shape: int) -> Array:
+    def allocate(self, shape: tuple[int, ...], dtype: Any) -> Array:
         size = math.prod(shape)
-        spare = np.zeros(size + _CACHE_LINE, self.real)
+        spare = np.zeros(size + _CACHE_LINE, dtype)
         return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size].reshape(shape)
 
     def flattened(self, argument: Any) -> Any:

@@ -1,7 +1,6 @@
 """One GPU per rank, through CuPy."""
 
 import functools
-import itertools
 import math
 import socket
 from collections.abc import Sequence
@@ -9,25 +8,40 @@ from typing import Any
 
 import cupy
 import numpy as np
-from cupy.cuda import cufft
 
-from hpcinst.parallel import cuda
-from hpcinst.parallel.device import Array, Device, Operation, in_turn
+from hpcinst.errors import InputError
+from hpcinst.parallel import cuda, launcher
+from hpcinst.parallel.device import GPU_WIDTH, Array, Device, Operation
 from hpcinst.parallel.exchange import Exchange
 from hpcinst.parallel.gpu_exchange import EXCHANGES, choose_exchange
+from hpcinst.parallel.graphs import Graphs
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.tracing import Kernel, signature_of
+
+_POOLED = 256  # An array above this part of the card is not taken from CuPy's pool.
+
+
+def use_card(local_rank: int) -> Any:
+    card = cupy.cuda.Device(local_rank % cupy.cuda.runtime.getDeviceCount())
+    card.use()
+    return card
 
 
 class Gpu(Device):
     name = "gpu"
     xp = cupy
-    width = 2
+    width = GPU_WIDTH
 
     def __init__(self, group: Group, precision: str, exchange: str) -> None:
         super().__init__(precision)
-        self._card = cupy.cuda.Device(group.node.rank % cupy.cuda.runtime.getDeviceCount())
-        self._card.use()
+        announced, on_node = launcher.local_rank(), group.node.rank
+        self._card = use_card(on_node if announced is None else announced)
+        if lack := next(filter(None, group.gather_all(_missing_library())), None):
+            raise InputError(
+                f"device: a library of CUDA does not load ({lack}); load your site's CUDA module, "
+                'run pip install ".[cuda12]" or ".[cuda13]" again, or use --device cpu'
+            )
+        self._largest_pooled = self._card.mem_info[1] // _POOLED
         # Ordinals say nothing when the scheduler shows each rank other cards.
         self._place = f"{socket.gethostname()} {self._card.pci_bus_id}"
         places = group.gather_all(self._place)
@@ -42,6 +56,18 @@ class Gpu(Device):
         self._exchanges: dict[Group, Exchange] = {}
         # The default stream would wait for a blocking one, and cannot be captured.
         self._second = cupy.cuda.Stream(non_blocking=True)
+        self._graphs = Graphs(self._card, self._second)
+
+    def allocate(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """The pool would keep a large block, and never return it once a small array split it."""
+        if math.prod(shape) * np.dtype(dtype).itemsize <= self._largest_pooled:
+            return cupy.zeros(shape, dtype)
+        cupy.get_default_memory_pool().free_all_blocks()
+        try:
+            with cupy.cuda.using_allocator(None):
+                return cupy.zeros(shape, dtype)
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            raise MemoryError(f"the card has no room for {shape} numbers: {error}") from None
 
     def bind(self, kernel: Kernel, extents: tuple[int, ...], *arguments: Any) -> Operation:
         if not all(extents):
@@ -60,6 +86,8 @@ class Gpu(Device):
 
         Each of the `plans` holds a work area, so they belong to a problem and go with it.
         """
+        from cupy.cuda import cufft
+
         double, (n, pitch) = self.precision == "double", lines.shape
         if (n, pitch) not in plans:
             kind, layout = cufft.CUFFT_Z2Z if double else cufft.CUFFT_C2C, ((n,), pitch // 2, 1)
@@ -68,18 +96,11 @@ class Gpu(Device):
         direction = cufft.CUFFT_FORWARD if sign < 0 else cufft.CUFFT_INVERSE
         return functools.partial(plans[n, pitch].fft, data, data, direction)
 
+    def allow_graphs(self, size: int) -> None:
+        self._graphs.allowed = size
+
     def recorded(self, operations: Sequence[Operation]) -> Operation:
-        """A CUDA graph, from the second call on. The first compiles and loads the kernels."""
-        plain, calls = in_turn(operations), itertools.count()
-
-        @functools.cache
-        def graph() -> Any:
-            with self._second:
-                self._second.begin_capture()
-                plain()
-                return self._second.end_capture()
-
-        return lambda: graph().launch() if next(calls) else plain()
+        return self._graphs.replay(operations)
 
     def overlaps(self, group: Group) -> bool:
         return True
@@ -105,11 +126,24 @@ class Gpu(Device):
 
     def free_memory(self) -> int:
         cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()  # Uploads leave blocks there.
         return int(self._card.mem_info[0]) // self._sharers
 
     def describe(self) -> str:
         model = cupy.cuda.runtime.getDeviceProperties(self._card.id)["name"].decode()
         return f"gpu, {model} at {self._place}"
+
+
+def _missing_library() -> str | None:
+    """CuPy loads each on its first use, which may be hours into a run."""
+    try:
+        from cupy.cuda import cufft  # noqa: F401
+
+        square = cupy.zeros((2, 2)) + 1  # That takes NVRTC, and the product cuBLAS.
+        cupy.asnumpy(square @ square)
+    except Exception as error:  # CuPy's own errors have no common base.
+        return str(error).strip().partition("\n")[0]
+    return None
 
 
 @functools.cache

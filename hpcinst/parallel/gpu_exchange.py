@@ -2,14 +2,15 @@
 
 import ctypes
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import cupy
-import cupyx
 import numpy as np
 
 from hpcinst.errors import InputError
-from hpcinst.parallel.exchange import Blocks, Exchange, messages
+from hpcinst.parallel import launcher
+from hpcinst.parallel.exchange import Blocks, Exchange, consecutive, messages
 from hpcinst.parallel.group import Group
 
 
@@ -23,20 +24,27 @@ class StagedExchange(Exchange):
     def _transfer(
         self, send: Any, send_blocks: Blocks, receive: Any, receive_blocks: Blocks
     ) -> None:
-        outgoing, incoming = self._staging("send", send), self._staging("receive", receive)
-        for part in _runs(send_blocks):
-            send[part].get(out=outgoing[part])
+        outgoing, incoming = (
+            self._staging(role, sum(map(len, blocks)), send.dtype)
+            for role, blocks in (("send", send_blocks), ("receive", receive_blocks))
+        )
+        for part, packed in _runs(send_blocks):
+            send[part].get(out=outgoing[packed])
         # This also waits for the last exchange's uploads, before `incoming` is overwritten.
         cupy.cuda.get_current_stream().synchronize()
-        self._by_mpi(outgoing, send_blocks, incoming, receive_blocks)
-        for part in _runs(receive_blocks):
-            receive[part].set(incoming[part])
+        self._by_mpi(outgoing, _packed(send_blocks), incoming, _packed(receive_blocks))
+        for part, packed in _runs(receive_blocks):
+            receive[part].set(incoming[packed])
 
-    def _staging(self, role: str, like: Any) -> np.ndarray:
-        if role not in self._pinned or self._pinned[role].nbytes < like.nbytes:
+    def _staging(self, role: str, count: int, dtype: np.dtype) -> np.ndarray:
+        """Not from CuPy's pool, which rounds up to a power of two and keeps what is outgrown."""
+        size = max(count, 1) * dtype.itemsize
+        if role not in self._pinned or self._pinned[role].nbytes < size:
             cupy.cuda.get_current_stream().synchronize()
-            self._pinned[role] = cupyx.empty_pinned(max(like.nbytes, 16), np.uint8)
-        return self._pinned[role][: like.nbytes].view(like.dtype)
+            self._pinned.pop(role, None)
+            memory = cupy.cuda.PinnedMemoryPointer(cupy.cuda.PinnedMemory(size), 0)
+            self._pinned[role] = np.frombuffer(memory, np.uint8, size)
+        return self._pinned[role][:size].view(dtype)
 
 
 class CudaAwareExchange(Exchange):
@@ -105,20 +113,42 @@ def _nccl_loads() -> bool:
 
 
 def _mpi_is_cuda_aware() -> bool:
+    """A wrong yes ends in a segmentation fault, and a wrong no only costs time."""
     from mpi4py import MPI
 
     if "CRAY" in MPI.Get_library_version().upper():
-        return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
+        return launcher.asks_cray_for_gpus(MPI)
+    vendor, version = MPI.get_vendor()
+    if vendor == "Open MPI" and version < (5,):  # Its answer was fixed when it was compiled.
+        return False
+    # No MPI asks UCX, which may have been built without CUDA, or be told not to use it.
+    if launcher.has_loaded("libucp.") is not False and not _ucx_uses_cuda():
+        return False
+    return _says_it_is_cuda_aware(MPI.__file__)
+
+
+def _ucx_uses_cuda() -> bool:
+    chosen = os.environ.get("UCX_TLS", "all")
+    is_listed = "cuda" in chosen or "all" in chosen
+    return bool(launcher.has_loaded("libuct_cuda")) and is_listed != chosen.startswith("^")
+
+
+def _says_it_is_cuda_aware(library: str) -> bool:
     try:
-        return ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support() == 1
+        return ctypes.CDLL(library).MPIX_Query_cuda_support() == 1
     except (AttributeError, OSError):
         return False
 
 
-def _runs(blocks: Blocks) -> list[slice]:
-    """The non-empty blocks, with neighbours joined, so that there are few copies."""
-    runs: list[slice] = []
+def _packed(blocks: Blocks) -> Blocks:
+    return consecutive([len(block) for block in blocks])
+
+
+def _runs(blocks: Blocks) -> Iterator[tuple[slice, slice]]:
+    """Each block and its packed place, with neighbours joined, so that there are few copies."""
+    runs: list[range] = []
     for block in filter(None, blocks):
         start = runs.pop().start if runs and runs[-1].stop == block.start else block.start
-        runs.append(slice(start, block.stop))
-    return runs
+        runs.append(range(start, block.stop))
+    for run, packed in zip(runs, _packed(runs), strict=True):
+        yield slice(run.start, run.stop), slice(packed.start, packed.stop)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
-from hpcinst.errors import HpcinstError
+from hpcinst.errors import HpcinstError, InputError
 
 T = TypeVar("T")
 
@@ -56,6 +57,22 @@ class Group:
     def deal(self, values: list[T]) -> list[T]:
         """Send value r to rank r, and get one from each rank."""
         return self._large_messages.alltoall(values) if self.size > 1 else values
+
+    def gather(self, value: T) -> list[T]:
+        """All values on the first rank, and none elsewhere."""
+        return (self._large_messages.gather(value) or []) if self.size > 1 else [value]
+
+    def scatter(self, values: list[T] | None) -> T:
+        """Rank r gets value r of the first rank."""
+        return self._large_messages.scatter(values) if self.size > 1 else (values or [])[0]
+
+    def require_same(self, values: dict[str, Any], remedy: str) -> None:
+        """Ranks that differ in any of these would wait for each other for ever."""
+        first = self.broadcast(values)
+        own = next((name for name in first | values if first.get(name) != values.get(name)), None)
+        for rank, name in enumerate(self.gather_all(own)):
+            if name is not None:
+                raise InputError(f"{name}: rank {rank} has another than the first rank; {remedy}")
 
     def broadcast(self, value: T, source: int = 0) -> T:
         return self._large_messages.bcast(value, source) if self.size > 1 else value
@@ -118,12 +135,15 @@ class Group:
         return self._teams[size]
 
     def process_grid(self, shape: tuple[int, int]) -> tuple[Group, Group]:
-        """The groups along the two axes of a process grid."""
-        if self.size == 1:
-            return self, self
+        """The groups along the two axes of a process grid of all ranks, or of each alone."""
+        if math.prod(shape) == 1:
+            return ALONE, ALONE
         if shape not in self._grids:
             from mpi4py_fft.pencil import Subcomm
 
             first, second = Subcomm(self.comm, list(shape), reorder=False)
             self._grids[shape] = Group(first), Group(second)
         return self._grids[shape]
+
+
+ALONE = Group()

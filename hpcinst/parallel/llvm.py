@@ -215,7 +215,7 @@ def _linked(
     routine: Kernel, signature: tuple[Hashable, ...], real: type, width: int, entry: bool
 ) -> list[str]:
     """The names of a routine's subroutines and then its own, which the engine now has."""
-    machine = processor(), llvm.llvm_version_info
+    machine = llvm.get_process_triple(), processor(), llvm.llvm_version_info
     note = cache.Note(routine, signature, real, width, entry, machine)
     if (names := note.read().split()) and all(_link(n, cache.saved(f"{n}.o")) for n in names):
         return names

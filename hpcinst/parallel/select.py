@@ -8,13 +8,15 @@ import sys
 from pathlib import Path
 
 from hpcinst.errors import InputError
-from hpcinst.parallel import machine
+from hpcinst.parallel import launcher, machine
 from hpcinst.parallel.device import Cpu, Device
 from hpcinst.parallel.group import Group
+from hpcinst.parallel.world import world
 
 _MOST_DEFAULT_THREADS = 8  # Threads take turns at the interpreter; beyond this, use ranks.
 _DEVICE_FILES = ("/dev/nvidiactl", "/dev/dxg")  # Of NVIDIA's driver, and of any GPU under WSL.
-_NONE_FOUND = "CuPy finds no GPU"
+_NONE_FOUND, _NO_DRIVER = "CuPy finds no GPU", "CuPy cannot use the driver"
+_NO_DEVICE = 100  # cudaErrorNoDevice
 
 
 def why_no_gpu(group: Group) -> str | None:
@@ -45,10 +47,29 @@ def _local_obstacle() -> str | None:
         import cupy
     except ImportError:
         return 'CuPy is not installed (pip install ".[cuda12]" or ".[cuda13]")'
-    try:
-        return None if cupy.cuda.is_available() else _NONE_FOUND
+    try:  # `is_available` would swallow the cause.
+        return None if cupy.cuda.runtime.getDeviceCount() else _NONE_FOUND
     except RuntimeError as error:
-        return f"CuPy cannot reach the driver ({error})"
+        if getattr(error, "status", 0) == _NO_DEVICE or not cupy.cuda.runtime.driverGetVersion():
+            return _NONE_FOUND
+        return (
+            f"{_NO_DRIVER} ({error}); install the extra for the CUDA version that nvidia-smi shows"
+        )
+
+
+def _was_meant_for_a_gpu() -> bool:
+    """Whether this process has CuPy and a card, or a driver that CuPy refuses."""
+    return (_local_obstacle() or _NO_DRIVER).startswith(_NO_DRIVER)
+
+
+def start_ranks(device: str) -> Group:
+    """All ranks, for work on this device. Omni-Path needs the card chosen before MPI starts."""
+    number = launcher.local_rank()
+    if device != "cpu" and number is not None and not _local_obstacle():
+        from hpcinst.parallel.gpu import use_card
+
+        use_card(number)
+    return world()
 
 
 @functools.cache
@@ -70,4 +91,6 @@ def select_device(
         threads = min(machine.usable_cores(), _MOST_DEFAULT_THREADS) if group.size == 1 else 1
     device = Cpu(precision, threads, group.node.size, shares=exchange == "auto")
     device.width = min(group.gather_all(device.width))  # The ranks exchange padded fields.
+    if name == "auto" and any(group.gather_all(_was_meant_for_a_gpu())):
+        device.warnings.append(f"this runs on the CPU, because on some rank {obstacle}")
     return device

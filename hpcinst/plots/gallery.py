@@ -103,7 +103,7 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
     for name, group in by_observable.items():
         figure = partial(branches.branch_diagram, group, look)
         yield Offer(f"branches-{name}", figure, partial(branches.draw_branches, sweeps=group))
-    gathered = [each.summary.get("observables", ["strain", "vorticity"]) for each in samples]
+    gathered = [each.summary["observables"] for each in samples]
     for name in dict.fromkeys(name for names in gathered for name in names):
         having = [each for each, names in zip(samples, gathered, strict=True) if name in names]
         given: dict[str, Any] = {"observable": name, "sweeps": by_observable.get(name, [])}

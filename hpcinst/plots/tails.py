@@ -35,7 +35,7 @@ def _measured(result: Result, ensembles: Sequence[Result]) -> dict[str, np.ndarr
     direct = [
         [each.settings["noise"][0], *seen_tail(each.array(name), instanton_of(result).target[0])]
         for each in ensembles
-        if name in each.summary.get("observables", ("strain", "vorticity"))
+        if name in each.summary["observables"]
         if not differing_settings(each.settings, own, _BESIDE_THE_FLOW)
     ]
     found = {"direct simulation": direct, "steered samples": steered}

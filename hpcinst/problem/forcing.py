@@ -110,8 +110,8 @@ def _shells(forcing: WhiteForcing, k_max: int) -> tuple[np.ndarray, np.ndarray]:
     squares = squares[counts[squares] > 0]
     if not len(squares):
         raise InputError(
-            f"no mode up to |k_i| = {k_max} is forced, as c(k) is below {forcing.threshold:.1g} on "
-            "all",
+            f"no mode up to |k_i| = {k_max} is forced, as c(k) is {forcing.threshold:.1g} or less "
+            "on all",
             Remedy.FORCING_IN_THE_BOX,
         )
     return squares, counts[squares]

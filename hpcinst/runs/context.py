@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 from hpcinst.errors import HpcinstError, InputError, Stopped
 from hpcinst.flow.problem import Ranks
 from hpcinst.optimize.methods import SQP, Optimiser
+from hpcinst.parallel import machine
 from hpcinst.parallel.group import Group
 from hpcinst.parallel.select import select_device
 from hpcinst.runs.notices import Notice
@@ -20,7 +21,10 @@ from hpcinst.spectral.slabs import Wire
 
 T = TypeVar("T")
 DEFAULT_SHARE = 0.75  # Of the free memory, where no limit is given.
+_GRAPHS = 0.125  # What CUDA's graphs may take beside the budget, as a share of it.
 _SECONDS_BETWEEN_POLLS = 0.1
+# What a rank steps in the 10 microseconds of a message: measured on a CPU, and modelled on a GPU.
+_CPU_VALUES, _GPU_VALUES = 400, 9000
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,11 @@ class Context:
             world, options.device, options.precision, options.exchange, options.threads
         )
         self.free_memory = min(world.gather_all(self.device.free_memory()))
-        self.memory = options.memory or int(DEFAULT_SHARE * self.free_memory)
+        self.memory = min(world.gather_all(options.memory or int(DEFAULT_SHARE * self.free_memory)))
+        self.free_host_memory = min(world.gather_all(machine.free_memory(world.node.size)))
+        self.device.allow_graphs(
+            int(min(_GRAPHS * self.memory, (self.free_memory - self.memory) / 2))
+        )
         self.limits_reached = 0  # By descents that ran out of iterations.
         self.warnings: list[str] = []
         self._whole: Context | None = None
@@ -78,14 +86,20 @@ class Context:
     def ranks(self, n: int, group: Group | None = None, single: bool = False) -> Ranks:
         """How these ranks, by default all, compute a flow whose last grid has n^3 points."""
         options, group = self.options, group or self.group
-        request = options.decomposition if group is self.group else "auto"
         coarse = n < options.fixed_grid or not options.fixed_grid
         wire = Wire(options.single_wire and coarse, options.overlap)
-        if not options.fixed_grid and not self.can_decompose(n, group.size):
-            n = 3 * group.size + 1  # On the small grids of a chosen mesh, spare ranks only wait.
-        grid = choose_process_grid(n, group.size, request)
+        own = options if group is self.group else replace(options, decomposition="auto")
         device = self.device.in_single if single else self.device
-        return Ranks(group, device, grid, self.poll, wire, self.keeper_for(group))
+        return Ranks(
+            group, device, process_grid_of(n, group.size, own), self.poll, wire,
+            self.keeper_for(group), values_per_message(options, device.name == "gpu"),
+        )  # fmt: skip
+
+    def memory_taken(self) -> int:
+        """What earlier work still holds of a GPU. A host's free memory does not tell."""
+        if self.device.name != "gpu":
+            return 0
+        return max(0, self.free_memory - min(self.group.gather_all(self.device.free_memory())))
 
     def warn(self, notice: Notice) -> None:
         self.add_warning(self.advise(notice))
@@ -157,3 +171,16 @@ def can_decompose(n: int, ranks: int, options: Options) -> bool:
     except InputError:
         return False
     return True
+
+
+def process_grid_of(n: int, ranks: int, options: Options) -> tuple[int, int]:
+    if not options.fixed_grid and not can_decompose(n, ranks, options):
+        n = 3 * ranks + 1  # A chosen mesh is never refused. Ranks that get no modes only wait.
+    return choose_process_grid(n, ranks, options.decomposition)
+
+
+def values_per_message(options: Options, gpu: bool) -> int:
+    """0 where the user has chosen the grid or its decomposition, which all ranks then share."""
+    if options.fixed_grid or options.decomposition != "auto":
+        return 0
+    return _GPU_VALUES if gpu else _CPU_VALUES

@@ -10,9 +10,12 @@ from typing import Any
 
 import psutil
 
-from hpcinst.parallel.world import is_worker
+from hpcinst.parallel.launcher import is_worker, launched
+from hpcinst.parallel.watchdog import watching
+from hpcinst.parallel.world import has_other_ranks
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+_SECONDS_TO_EXIT = 60
 _received: list[str] = []
 _starts: list[float] = []
 _previous: dict[int, Any] = {}
@@ -23,7 +26,7 @@ def catching_signals(since_launch: bool = False) -> Iterator[None]:
     """Turn signals into a request to stop. Only the outermost use counts, and starts the clock.
 
     A worker of multiprocessing stops and saves as usual, and then SIGTERM takes its course:
-    whoever sent it waits for the worker to end.
+    whoever sent it waits for the worker to end. With `since_launch` the process ends afterwards.
     """
     if _starts:
         yield
@@ -37,8 +40,14 @@ def catching_signals(since_launch: bool = False) -> Iterator[None]:
     age = time.time() - psutil.Process().create_time() if since_launch else 0.0
     _starts.append(time.monotonic() - age)
     try:
-        yield
+        with watching() if in_main and has_other_ranks() else contextlib.nullcontext():
+            yield
     finally:
+        if since_launch and in_main and launched()[1] > 1:
+            # A launcher may signal the others when the first rank exits, and that would replace
+            # their status. The alarm ends a rank that hangs on its way out.
+            _previous.update(dict.fromkeys(_SIGNALS, signal.SIG_IGN))
+            signal.alarm(_SECONDS_TO_EXIT)
         if "SIGTERM" in _stop_catching() and is_worker():
             signal.raise_signal(signal.SIGTERM)
 

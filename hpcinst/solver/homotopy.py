@@ -18,9 +18,8 @@ from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.problem.groups import Element, Subgroup
-from hpcinst.solver.outlook import first_look, linear_size, require_room
+from hpcinst.solver.outlook import NEAR, first_look, linear_size, require_room
 
-_NEAR = 3.5  # The nonlinearity up to which a descent from rest finds the event.
 _STRIDE = 1.45  # From one share to the next. Longer strides lose broken branches.
 # A descent that is lost on a shorter stride, or nearer to rest, has another cause.
 _SHORTEST_STRIDE, _NEAREST_SHARE = 1.02, 0.05
@@ -95,8 +94,8 @@ def plan_way(
     require_room(model, size, symmetry, searching)
     strength = model.linear.nonlinearity(size) + 1e-9
     first, strides = (
-        min(1.0, _NEAR / strength),
-        max(0, math.ceil(math.log(strength / _NEAR, _STRIDE))),
+        min(1.0, NEAR / strength),
+        max(0, math.ceil(math.log(strength / NEAR, _STRIDE))),
     )
     # After a push, the observable goes as the square of the control.
     shares = np.geomspace(first, 1, strides + 1) ** (2 if push else 1)

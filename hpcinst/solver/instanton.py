@@ -47,12 +47,9 @@ class Instanton:
         return Goal(self.target, tol=tol)
 
     def noisy_mesh(self, model: Model, level: int = -1) -> Mesh:
-        """That of a level, for fluctuations.
-
-        The noise forces its modes at all times, also where the instanton has no use for them.
-        """
-        mesh, least = self.levels[level].mesh.cubic(), 3 * model.linear.reach + 1
-        return mesh if self.fixed else replace(mesh, sizes=tuple(max(n, least) for n in mesh.sizes))
+        """That of a level, for fluctuations."""
+        mesh = self.levels[level].mesh
+        return mesh.cubic() if self.fixed else model.for_all_modes(mesh)
 
     def mesh_for_eigenvalues(self, model: Model, finest: bool) -> tuple[Mesh, float]:
         """The coarsest that gives them to about a percent, or the finest. The number says by how

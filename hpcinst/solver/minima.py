@@ -54,6 +54,13 @@ def are_images(symmetries: Symmetries, first: Guess, second: Guess) -> bool:
     return min(symmetries.distances(x, other).values()) < _IMAGE
 
 
+def have_one_sign(symmetries: Symmetries, first: Guess, second: Guess) -> bool:
+    """Whether an image of one control is nearer to the other than any is to its opposite."""
+    x, other = (guess.onto(symmetries.layout, symmetries.space) for guess in (first, second))
+    same, opposite = (min(symmetries.distances(x, sign * other).values()) for sign in (1, -1))
+    return same <= opposite + _IMAGE
+
+
 def are_alike(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     """Whether two signatures are those of one minimum."""
     if first is None or second is None:

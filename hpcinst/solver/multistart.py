@@ -17,16 +17,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpcinst.adapt.adaptive import AdaptivePolicy
-from hpcinst.adapt.descent import Attempt, Descent
+from hpcinst.adapt.descent import Attempt, Descent, Guess
 from hpcinst.adapt.driver import Refinement, too_long, with_stable_steps
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
+from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.elastic import Spring, elastic_descent
 from hpcinst.optimize.methods import Optimiser
 from hpcinst.optimize.state import Goal, Outcome
 from hpcinst.problem.groups import Subgroup, mirrors_of
 from hpcinst.runs.memory import team_for
-from hpcinst.solver.minima import Minimum, are_alike, signature_of
+from hpcinst.solver.minima import Minimum, are_alike, have_one_sign, signature_of
 from hpcinst.solver.minimise import Minimising
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.solver.teams import descend_in_teams
@@ -41,6 +42,7 @@ _LOWER, _HIGHER = 2e-3, 5e-3  # A start that has a known signature may be off by
 _ON_TARGET = 0.03  # A constraint's error below which the merit says something.
 _LOOK = 2  # Iterations between two looks at a start.
 _PATIENCE = 400  # Iterations. The paper's furthest events take half of them.
+_IN_A_ROW = 6  # Starts that a team takes before all meet. Their lengths then about even out.
 _SHRINKINGS = 4  # Of a random control that blows up, each by half.
 _ENDS = Outcome.CONVERGED, Outcome.STALLED
 
@@ -49,6 +51,7 @@ class Fate(enum.Enum):
     AT_REST = enum.auto()
     HOPELESS = enum.auto()
     LOST = enum.auto()  # It says nothing of the minima.
+    CUT_SHORT = enum.auto()  # Nor does this, which the iteration limit has ended.
 
 
 @dataclass
@@ -70,12 +73,13 @@ class Population:
     ended: int = 0
     hopeless: int = 0
     lost: int = 0
+    cut_short: bool = False  # Whether the iteration limit has ended a start.
     is_futile: bool = False  # Whether even the known solution misses the event on their mesh.
 
 
-def chance_of_lower(population: Population, minima: Sequence[Minimum]) -> float:
-    """For one more start. The hopeless ones count as one fate."""
-    starts = sum(minimum.starts for minimum in minima) + population.hopeless
+def chance_of_lower(population: Population, minima: Sequence[Minimum], more: int = 0) -> float:
+    """For one start after these, and so many `more`. The hopeless ones count as one fate."""
+    starts = sum(minimum.starts for minimum in minima) + population.hopeless + more
     fates = len(minima) + bool(population.hopeless)
     return min(1.0, fates / (starts * (starts - 1))) if starts > 1 else 1.0
 
@@ -118,15 +122,18 @@ class Multistart:
         return Refinement(known.start and known.start.fresh(), mesh, known.symmetry)
 
     def _starts_left(self, record: Population, minima: list[Minimum]) -> int:
-        """At most."""
+        """How many more are needed, if they find nothing new."""
         if record.is_futile:
             return 0
         if self.count is not None:
             return max(0, self.count - record.ended)
+        if record.lost >= _MOST_LOST and 2 * record.lost > record.ended:
+            return 0
         lowest = min(minima, key=lambda each: math.inf if each.merit is None else each.merit)
-        is_sure = chance_of_lower(record, minima) <= SURE and lowest.starts >= _CONFIRMED
-        is_stuck = record.lost >= _MOST_LOST and 2 * record.lost > record.ended
-        return 0 if is_sure or is_stuck else max(0, _MOST_STARTS - record.ended)
+        more = max(0, _CONFIRMED - lowest.starts)
+        while chance_of_lower(record, minima, more) > SURE:
+            more += 1
+        return max(0, min(more, _MOST_STARTS - record.ended))
 
     def _go_on(self, record: Population, minima: list[Minimum], left: int) -> None:
         """Starts are judged in order, so that any number of teams finds the same."""
@@ -146,7 +153,8 @@ class Multistart:
             assert descent
             self._add(descent, minima, descent.state.action)
         record.hopeless += fate is Fate.HOPELESS
-        record.lost += fate is Fate.LOST
+        record.lost += fate in (Fate.LOST, Fate.CUT_SHORT)
+        record.cut_short |= fate is Fate.CUT_SHORT
         record.queue, record.ended = record.queue[1:], record.ended + 1
 
     def _place_known(self, scouting: Refinement, minima: list[Minimum]) -> Scale | None:
@@ -173,29 +181,65 @@ class Multistart:
         return scale
 
     def _draw(self, record: Population, minima: list[Minimum], left: int) -> None:
-        """Queue a start for each team, and let the teams descend side by side."""
+        """Queue a few starts for each team, and let the teams descend side by side."""
         model, mesh = self.policy.model, record.scouting.mesh
         assert mesh and record.scale
         reduced = model.symmetry.reduced(mesh, self.symmetry)
-        team = team_for(model.context, model.problem, reduced, False, left)
-        count = min(left, model.context.group.size // team.size)
-        size, seed = record.scale.size, model.context.options.seed
-        record.queue = [
-            Attempt(model.random_control(mesh, size, seed, index, *self.key))
-            for index in range(record.ended, record.ended + count)
-        ]
+        most = left if self.count is not None else _MOST_STARTS - record.ended
+        team = team_for(model.context, model.problem, reduced, False, most)
+        teams = model.context.group.size // team.size
+        count = min(most, teams * min(_IN_A_ROW, math.ceil(left / teams))) if teams > 1 else 1
+        indices = range(record.ended, record.ended + count)
+        record.queue = [Attempt(self._start(mesh, record.scale.size, index)) for index in indices]
+        # Controls stay with the ranks that hold them, so a team knows minima by their signatures.
+        known = [replace(each, work=Minimising()) for each in minima]
 
         def descend(apart: Model, index: int, attempt: Attempt) -> None:
-            self._descend(apart, record, minima, attempt)
+            fate, descent = self._descend(apart, record, known, attempt)
+            if fate is Fate.AT_REST and descent:
+                signature = signature_of(apart, mesh, descent.guess(False))
+                known.append(Minimum(merit=descent.state.action, signature=signature))
+            elif attempt.start and attempt.start.rest:  # Its curvature pairs need not travel.
+                attempt.start = replace(attempt.start, pairs=[])
 
         descend_in_teams(model, team, mesh, record.queue, descend)
+
+    def _start(self, mesh: Mesh, size: float, index: int) -> Guess:
+        model = self.policy.model
+        draw, is_opposite = divmod(index, 2) if self._has_two_signs else (index, 0)
+        signed = -size if is_opposite else size
+        return model.random_control(mesh, signed, model.context.options.seed, draw, *self.key)
+
+    @property
+    def _has_two_signs(self) -> bool:
+        """A control and its opposite make nearly the same event, if that is flat at rest."""
+        return any(self.policy.model.linear.flat)
+
+    def _known(self, model: Model, mesh: Mesh, end: Guess, minima: list[Minimum]) -> Minimum | None:
+        """The minimum that a start has come to. Its signature alone would miss the sign."""
+        assert end.rest
+        signature, merit = signature_of(model, mesh, end), end.rest.action
+        alike = [
+            each
+            for each in minima
+            if each.merit and -_LOWER < (merit - each.merit) / abs(each.merit) < _HIGHER
+            if are_alike(signature, each.signature)
+        ]
+        for each in alike:
+            start = each.work.refinement.start if self._has_two_signs else None
+            if not start or have_one_sign(model.symmetry.on(mesh), end, start):
+                return each
+        return alike[0] if len(alike) > 1 else None
 
     def _descend(
         self, model: Model, record: Population, minima: list[Minimum], attempt: Attempt
     ) -> tuple[Minimum | Fate, Descent | None]:
-        """Until the start's fate is plain."""
+        """Until the start's fate is plain. One that comes to rest also gives its descent."""
         mesh, scale = record.scouting.mesh, record.scale
         assert mesh and scale
+        judge = functools.partial(self._fate, model, mesh, scale, minima, attempt)
+        if (fate := judge()) and fate is not Fate.AT_REST:  # A team has taken it so far.
+            return fate, None
         optimiser = Optimiser(functools.partial(elastic_descent, scale.spring), classic=False)
         descent = Descent(model, mesh, attempt, self.symmetry, optimiser)
         state = descent.state
@@ -203,7 +247,7 @@ class Multistart:
             state.x = state.x * (scale.size / descent.space.norm(state.x))
         for _ in range(_SHRINKINGS):
             try:
-                while not (fate := self._fate(model, descent, scale, minima)):
+                while not (fate := judge()):
                     descent.reach(self._loose_goal, _LOOK)
             except BlowUpError:
                 if state.history:
@@ -215,19 +259,17 @@ class Multistart:
         return Fate.LOST, None
 
     def _fate(
-        self, model: Model, descent: Descent, scale: Scale, minima: list[Minimum]
+        self, model: Model, mesh: Mesh, scale: Scale, minima: list[Minimum], attempt: Attempt
     ) -> Minimum | Fate | None:
-        state = descent.state
+        if not attempt.start or not (state := attempt.start.rest):
+            return None
         has_ended = state.stop_reason in _ENDS or len(state.history) >= _PATIENCE
         if not has_ended and len(state.history) > self.goal.max_iterations:
-            return Fate.LOST
-        if not state.history or state.history[-1][1] > _ON_TARGET:
+            return Fate.CUT_SHORT
+        if state.history[-1][1] > _ON_TARGET:
             return Fate.LOST if has_ended else None
-        signature = signature_of(model, descent.mesh, descent.guess(False))
-        for known in minima:
-            excess = (state.action - known.merit) / abs(known.merit) if known.merit else math.inf
-            if -_LOWER < excess < _HIGHER and are_alike(signature, known.signature):
-                return known
+        if known := self._known(model, mesh, attempt.start, minima):
+            return known
         change = math.inf
         if len(state.history) > _WINDOW:
             change = np.ptp([merit for merit, *_ in state.history[-_WINDOW - 1 :]])

@@ -12,7 +12,7 @@ import numpy as np
 from hpcinst.adapt.adaptive import AdaptivePolicy
 from hpcinst.adapt.descent import Attempt, Descent, Guess
 from hpcinst.adapt.driver import Refinement, with_stable_steps
-from hpcinst.adapt.first_mesh import least_mesh
+from hpcinst.adapt.first_mesh import expected_mesh, first_mesh, least_mesh
 from hpcinst.adapt.fixed import FixedPolicy
 from hpcinst.adapt.model import Model
 from hpcinst.adapt.residuals import finer
@@ -24,7 +24,9 @@ from hpcinst.problem.groups import Subgroup
 from hpcinst.runs.memory import plan_flow
 
 BoxPolicy = AdaptivePolicy | FixedPolicy
+NEAR = 3.5  # The nonlinearity up to which a descent from rest finds the event.
 _WORTH_A_NOTE = 100  # Grid points. Such a solve takes many minutes.
+_FAINT = 1e-3  # Of a quadratic target. From there, a linear guess is 16 times too strong.
 _WEAK = 1e-3  # A nonlinearity at which an observable that is flat at rest is quadratic.
 
 
@@ -32,7 +34,7 @@ def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
     """Return None to start from zero, or a random push if an observable is flat at rest."""
     flat, seed = model.linear.flat, model.context.options.seed
     needs_none = goal.target is not None and not goal.target.any()
-    if not any(flat) or model.problem.initial or needs_none:
+    if not any(flat) or needs_none or (model.problem.initial and not _is_faint(model, mesh, goal)):
         return None
     size = 1 / model.linear.nonlinearity(1.0)
     if goal.target is not None:  # A weak event needs less.
@@ -44,6 +46,18 @@ def first_guess(model: Model, mesh: Mesh, goal: Goal) -> Guess | None:
             if gaps.any() and gains.all():
                 size *= min(1.0, _WEAK * math.sqrt(max(gaps / gains)))
     return model.random_control(mesh, size, seed)
+
+
+def _is_faint(model: Model, mesh: Mesh, goal: Goal) -> bool:
+    """Whether the initial field does so little for a flat observable that its gradient would
+    mislead the choice of meshes."""
+    if goal.target is None or model.context.options.fixed_grid:
+        return False
+    flow, flat = model.forwards_only().flow(mesh, pairs=0)[0], model.linear.flat
+    with contextlib.suppress(BlowUpError):
+        unforced = flow.evaluate(flow.space.zeros())
+        return bool(np.all(np.abs(unforced[flat]) < _FAINT * np.abs(goal.target[flat])))
+    return False
 
 
 def first_look(policy: BoxPolicy, goal: Goal, start: Guess | None, symmetry: Subgroup) -> Descent:
@@ -69,6 +83,17 @@ def linear_size(look: Descent, target: np.ndarray) -> float:
         return push * math.sqrt(np.linalg.norm(target) / np.linalg.norm(state.values))
     gap = target - state.values
     return math.sqrt(gap @ least_squares(space.dots(state.gradients, state.gradients), gap))
+
+
+def foreseen_meshes(policy: AdaptivePolicy, goal: Goal) -> tuple[Mesh, Mesh]:
+    """Return the first mesh of a solve from rest, and about its last."""
+    assert goal.target is not None
+    model = policy.model
+    push = first_guess(model, policy.first_mesh, goal)
+    look = first_look(policy, goal, push, model.symmetry.axial)
+    strength = model.linear.nonlinearity(linear_size(look, goal.target))
+    first = look.mesh if model.problem.initial else first_mesh(model, min(strength, NEAR))
+    return first, expected_mesh(model, first, strength, policy.error)
 
 
 def needed_mesh(model: Model, size: float) -> Mesh | None:

@@ -1,21 +1,20 @@
 """The race between minima: refine each only as far as it takes to tell which is the lowest.
 
-    until no rival's error bar overlaps that of the leader:
+    until no rival may be lower than the leader:
         refine the leader as far as the user asks
         refine the nearest rival, or the leader, until its error is half their gap
 
-Two that turn out to be one are merged. Two that still overlap at the requested error are a tie,
-which the answer's error bar then covers.
+Two that turn out to be images of each other are merged. Two that still overlap at the requested
+error are a tie, which the answer's error bar then covers.
 """
 
 import itertools
 import math
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from hpcinst.adapt.adaptive import COARSE, AdaptivePolicy
-from hpcinst.adapt.descent import Descent
+from hpcinst.adapt.descent import Descent, Guess
 from hpcinst.adapt.driver import refine, with_stable_steps
 from hpcinst.errors import NumericalError, OutOfRoom
 from hpcinst.flow.mesh import Mesh
@@ -60,6 +59,7 @@ class Race:
             self._reorder(minima)
 
     def action_of(self, minimum: Minimum) -> float:
+        """The best that is known: of its last level, or else of the mesh of the starts."""
         levels = minimum.work.refinement.levels
         return levels[-1].action if levels else minimum.action or math.inf
 
@@ -92,7 +92,7 @@ class Race:
         leader = minima[0]
         if self.goal.target is not None and len(minima) > 1:
             minima.sort(key=self._rank)
-            self._merge(minima)
+            minima[:] = self._joined(minima, self._are_images)
         return minima[0] is not leader
 
     def _rank(self, minimum: Minimum) -> tuple[bool, bool, float]:
@@ -100,40 +100,44 @@ class Race:
         action, error = self.action_of(minimum), max(self.error_of(minimum), self._tie)
         return bool(minimum.failure), not self._is_refined(minimum), action + abs(action) * error
 
-    def _merge(self, minima: list[Minimum]) -> None:
-        model, mesh = self.policy.model, _coarsest_mesh(minima[0])
-        kept: list[tuple[Minimum, np.ndarray | None]] = []
+    def distinct(self, minima: list[Minimum]) -> list[Minimum]:
+        """As a user counts them. One shape at two angles is one, if their actions agree."""
+        copies = [replace(minimum) for minimum in minima]
+        return copies if self.goal.target is None else self._joined(copies, self._are_alike)
+
+    def _joined(
+        self, minima: list[Minimum], are_one: Callable[[Mesh, Guess, Guess], bool]
+    ) -> list[Minimum]:
+        """Each takes the starts of the later ones that are the same."""
+        mesh, kept = _coarsest_mesh(minima[0]), list[Minimum]()
+
+        def is_same(first: Minimum, second: Minimum) -> bool:
+            one, other = (self._is_refined(m) and m.work.refinement.start for m in (first, second))
+            return bool(
+                one and other and self._overlap(first, second) and are_one(mesh, one, other)
+            )
+
         for minimum in minima:
-            start, twin, signature = minimum.work.refinement.start, None, None
-            if start and self._is_refined(minimum):
-                signature = signature_of(model, mesh, start)
-                alike = (each for each, other in kept if are_alike(signature, other))
-                twin = next((each for each in alike if self._are_one(each, minimum)), None)
-            if twin:
+            if twin := next((each for each in kept if is_same(each, minimum)), None):
                 twin.starts += minimum.starts
             else:
-                kept.append((minimum, signature))
-        minima[:] = [minimum for minimum, _ in kept]
+                kept.append(minimum)
+        return kept
 
-    def _are_one(self, first: Minimum, second: Minimum) -> bool:
-        """For two with one signature. If they lie differently in the box, either may be lower."""
-        if not self._is_open(first, second):
-            return True
-        starts = (each.work.refinement.start for each in (first, second))
-        symmetries = self.policy.model.symmetry.on(_coarsest_mesh(first))
-        return are_images(symmetries, *filter(None, starts))
+    def _are_images(self, mesh: Mesh, first: Guess, second: Guess) -> bool:
+        return are_images(self.policy.model.symmetry.on(mesh), first, second)
 
-    def _is_open(self, first: Minimum, second: Minimum) -> bool:
-        """Whether refining may still tell which is lower."""
-        return self.overlap(first, second) and bool(self._doubt(first) or self._doubt(second))
+    def _are_alike(self, mesh: Mesh, first: Guess, second: Guess) -> bool:
+        return are_alike(*(signature_of(self.policy.model, mesh, each) for each in (first, second)))
 
     def _nearest_rival(self, minima: list[Minimum]) -> Minimum | None:
+        """Of those that may be lower than the leader, while refining can still tell."""
         leader = minima[0]
         rivals = [
             each
             for each in minima[1:]
-            if self.goal.target is not None and not each.failure
-            if self._is_open(leader, each)
+            if not each.failure and self.may_be_lower(each, leader)
+            if self._doubt(each) or self._doubt(leader)
         ]
         return min(rivals, key=self.action_of, default=None)
 
@@ -156,7 +160,12 @@ class Race:
         except (NumericalError, OutOfRoom) as error:
             minimum.failure = Notice.of(error)
 
-    def overlap(self, first: Minimum, second: Minimum) -> bool:
+    def may_be_lower(self, rival: Minimum, leader: Minimum) -> bool:
+        """At a fixed slope each has a target of its own, so actions do not compare."""
+        is_lower = self.action_of(rival) < self.action_of(leader)
+        return self.goal.target is not None and (is_lower or self._overlap(leader, rival))
+
+    def _overlap(self, first: Minimum, second: Minimum) -> bool:
         gap = abs(self.action_of(second) / self.action_of(first) - 1)
         return gap <= self.error_of(first) + self.error_of(second) + self.goal.tol**2
 

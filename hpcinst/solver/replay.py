@@ -1,7 +1,6 @@
-"""A saved instanton's fields at any time, from its control. One rank computes them alone."""
+"""A saved instanton's fields at any time, from its control."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.stepping import Force
 from hpcinst.optimize.checkpoints import Schedule, logarithmic_slots
+from hpcinst.parallel.device import Array
 from hpcinst.problem.forcing import STANDING, standing_amplitudes
 from hpcinst.problem.groups import mirrors_of
 from hpcinst.spectral.parities import AXIS_BITS
@@ -31,7 +31,8 @@ class Replay:
 
     def start_of(self, share: float) -> float:
         """Return the time from which on this share of the action is spent."""
-        spent = np.cumsum(np.sum(self._control.x.block[::-1] ** 2, axis=1))
+        own = np.sum(self._control.x.block**2, axis=1)
+        spent = np.cumsum(np.concatenate(self._model.context.group.gather_all(own))[::-1])
         return float(self._control.layout.times[::-1][np.searchsorted(spent, share * spent[-1])])
 
     def fields(self, times: Sequence[float] | np.ndarray) -> Iterator[dict[str, Waves]]:
@@ -56,33 +57,46 @@ class Replay:
             # An endless instanton is at rest before its mesh begins.
             now = _step(flow, node, state, time) if time > mesh.nodes[0] else state
             fields = fields_of(model.problem.equation, flow.steppers[node].grid, flow.slots, now)
-            whitened = _between(flow, x / flow.layout.weights[:, None] ** 0.5, [time])[0]
-            yield with_curls(fields) | {"forcing": self._forcing(flow, whitened)}
+            yield with_curls(fields) | {"forcing": self._forcing(flow, x, time)}
 
-    def _forcing(self, flow: FlowProblem, whitened: np.ndarray) -> Waves:
+    def _forcing(self, flow: FlowProblem, x: Array, time: float) -> Waves:
         forcing, grid, labels = self._model.problem.control, flow.grid, flow.layout.labels
+        weights = _interpolation(flow, np.array([time]))[0] / np.sqrt(flow.layout.weights)
+        whitened = grid.group.sum(weights[flow.space.own] @ flow.space.device.to_host(x))
         sizes = whitened * np.sqrt(forcing.strength(labels[:, :3]) / forcing.box**3)
         amplitudes = standing_amplitudes(labels) * sizes[:, None]
-        modes = np.zeros((8, *[grid.k_max + 1] * 3, 3))
-        np.add.at(modes, ((labels[:, 3] - STANDING) // 2, *labels.T[[1, 0, 2]]), amplitudes)
-        modes = modes[:, : len(grid.ky), : len(grid.kx), : len(grid.kz)]
+        own = np.isin(labels[:, 1], grid.ky) & np.isin(labels[:, 2], grid.kz)
+        kx, ky, kz, code = labels[own].T
+        places = (
+            (code - STANDING) // 2,
+            np.searchsorted(grid.ky, ky),
+            kx,
+            np.searchsorted(grid.kz, kz),
+        )
+        modes = np.zeros((8, len(grid.ky), len(grid.kx), len(grid.kz), 3))
+        np.add.at(modes, places, amplitudes[own])
         return Waves(
             grid,
             [{s ^ bit: modes[s, ..., c] for s in grid.sectors} for c, bit in enumerate(AXIS_BITS)],
         )
 
 
-def _between(flow: FlowProblem, rows: np.ndarray, times: Any) -> np.ndarray:
-    """Interpolate rows from the control's times to these `times`."""
-    near, weights = flow.mesh.scheme.interpolation(flow.layout.times, np.asarray(times))
-    return np.asarray(np.einsum("tr,trc->tc", weights, rows[near]))
+def _interpolation(flow: FlowProblem, times: np.ndarray) -> np.ndarray:
+    """The matrix from the control's times to these."""
+    near, weights = flow.mesh.scheme.interpolation(flow.layout.times, times)
+    matrix = np.zeros((len(times), flow.space.rows))
+    np.add.at(matrix, (np.arange(len(times))[:, None], near), weights)
+    return matrix
 
 
-def _step(flow: FlowProblem, node: int, state: np.ndarray, end: float) -> np.ndarray:
+def _step(flow: FlowProblem, node: int, state: Array, end: float) -> Array:
     """Step from a node to the time `end`, which is at most the next node."""
     stepper, drive, start = flow.steppers[node], flow.drives[0], flow.mesh.nodes[node]
-    times = start + (end - start) * np.array(flow.mesh.scheme.fractions)
-    force, out = Force(drive.injection, _between(flow, drive.forces, times)), np.zeros_like(state)
-    program = stepper.forward(float(end - start), state, stepper.stages, out, [force])
-    play(program, stepper.grid.device)
+    device, times = (
+        stepper.grid.device,
+        start + (end - start) * np.array(flow.mesh.scheme.fractions),
+    )
+    rows = device.from_host(_interpolation(flow, times), device.real) @ drive.forces
+    force, out = Force(drive.injection, rows), stepper.grid.zeros(len(flow.slots))
+    play(stepper.forward(float(end - start), state, stepper.stages, out, [force]), device)
     return out

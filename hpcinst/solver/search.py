@@ -178,6 +178,7 @@ class Search:
         """Converge the best further. None if there is nothing to check."""
         assert record.best
         tol = max(_POLISHING_TOL, min(self.goal.tol, _RANKING_TOL))
+        self.model.context.report.stage(f"{mesh}: converging the best start")
         descent = self._descend(mesh, record, record.best, tol)
         record.best.merit = self.goal.merit(descent.state)
         if descent.state.stop_reason is Outcome.STALLED:

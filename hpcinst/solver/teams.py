@@ -20,7 +20,7 @@ def descend_in_teams(
     attempts: Sequence[Attempt],
     descend: Callable[[Model, int, Attempt], None],
 ) -> None:
-    """Let each team descend from one attempt at a time. All ranks then share where each ended.
+    """Let each team descend from its share of the attempts. All ranks then share where each ended.
 
     `descend` gets the team's model, the attempt's index, and the team's copy of it.
     """
@@ -33,22 +33,23 @@ def descend_in_teams(
     def whole(ranks: Group, vector: Spread) -> np.ndarray:
         return np.concatenate(ranks.gather_all(context.device.to_host(vector.block)))
 
-    def take(index: int, attempt: Attempt) -> None:
-        if attempt.start:
+    def take_all() -> None:
+        for index, attempt in mine.items():
             descend(apart, index, attempt)
 
-    for first in range(0, len(attempts), teams):
-        batch, mine = attempts[first : first + teams], Attempt()
-        context.report.stage(f"{mesh}: {len(batch)} starts side by side")
-        for index, attempt in enumerate(batch):
-            assert attempt.start
-            start = attempt.start.regrouped(functools.partial(whole, group), team)
-            mine.start = start if index == own else mine.start
-        failure = context.in_teams(functools.partial(take, first + own, mine))[1]
-        end = mine.start and mine.start.regrouped(functools.partial(whole, team), Group())
-        for index, attempt in enumerate(batch):
-            theirs = group.broadcast(end, index * team.size)
-            assert theirs
-            attempt.start = theirs.regrouped(lambda vector: vector.block, group)
-        if failure:
-            raise failure
+    context.report.stage(f"{mesh}: {len(attempts)} starts side by side, on {teams} teams")
+    mine: dict[int, Attempt] = {}
+    for index, attempt in enumerate(attempts):
+        assert attempt.start
+        start = attempt.start.regrouped(functools.partial(whole, group), team)
+        if index % teams == own:
+            mine[index] = Attempt(start)
+    failure = context.in_teams(take_all)[1]
+    for index, attempt in enumerate(attempts):
+        end = mine.pop(index, Attempt()).start
+        end = end and end.regrouped(functools.partial(whole, team), Group())
+        theirs = group.broadcast(end, index % teams * team.size)
+        assert theirs
+        attempt.start = theirs.regrouped(lambda vector: vector.block, group)
+    if failure:
+        raise failure

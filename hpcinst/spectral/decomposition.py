@@ -2,6 +2,8 @@
 
 from hpcinst.errors import InputError
 
+_MESSAGES_PER_PEER = 4  # In Heun's step: there and back, for each of its two stages.
+
 
 def highest_wavenumber(n: int) -> int:
     """The grid keeps |k_i| up to this, so that products are free of aliasing."""
@@ -28,7 +30,7 @@ def choose_process_grid(
         nearest = sorted(sorted(counts, key=lambda count: abs(count - ranks))[:4])
         raise InputError(
             f"{ranks} ranks cannot share a grid of n = {n}; "
-            f"use {', '.join(map(str, nearest))} ranks, or raise --n"
+            f"use {', '.join(map(str, nearest))} ranks, or a finer grid"
         )
     slab = (ranks, 1)
     pencils = sorted((shape for shape in possible if shape != slab), key=sum)
@@ -44,3 +46,9 @@ def choose_process_grid(
             f"use {options}"
         )
     return int(shape[0]), int(shape[1])
+
+
+def process_grid_for(values: int, of_all: tuple[int, int], per_message: int) -> tuple[int, int]:
+    """That of all ranks, or (1, 1) if one rank steps a state of so many `values` sooner than they
+    could send their messages. In the time of one message, a rank steps `per_message` values."""
+    return (1, 1) if values < _MESSAGES_PER_PEER * (sum(of_all) - 2) * per_message else of_all

@@ -20,13 +20,15 @@ from hpcinst.parallel.tracing import Flattened, Memory, Value
 from hpcinst.spectral import lines
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import AXIS_BITS
+from hpcinst.spectral.pipeline import overlaps, through_planes
 from hpcinst.spectral.product import Call, Product, Program, mirrored
-from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines, through_planes
+from hpcinst.spectral.slabs import Workspace, make_slabs, make_turn, odd_lines, turning
 
 _POINTS_PER_THREAD = (
     600_000  # Over all slots. With fewer, waking a thread costs more than it saves.
 )
-_PENCIL_REALS = 2**19  # In one exchange between y and z.
+# In one exchange between y and z. They should stay in the cache, unless a thread takes them away.
+PENCIL_REALS, OVERLAPPED_PENCIL_REALS = 2**17, 2**20
 _AHEAD = 32  # Reals. Rows of the slabs lie too far apart for the processor to foresee them.
 
 
@@ -98,7 +100,7 @@ class Fused:
         self._room = max(counts) // self._images
         planes = -(-self._nx // grid.rows.size)
         self._slabs = make_slabs(grid, workspace, planes, *counts)
-        work = math.prod(points) * max(counts) // grid.group.size
+        work = math.prod(points) * max(counts) // math.prod(grid.process_grid)
         threads = max(1, min(grid.device.threads, work // _POINTS_PER_THREAD))
         self._along_x = [
             [
@@ -108,13 +110,16 @@ class Fused:
             for side in (0, 1)
         ]
 
-        def on(own: range) -> Program:
+        def phases(own: range, buffers: int) -> list[Program]:
             halves = range(self._images * own.start, self._images * own.stop)
             if grid.columns.size > 1:
-                return self._pencils(len(halves))
-            return self._planes(halves, threads) if halves else []
+                return self._pencils(halves, buffers)
+            return [self._planes(halves, threads)]
 
-        self._middle = through_planes(grid, workspace, self._slabs, on, self._nx)
+        self._tile = OVERLAPPED_PENCIL_REALS if overlaps(grid, workspace.wire) else PENCIL_REALS
+        plane = self._images * self._blocks * self._run(self._room)
+        most = max(1, self._tile // plane) if grid.columns.size > 1 else planes
+        self._middle = through_planes(grid, workspace.wire, self._slabs, phases, self._nx, most)
 
     def program(self, load: Call, finish: Call) -> Program:
         def side(routine: Any, call: Call, lanes: list[Flattened]) -> tuple[str, Operation]:
@@ -127,9 +132,9 @@ class Fused:
     def _planes(self, halves: range, threads: int) -> Program:
         lanes = []
         for lane, own in enumerate(even_blocks(len(halves), threads)):
-            planes = self._plane_buffer(lane, 1, self._room)
+            planes = self._workspace.take(("planes", lane), self._blocks, 1, self._run(self._room))
             sides = [self._y_side(side, lane, planes) for side in (0, 1)]
-            points = self._points(lane, planes, planes)
+            points = self._points(lane, [planes] * 2, [np.zeros(1, int)] * 2)
             arguments = (
                 self._on_plane,
                 halves.start + own.start,
@@ -140,37 +145,33 @@ class Fused:
             lanes.append(self._device.bind_routine(_through_planes, *arguments))
         return [("transforms", self._device.side_by_side(lanes))]
 
-    def _pencils(self, count: int) -> Program:
-        """With an exchange between y and z, for a few planes at a time."""
-        grid, bind, program = self._grid, self._device.bind_routine, []
-        together = max(1, min(count, _PENCIL_REALS // (self._ny * self._room * grid.depth)))
-        near, far = (
-            [
-                self._plane_buffer((where, side), together, len(parities))
-                for side, parities in enumerate(self._on_plane.slots)
-            ]
-            for where in ("near", "far")
-        )
-        sides = [self._y_side(side, 0, near[side]) for side in (0, 1)]
-        for first in range(0, count, together):
-            stop = min(first + together, count)
-            program += [
-                ("transforms", bind(_some_to_points, first, stop, sides[0])),
-                ("exchange", exchange_evenly(grid, self._workspace, near[0], far[0])),
-                (
-                    "transforms",
-                    bind(_some_products, self._on_plane, stop - first, self._points(0, *far)),
-                ),
-                ("exchange", exchange_evenly(grid, self._workspace, far[1], near[1])),
-                ("transforms", bind(_some_to_modes, first, stop, sides[1])),
-            ]
-        return program
+    def _pencils(self, halves: range, buffers: int) -> list[Program]:
+        """With an exchange between y and z."""
+        columns, bind, count = self._grid.columns, self._device.bind_routine, len(halves)
+        runs = [self._run(len(parities)) for parities in self._on_plane.slots]
+        sizes = [self._blocks // columns.size * count * run for run in runs]
+        turns = [
+            make_turn(
+                self._workspace, ("pencils", side, buffers), columns, 1, size, side, self._tile
+            )
+            for side, size in enumerate(sizes)
+        ]
+        planes = [
+            turn.memory.reshape(-1, count, run) for turn, run in zip(turns, runs, strict=True)
+        ]
+        factors, products = (self._y_side(side, 0, planes[side]) for side in (0, 1))
+        points = self._points(0, planes, [turn.starts for turn in turns])
+        return [
+            [("transforms", bind(_some_to_points, halves.start, halves.stop, factors))],
+            turning(turns[0]),
+            [("transforms", bind(_some_products, self._on_plane, count, points))],
+            turning(turns[1]),
+            [("transforms", bind(_some_to_modes, halves.start, halves.stop, products))],
+        ]
 
-    def _plane_buffer(self, name: object, planes: int, slots: int) -> Array:
-        grid, width = self._grid, self._device.width
-        return self._workspace.take(
-            ("planes", name), self._blocks, planes, odd_lines(slots * grid.depth * width)
-        )
+    def _run(self, slots: int) -> int:
+        """The reals of one block of y in a plane."""
+        return odd_lines(slots * self._grid.depth * self._device.width)
 
     @property
     def _blocks(self) -> int:
@@ -213,15 +214,16 @@ class Fused:
         )
         starts, pairs = x * slabs.pitch + image * self._image_gap(side), self._pairs(side, 1)
         return _AlongY(
-            slabs.memory, starts, slabs.rows, pairs, planes, len(planes), self._line(lane, 1)
+            slabs.memory, starts, slabs.rows, pairs, planes, self._blocks, self._line(lane, 1)
         )
 
-    def _points(self, lane: int, *planes: Array) -> _Points:
+    def _points(self, lane: int, planes: list[Array], starts: list[np.ndarray]) -> _Points:
+        """On each side, the k_z of each column of the process grid begin at its `starts`."""
         grid, width, columns = self._grid, self._device.width, self._grid.columns.size
         place, owner = np.divmod(np.arange(columns * grid.depth), columns)
         sides, halves = [], 1 + (AXIS_BITS[2] in self._product.mirrors)
         for side, buffer in enumerate(planes):
-            rows = owner * (buffer.size // columns) + place * width
+            rows = starts[side][owner] + place * width
             sides.append(_AlongZ(buffer, rows, _z_slots(self._on_plane, side, grid.depth * width)))
         # One spare pack keeps the lines out of each other's cache sets.
         count = halves * max(map(len, self._product.fields))

@@ -23,6 +23,7 @@ class Grid:
 
     A component has a slot for each of the `sectors`, in which the parity is its own xor the sector.
     k_y and k_z are dealt out to the ranks like cards, so a mode has the same owner at any `k_max`.
+    With a process grid of (1, 1), the first rank has them all, and any others are idle.
     """
 
     def __init__(
@@ -41,7 +42,8 @@ class Grid:
         self.process_grid, self.sectors = process_grid, sectors
         self.rows, self.columns = group.process_grid(process_grid)
         self.kx, ky, kz = (np.arange(k_max + 1) for k_max in truncation.k_max)
-        self.ky = ky[self.rows.rank :: self.rows.size]
+        self.is_idle = group.rank >= math.prod(process_grid)
+        self.ky = ky[:0] if self.is_idle else ky[self.rows.rank :: self.rows.size]
         self.kz = kz[self.columns.rank :: self.columns.size]
         self.height, self.depth = local_extents(truncation.k_max, process_grid, device.width)
         self.k = tuple(2 * math.pi / box * k for k in (self.kx, self.ky, self.kz))
@@ -69,10 +71,34 @@ class Grid:
 
     def resize(self, source: Array, other: "Grid", target: Array) -> None:
         """Pad or cut a field of this grid into one of another. Each is the other's transpose."""
+        target.fill(0)
+        if self.process_grid != other.process_grid:
+            self._redeal(source, other, target)
+            return
         x, y, z = (min(len(a), len(b)) for a, b in zip(self.k, other.k, strict=True))
         common = np.s_[:y, :x, :, :z]
-        target.fill(0)
         target[common] = source[common]
+
+    def shares(self) -> list[tuple[slice, slice]]:
+        """The k_y and the k_z that each rank has."""
+        (rows, columns), idle = self.process_grid, (slice(0), slice(None))
+        dealt = [np.s_[r::rows, c::columns] for r in range(rows) for c in range(columns)]
+        return dealt + [idle] * (self.group.size - len(dealt))
+
+    def _redeal(self, source: Array, other: "Grid", target: Array) -> None:
+        """From the first rank to all, or back. Such grids are small, so it goes by the host."""
+        group, device = self.group, self.device
+        x, y, z = np.minimum(self.truncation.k_max, other.truncation.k_max) + 1
+        own = source[: np.sum(self.ky < y), :x, :, : np.sum(self.kz < z)]
+        block = device.to_host(own)
+        if self.process_grid == (1, 1):
+            block = group.scatter([block[ky, :, :, kz] for ky, kz in other.shares()])
+        elif parts := group.gather(block):
+            block = np.empty((y, x, *block.shape[2:-1], z), block.dtype)
+            for (ky, kz), part in zip(self.shares(), parts, strict=True):
+                block[ky, :, :, kz] = part
+        if not other.is_idle:
+            target[: len(block), :x, :, : block.shape[3]] = device.from_host(block)
 
 
 def local_extents(k_max: Triple, process_grid: tuple[int, int], width: int) -> tuple[int, int]:

@@ -91,9 +91,14 @@ class Transform(Protocol):
 
 def replayed(program: Program, grid: Grid) -> Operation:
     """For a program that runs many times. On a small grid, the device may launch it as one."""
-    device, small = grid.device, grid.k_max <= _LAUNCH_BOUND and grid.group.size == 1
+    device, small = grid.device, grid.k_max <= _LAUNCH_BOUND
+    is_local = grid.process_grid == (1, 1) and all(part != "exchange" for part, _ in program)
     operations = [operation for _, operation in program]
-    at_once = device.recorded(operations) if small else in_turn(operations)
+    at_once = (
+        device.recorded(operations)
+        if small and is_local and not grid.is_idle
+        else in_turn(operations)
+    )
     return lambda: play(program, device) if device.timer.running else at_once()
 
 

@@ -1,4 +1,8 @@
-"""Fields that are physical in x only, and their exchange between the rows of the process grid."""
+"""The buffers of a transform, and their exchanges.
+
+Slabs are physical in x only, and go between the rows of the process grid. Pencils are physical in x
+and y, and go between its columns.
+"""
 
 import functools
 import math
@@ -7,14 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcinst.parallel.device import Array, Device, Operation, in_turn
-from hpcinst.parallel.exchange import Exchange, SingleExchange, consecutive
-from hpcinst.parallel.group import Group, even_blocks
+from hpcinst.parallel.device import Array, Device
+from hpcinst.parallel.exchange import Exchange, SingleExchange
+from hpcinst.parallel.group import Group
 from hpcinst.parallel.shared import shared_zeros
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.product import Program
-
-_MOST_CHUNKS = 6
 
 
 class Wire(NamedTuple):
@@ -94,8 +96,7 @@ def make_slabs(
         return Slabs(own, memory, offsets, grid.height * run)
 
     block, ranks = planes * grid.height, np.arange(rows.size)
-    alone = rows.size == 1
-    if alone:  # cuFFT would transform the unused slots too.
+    if rows.size == 1:  # cuFFT would transform the unused slots too.
         common = (
             workspace.take("slabs", block * odd_lines(room * grid.depth))
             if grid.device.name == "cpu"
@@ -115,74 +116,61 @@ def make_slabs(
         )
         return [both] * 2
     sides = []
-    for name, slots in (("factors", inputs), ("products", outputs)):
-        # What the other ranks send lies behind `own`, whose own planes stay where they are.
-        size = block * odd_lines(slots * grid.depth)
-        memory = workspace.take(name, 2 - alone, rows.size * size)
-        side = slabs(
-            memory.reshape(-1), slots, 0, (ranks + rows.size * (ranks != rows.rank)) * size
-        )
-        send, receive = (memory[0], memory[-1])[:: 1 if name == "factors" else -1]
-        exchange = functools.partial(
-            _exchange, workspace.exchange(rows), send, receive, size, side.pitch
-        )
-        sides.append(side if alone else side._replace(exchange=exchange))
+    for side, slots in enumerate((inputs, outputs)):
+        pitch = grid.height * odd_lines(slots * grid.depth)
+        turn = make_turn(workspace, ("slabs", side), rows, planes, pitch, side)
+        sides.append(slabs(turn.memory, slots, 0, turn.starts)._replace(exchange=turn.exchange))
     return sides
 
 
-def _exchange(
-    exchange: Exchange, send: Array, receive: Array, size: int, pitch: int, planes: range
-) -> None:
-    starts = (rank * size for rank in range(exchange.group.size))
-    blocks = [range(s + planes.start * pitch, s + planes.stop * pitch) for s in starts]
-    blocks[exchange.group.rank] = range(0)
-    exchange(send, blocks, receive, blocks)
+class Turn(NamedTuple):
+    """Equal blocks that ranks deal out to each other. A rank's own block is never copied.
 
-
-def chunks_of(planes: int, sent: int, together: int, wire: Wire) -> list[range]:
-    """Of a rank's planes, which come `together` in groups. A peer gets so many reals for all."""
-    count = max(1, min(_MOST_CHUNKS, planes // together, sent // wire.least_chunk))
-    return [
-        range(b.start * together, b.stop * together) for b in even_blocks(planes // together, count)
-    ]
-
-
-def through_planes(
-    grid: Grid, workspace: Workspace, slabs: list[Slabs], work: Callable[[range], Program], n: int,
-    together: int = 1,
-) -> Program:  # fmt: skip
-    """The `work` on this rank's share of n planes, between the exchanges of the two sides.
-
-    While it is at one chunk of planes, the next arrives and the last leaves.
+    On the side of the modes, the block for rank r is number r in `memory`. On the side of the
+    points, that from rank r is at `starts[r]`.
     """
-    rows, device, (factors, products) = grid.rows, grid.device, slabs
-    planes = len(factors.own) // rows.size
-    own = range(len(range(n)[rows.rank * planes :][:planes]))
-    if not factors.exchange or not products.exchange:
-        meeting: Program = [("exchange", rows.wait_for_all)] * (rows.size > 1)
-        return [*meeting, *work(own), *meeting]
-    chunks = [range(planes)]
-    # Pencils exchange within their work too, and two at once could deadlock.
-    if workspace.wire.overlap and grid.columns.size == 1 and device.overlaps(rows):
-        chunks = chunks_of(planes, planes * factors.pitch, together, workspace.wire)
-    arrive, leave = (
-        [functools.partial(exchange, chunk) for chunk in chunks]
-        for exchange in (factors.exchange, products.exchange)
+
+    memory: Array
+    starts: np.ndarray
+    exchange: Callable[[range], None] | None  # Of these planes of every block.
+
+
+def make_turn(
+    workspace: Workspace,
+    name: object,
+    group: Group,
+    planes: int,
+    pitch: int,
+    side: int,
+    room: int = 0,
+) -> Turn:
+    """Towards the points for the factors, on side 0, and back for the products.
+
+    If other grids may need more, up to `room` reals on either side, that is taken now.
+    """
+    size, ranks = planes * pitch, np.arange(group.size)
+    workspace.take(name, min(2, group.size), max(room, group.size * size))
+    halves = workspace.take(name, min(2, group.size), group.size * size)
+    starts = (ranks + group.size * (ranks != group.rank)) * size
+    if group.size == 1:
+        return Turn(halves.reshape(-1), starts, None)
+    send, receive, exchange = halves[side], halves[1 - side], workspace.exchange(group)
+
+    @functools.cache
+    def blocks(chunk: range) -> list[range]:
+        parts = (
+            range(rank * size + chunk.start * pitch, rank * size + chunk.stop * pitch)
+            for rank in range(group.size)
+        )
+        return [part[: 0 if rank == group.rank else None] for rank, part in enumerate(parts)]
+
+    return Turn(
+        halves.reshape(-1),
+        starts,
+        lambda chunk: exchange(send, blocks(chunk), receive, blocks(chunk)),
     )
-    program: Program = [("exchange", arrive[0])]
-    for index, chunk in enumerate(chunks):
-        steps = work(own[chunk.start : chunk.stop])
-        travel = [*arrive[index + 1 : index + 2], *leave[:index][-1:]]
-        program += [("transforms", _both(device, in_turn(travel), steps))] if travel else steps
-    return [*program, ("exchange", leave[-1])]
 
 
-def _both(device: Device, exchange: Operation, work: Program) -> Operation:
-    return functools.partial(device.beside, exchange, in_turn([operation for _, operation in work]))
-
-
-def exchange_evenly(grid: Grid, workspace: Workspace, send: Array, receive: Array) -> Operation:
-    """Between the columns of the process grid, in equal blocks."""
-    blocks = consecutive([send.size // grid.columns.size] * grid.columns.size)
-    exchange = workspace.exchange(grid.columns)
-    return functools.partial(exchange, send.reshape(-1), blocks, receive.reshape(-1), blocks)
+def turning(turn: Turn) -> Program:
+    """The exchange of a turn of one plane, which is all of it."""
+    return [("exchange", functools.partial(turn.exchange, range(1)))] if turn.exchange else []

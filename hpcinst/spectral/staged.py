@@ -13,8 +13,9 @@ from hpcinst.parallel.device import Array
 from hpcinst.parallel.tracing import Value
 from hpcinst.spectral.grid import Grid, local_extents
 from hpcinst.spectral.lines import Pack, folding_factors
+from hpcinst.spectral.pipeline import through_planes
 from hpcinst.spectral.product import Call, Mode, Product, Program, mirrored
-from hpcinst.spectral.slabs import Workspace, exchange_evenly, make_slabs, odd_lines, through_planes
+from hpcinst.spectral.slabs import Workspace, make_slabs, make_turn, odd_lines, turning
 from hpcinst.spectral.truncation import Truncation
 
 # Reals in the planes that go together: enough to fill a GPU, and little of its memory.
@@ -76,13 +77,8 @@ class Staged:
         counts = [len(side) for side in parities]
         self._slabs = make_slabs(grid, workspace, planes, *counts)
         self._modes = [workspace.take("modes", *grid.shape(count)) for count in counts]
-        together = planes_together(ny * nz, grid.columns.size, max(counts))
-
-        def on(own: range) -> Program:
-            tiles = (self._planes(x, min(together, own.stop - x)) for x in own[::together])
-            return [entry for tile in tiles for entry in tile]
-
-        middle = through_planes(grid, workspace, self._slabs, on, nx, 2)
+        most = planes_together(ny * nz, grid.columns.size, max(counts))
+        middle = through_planes(grid, workspace.wire, self._slabs, self._phases, nx, most, 2)
         self._middle = [*self._along_x(0), *middle, *self._along_x(1)]
 
     def program(self, load: Call, finish: Call) -> Program:
@@ -99,35 +95,35 @@ class Staged:
         lines = own.reshape(len(own), -1)[: self._points[0]]
         return self._axis(side, 0, modes, grid.kx * slots * depth, points, lines, (height, depth))
 
-    def _planes(self, first: int, count: int) -> Program:
-        grid, (_, ny, nz), take = self._grid, self._points, self._workspace.take
-        columns, depth, sides, values = grid.columns.size, grid.depth, [], []
-        share = -(-ny // columns)
-        place, owner = np.divmod(np.arange(columns * depth), columns)
-        used = count * len(range(ny)[grid.columns.rank * share :][:share])
+    def _phases(self, planes: range, buffers: int) -> list[Program]:
+        grid, workspace, (_, ny, nz) = self._grid, self._workspace, self._points
+        columns, depth, count = grid.columns, grid.depth, len(planes)
+        share = -(-ny // columns.size)
+        place, owner = np.divmod(np.arange(columns.size * depth), columns.size)
+        used = count * len(range(ny)[columns.rank * share :][:share])
+        along_y, turns, along_z, values = [], [], [], []
         for side, slabs in enumerate(self._slabs):
             slots = self._modes[side].shape[2]
-            run, rows = slots * depth, grid.device.to_host(slabs.rows) + first * slabs.pitch
-            near = take("near", columns * share, count * run)  # (y, x, slot, k_z)
-            far = take("far", *near.shape) if columns > 1 else near
-            values.append(take(("values", side), nz, slots, share * count))
-            along_y = self._axis(
+            run, rows = slots * depth, grid.device.to_host(slabs.rows) + planes.start * slabs.pitch
+            name = ("pencils", side, buffers) if columns.size > 1 else "pencils"
+            turn = make_turn(workspace, name, columns, 1, share * count * run, side)
+            lines = turn.memory.reshape(-1, count * run)[:ny]  # (y, x, slot, k_z)
+            values.append(workspace.take(("values", side), nz, slots, share * count))
+            along_y.append(self._axis(
                 side, 1, _Strided(slabs.memory, slabs.pitch, depth, 1), rows,
-                _Strided(near.reshape(-1), run, depth, 1), near[:ny], (count, depth),
-            )  # fmt: skip
-            along_z = self._axis(
-                side, 2, _Strided(far.reshape(-1), 0, depth, run),
-                owner * (far.size // columns) + place,
+                _Strided(turn.memory, run, depth, 1), lines, (count, depth),
+            ))  # fmt: skip
+            turns.append(turning(turn))
+            along_z.append(self._axis(
+                side, 2, _Strided(turn.memory, 0, depth, run), turn.starts[owner] + place,
                 _Strided(values[-1].reshape(-1), 0, share * count, 1), values[-1].reshape(nz, -1),
                 (1, used),
-            )  # fmt: skip
-            ends = (near, far)[:: -1 if side else 1]
-            turn = (
-                [("exchange", exchange_evenly(grid, self._workspace, *ends))] if columns > 1 else []
-            )
-            sides.append([*along_z, *turn, *along_y] if side else [*along_y, *turn, *along_z])
+            ))  # fmt: skip
         multiply = grid.device.bind(_multiply, (nz, used), self._product, *values)
-        return [*sides[0], ("kernels", multiply), *sides[1]]
+        at_points = [*along_z[0], ("kernels", multiply), *along_z[1]]
+        if columns.size == 1:
+            return [along_y[0] + at_points + along_y[1]]
+        return [along_y[0], turns[0], at_points, turns[1], along_y[1]]
 
     def _axis(
         self, side: int, axis: int, modes: _Strided, rows: np.ndarray, points: _Strided,

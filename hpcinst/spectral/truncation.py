@@ -6,6 +6,7 @@ k_max that m = 2 (k_max + 1) costs about as much accuracy as the cut itself, on 
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,10 @@ class Truncation(NamedTuple):
     def n(self) -> int:
         """The size of the dealiased cube that holds these modes."""
         return 3 * max(self.k_max) + 1
+
+    @property
+    def modes(self) -> int:
+        return math.prod(k_max + 1 for k_max in self.k_max)
 
     def line_points(self, multiple: int = 1) -> Triple:
         """A device may need a `multiple`. Under the 2/3 rule, further points change nothing."""

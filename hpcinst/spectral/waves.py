@@ -41,21 +41,36 @@ class Waves:
         return cls(grid, [{p ^ sector: next(slots) for sector in grid.sectors} for p in parities])
 
     @classmethod
-    def from_points(cls, grid: Grid, source: Sampled) -> Waves:
-        size, known = source.size, (source.size - 1) // 2
-        origins = np.broadcast_to(source.origins, (len(source.plane(0)), 3))
+    def from_points(cls, grid: Grid, source: Sampled, normal: int = 0) -> Waves:
+        """The source's planes are `normal` to this axis. Each rank reads its share of them."""
+        size, group, k_maxes = source.size, grid.group, grid.truncation.k_max
+        origins = np.broadcast_to(source.origins, (count := len(source.plane(0)), 3))
+        shares, (a, b) = (
+            [(slice(None), *share) for share in grid.shares()],
+            np.delete(range(3), normal),
+        )
 
         def analysis(axis: int) -> np.ndarray:
-            """(component, parity and wavenumber, point)"""
-            x = origins[:, axis, None] + np.arange(size) * grid.box / size
-            resolved = (grid.kx, grid.ky, grid.kz)[axis] <= known
-            waves = np.stack([standing_waves(grid.k[axis], row) * resolved / size for row in x])
-            return waves.transpose(0, 1, 3, 2).reshape(len(x), 2 * len(resolved), size)
+            """(component, parity, wavenumber, point)"""
+            k, x = np.arange(k_maxes[axis] + 1), np.arange(size) * grid.box / size
+            waves = [standing_waves(2 * math.pi / grid.box * k, x + x0) for x0 in origins[:, axis]]
+            return np.asarray(np.swapaxes(waves, 2, 3) * (k[:, None] <= (size - 1) // 2) / size)
 
-        x, y, z = map(analysis, range(3))
-        planes = np.stack([y @ source.plane(i) @ z.transpose(0, 2, 1) for i in range(size)], axis=1)
-        shape = len(x), 2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz)
-        modes = (x @ planes.reshape(len(x), size, math.prod(shape[3:]))).reshape(shape)
+        first, second = (analysis(axis).reshape(count, -1, size) for axis in (a, b))
+        parts = []
+        for index in range(group.rank, size + -size % group.size, group.size):
+            plane = first @ source.plane(min(index, size - 1)) @ second.swapaxes(1, 2)
+            plane = plane.reshape(count, 2, k_maxes[a] + 1, 2, k_maxes[b] + 1)
+            parts += group.deal([plane[:, :, own[a], :, own[b]] for own in shares])
+        planes, last = (
+            np.stack(parts[:size], axis=1),
+            analysis(normal)[:, :, shares[group.rank][normal]],
+        )
+        modes = last.reshape(count, 2 * last.shape[2], size) @ planes.reshape(
+            count, size, parts[0][0].size
+        )
+        modes = modes.reshape(*last.shape[:3], *planes.shape[2:])
+        modes = np.moveaxis(modes, (1, 2), (2 * normal + 1, 2 * normal + 2))
         return cls(
             grid,
             [

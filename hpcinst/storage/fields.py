@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcinst.parallel.device import Cpu
-from hpcinst.parallel.group import Group
+from hpcinst.parallel.group import ALONE, Group
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.sampled import Sampled
 from hpcinst.spectral.waves import Waves
@@ -57,18 +57,11 @@ def _interpolation(n: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return used, weights[:, used]
 
 
-def saved_waves(path: Path, dataset: str, k_max: int | None = None) -> Waves:
-    """On this rank alone, with the wavenumbers up to `k_max`."""
+def saved_waves(path: Path, dataset: str, k_max: int | None = None, group: Group = ALONE) -> Waves:
+    """With the wavenumbers up to `k_max`. By default this rank has them all."""
     with hdf5.open_own(path) as file:
         field = file[dataset]
         n, box = len(field), float(field.attrs.get("box", 2 * np.pi))
-        grid = Grid(min((n - 1) // 3, k_max or n), Group(), Cpu(), box=box)
-        # The file's planes are those of one z, so the field is first read with x and z swapped.
-        source = Sampled(
-            n, lambda z: np.moveaxis(field[z].reshape(n, n, -1), -1, 0), -(n // 2) * box / n
-        )
-        swapped = Waves.from_points(grid, source).components
-    return Waves(
-        grid,
-        [{p & 2 | p >> 2 | (p & 1) << 2: a.swapaxes(1, 2) for p, a in f.items()} for f in swapped],
-    )
+        grid = Grid(min((n - 1) // 3, k_max or n), group, Cpu(), (group.size, 1), box=box)
+        source = Sampled(n, lambda z: field[z].reshape(n, n, -1).T, -(n // 2) * box / n)
+        return Waves.from_points(grid, source, normal=2)

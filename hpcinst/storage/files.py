@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcinst.errors import InputError, StorageError
-from hpcinst.storage.older import completed
+from hpcinst.storage.older import completed_summary
 
 FORMAT_VERSION = 3
 
@@ -124,4 +124,4 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
-    return dict(summary) | {"settings": completed(summary["settings"])}
+    return completed_summary(summary)

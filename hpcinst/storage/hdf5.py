@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcinst.errors import InputError
 from hpcinst.parallel.group import Group
+from hpcinst.parallel.watchdog import waiting_for_a_disk
 from hpcinst.storage.files import FORMAT_VERSION, check_version, partial_name, publish, writing
 
 _USER_BLOCK = 512  # HDF5 ignores these first bytes; they hold the checksum of the rest.
@@ -95,7 +96,7 @@ def create(
     path: Path, group: Group, settings: Mapping[str, Any], previous: Path | None = None
 ) -> Iterator[Writer]:
     """The file appears under its name only once it is complete and synced."""
-    with contextlib.ExitStack() as stack:
+    with waiting_for_a_disk(), contextlib.ExitStack() as stack:
         opened: list[Any] = []
 
         def begin() -> None:

@@ -66,6 +66,7 @@ _WITHOUT: dict[str, Tree] = {
     "stability": {"eigenvalues": 12},
 }  # fmt: skip
 _ITERATION_LIMIT = 500  # The default of format 1.
+_SOLVE_AGAIN = 1.0  # As a point's tolerance. Any request is tighter, and converges it again.
 _NO_ROOM = "the eigenvalues ran out of room"
 _OF_PREFACTORS = "prefactor(s) is large or unknown"
 _COARSE_SAMPLES = re.compile(r"the grid is too coarse for noise (\S+): ")
@@ -81,6 +82,23 @@ def completed(saved: Mapping[str, Any]) -> Tree:
     """Saved settings, with those that their release did not have."""
     own = (values for commands, values in _WITHOUT.items() if saved["command"] in commands.split())
     return {name: value for values in own for name, value in values.items()} | dict(saved)
+
+
+def completed_summary(saved: Mapping[str, Any]) -> Tree:
+    """With all settings. An older solve is marked, as a study saves it again in a new format."""
+    summary = dict(saved, settings=completed(saved["settings"]))
+    if saved["settings"]["command"] == "dns":
+        summary.setdefault("observables", ["strain", "vorticity"])
+    if saved["settings"]["command"] == "solve" and saved["format_version"] < 3:
+        summary["solved_in_format"] = saved["format_version"]
+    return summary
+
+
+def chosen_grids(mesh: Mapping[str, Any]) -> list[tuple[list[int], list[int]]]:
+    """Each step's `k_max` and `aliased_points`. Before format 3, they were dealiased cubes."""
+    if "k_max" in mesh:
+        return list(zip(mesh["k_max"], mesh["aliased_points"], strict=True))
+    return [([(n - 1) // 3] * 3, [0] * 3) for n in mesh["n"]]
 
 
 def scheme_of(attributes: Mapping[str, Any]) -> str:
@@ -114,15 +132,21 @@ def has_default_starts(saved: Mapping[str, Any]) -> bool:
 
 def has_doubtful_error(summary: Mapping[str, Any]) -> bool:
     """Whether a solve's error must be estimated again before it is trusted."""
-    return bool(summary["format_version"] < 3 and _is_doubtful(summary["settings"]))
+    return "solved_in_format" in summary and _is_doubtful(summary["settings"])
+
+
+def has_short_search(summary: Mapping[str, Any]) -> bool:
+    """Whether a solve sought its lowest minimum only near one branch."""
+    return "solved_in_format" in summary and summary["settings"].get("branch") == "lowest"
 
 
 def _is_doubtful(settings: Mapping[str, Any]) -> bool:
-    """The estimate of format 2 knew only diffusion and gradients, and looked next to its mesh."""
+    """The older estimates knew only diffusion and gradients, and looked next to their mesh."""
     usual = {"equation": "navier-stokes", "rotation": 0, "spectrum": None, "initial": "rest"}
     gradients = all(name in ("strain", "vorticity") for name in settings["observable"])
-    is_usual = gradients and all(settings.get(name) == value for name, value in usual.items())
-    return bool(settings.get("max_error") and not is_usual)
+    return not (
+        gradients and all(settings.get(name, value) == value for name, value in usual.items())
+    )
 
 
 def bins_are_too_wide(width: float, exponent: float) -> bool:
@@ -283,12 +307,12 @@ def _branch_point(row: Tree, settings: Tree) -> Tree:
     doubts = [text for text in row.get("warnings", []) if "error" in text]
     row = row | {"errors": _errors(row), "doubts": doubts}
     if _is_doubtful(settings):
-        row["tol"] = 1.0  # So loose that the point is converged again.
+        row["tol"] = _SOLVE_AGAIN
     if known := row.get("probabilities"):
         # A point that was converged again kept its probabilities. A loose tolerance renews both.
         density = laplace.density(row["action"], row["slope"], known["prefactor"], known["noise"])
         if not math.isclose(known["density"], density, rel_tol=1e-9, abs_tol=1e-300):
-            row["tol"] = 1.0
+            row["tol"] = _SOLVE_AGAIN
     return row
 
 

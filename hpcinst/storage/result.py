@@ -22,9 +22,7 @@ class Result:
     """Each key of the summary is an attribute, and so is each array, which is read on demand."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        if self.folder.is_file():
-            self.folder = self.folder.parent
+        self.folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
         summary = read_summary(self.folder)
         if summary is None:
             raise InputError(
@@ -33,6 +31,16 @@ class Result:
             )
         self.summary: dict[str, Any] = summary
         self._keep_alive: Any = None  # A temporary folder lasts as long as its result.
+
+    @property
+    def folder(self) -> Path:
+        """As it was named, unless the working folder has changed since."""
+        is_same = Path(os.path.abspath(self._named)) == self._absolute
+        return self._named if is_same else self._absolute
+
+    @folder.setter
+    def folder(self, path: Path) -> None:
+        self._named, self._absolute = Path(path), Path(os.path.abspath(path))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "summary":
@@ -51,6 +59,9 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         files = vars(self).pop("_files", None)
+        self.folder = (
+            vars(self).pop("folder", None) or self.folder
+        )  # The first is an older pickle's.
         # Ranks that pass a result among themselves must go on sharing its folder.
         if files and not (world().size > 1 and self.folder.is_dir()):
             self._keep_alive = TemporaryFolder.holding(files)

@@ -98,6 +98,10 @@ class StateFile:
                 tree, file.attrs["format_version"], json.loads(file.attrs["settings"])
             )
 
+    def discard(self) -> None:
+        if self._group.is_root:
+            self.path.unlink(missing_ok=True)
+
     def tidy(self) -> None:
         """Drop what only an unfinished run needs."""
         if self._group.is_root:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcinst.parallel.group import Group
-from hpcinst.parallel.world import is_worker
+from hpcinst.parallel.launcher import is_worker
 from hpcinst.storage.files import writing
 
 _PREFIX = ".hpcinst-"

@@ -18,7 +18,8 @@ from hpcinst.probability.monte_carlo import count_of, take_samples
 from hpcinst.problem.groups import ELEMENTS
 from hpcinst.problem.invariance import symmetries_of
 from hpcinst.problem.problem import Problem
-from hpcinst.runs.memory import flow_sizes, plan_memory
+from hpcinst.runs.memory import plan_memory
+from hpcinst.runs.sizes import Hardware, flow_sizes
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.storage import hdf5
 from hpcinst.storage.result import RESULT_FILE
@@ -49,7 +50,7 @@ def dns(run: Run) -> None:
     problem, ranks = model.problem, model.context.ranks(settings.n)
     k_max, gpu = highest_wavenumber(settings.n), run.device.name == "gpu"
     one_step = fixed_mesh_of(settings).at(settings.n, 1)
-    sizes = flow_sizes(problem, one_step, run.options, ranks.process_grid, gpu, False)
+    sizes = flow_sizes(problem, one_step, run.options, Hardware.of(ranks))
     points = min(events.refined_size(settings.n), 128) ** 3
     analysis = 0 if gpu else _ANALYSIS_BYTES_PER_POINT * points
     plan_memory(

@@ -14,13 +14,15 @@ from pathlib import Path
 import numpy as np
 
 from hpcinst.errors import InputError, StorageError
+from hpcinst.flow.fields import fields_of
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.plain import PlainFlow
 from hpcinst.flow.problem import FlowProblem, Ranks
 from hpcinst.flow.schemes import RK4
 from hpcinst.flow.stochastic import Simulation
 from hpcinst.optimize.checkpoints import Schedule
 from hpcinst.optimize.taylor import taylor_order
-from hpcinst.parallel import llvm
+from hpcinst.parallel import llvm, pfft
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.exchange import consecutive
 from hpcinst.parallel.group import Group
@@ -32,7 +34,8 @@ from hpcinst.problem.observables import named
 from hpcinst.problem.problem import Problem
 from hpcinst.runs.context import Context
 from hpcinst.runs.memory import format_bytes
-from hpcinst.spectral.decomposition import choose_process_grid, process_grids
+from hpcinst.spectral.decomposition import choose_process_grid, highest_wavenumber, process_grids
+from hpcinst.spectral.sampled import Sampled
 from hpcinst.spectral.slabs import Wire
 from hpcinst.storage import hdf5
 from hpcinst.storage.files import make_folder, write_bytes
@@ -41,8 +44,7 @@ from hpcinst.studies.settings.declared import Settings
 
 _PROBLEM = Problem.of([named("strain")])
 _SHORT = 1e-6  # A time in which a flow changes as its first term says.
-
-
+_MOST_PLAIN_POINTS = 256  # Along each axis. The PFFT of more ranks than half that would take long.
 REPORT = "hpcinst-doctor.txt"
 _TELLING = (
     "SLURM_",
@@ -133,6 +135,7 @@ def _checks(context: Context, settings: Settings, folder: Path) -> Iterator[Chec
     ranks = context.ranks(n)
     whole = Mesh.stretched(n, 2, 0.1, 3.0)
     yield "transform against the closed form", allowed, lambda: _transform_error(ranks, n)
+    yield "matrix product", 1e-12, lambda: _product_error(context)
     yield "exchange between all ranks", allowed, lambda: _exchange_error(context)
     yield "Taylor test, distance from order 2", 0.2, lambda: _taylor_error(whole)
     paths = {"": (ranks, whole, allowed)}
@@ -149,8 +152,17 @@ def _checks(context: Context, settings: Settings, folder: Path) -> Iterator[Chec
         deep = replace(reduced, sizes=(max(n, 6 * min(group.size, 16) + 4),) * 2)
         eager = ranks._replace(process_grid=(group.size, 1), wire=Wire(False, settings.overlap, 1))
         paths[", on slabs in chunks"] = eager, deep, allowed
-        if (pencils := choose_process_grid(n, group.size, "pencil")) != ranks.process_grid:
-            paths[", on pencils"] = ranks._replace(process_grid=pencils), reduced, allowed
+        shapes = {"slabs": eager.process_grid}
+        if (pencils := choose_process_grid(n, group.size, "pencil"))[1] > 1:
+            paths[", on pencils in chunks"] = eager._replace(process_grid=pencils), deep, allowed
+            shapes["pencils"] = pencils
+        tiny = reduced.truncations[0].modes * 3 + 1  # Its first state is then sooner stepped alone.
+        alone = ranks._replace(values_per_message=-(-tiny // (4 * (sum(ranks.process_grid) - 2))))
+        paths[", with a small grid on one rank"] = alone, reduced, allowed
+        for name, shape in shapes.items():
+            if max(shape) <= _MOST_PLAIN_POINTS // 2:
+                error = partial(step_error, ranks._replace(process_grid=shape))
+                yield f"a step against mpi4py-fft's PFFT, on {name}", allowed, error
     for name, (own, mesh, limit) in paths.items():
         yield f"gradient against one CPU process{name}", limit, partial(_gradient_error, own, mesh)
     yield "Hessian product", allowed, partial(_gradient_error, ranks, reduced, True)
@@ -164,6 +176,35 @@ def _transform_error(ranks: Ranks, n: int) -> float:
     problem = Problem.of([named("strain")], equation=navier_stokes(0.0), initial=taylor_green())
     flow = FlowProblem(problem, Mesh((-_SHORT, 0.0), (n,)), ranks, Schedule(1, 1))
     return abs(float(flow.evaluate(flow.space.zeros())[0]) / (_SHORT / 2) - 1)
+
+
+def step_error(ranks: Ranks) -> float:
+    """Our step against the plain one, from a random flow that each rank draws for itself."""
+    n, h = 2 * max(6, *ranks.process_grid), 0.1
+
+    def plane(x: int) -> np.ndarray:
+        return np.random.default_rng(x).standard_normal((3, n, n))
+
+    problem = Problem.of(duration=h, equation=navier_stokes(0.1), initial=Sampled(n, plane))
+    ours = Simulation(problem, highest_wavenumber(n), ranks, 1, 0.0, 0)
+    ours.sample(0)
+    velocity = fields_of(problem.equation, ours.grid, ours.slots, ours.state)["velocity"]
+    transform = pfft.new_transform(ranks.group, n, ranks.process_grid)
+    plain, found = PlainFlow(transform, 0.1, h), pfft.new_array(ranks.group, 3, n, transform)
+    pfft.fill(found, ranks.group, velocity.layers(2 * np.pi * np.arange(n) / n))
+    x, y, _ = plain.block
+    plain.start_from(np.stack([plane(i)[:, y] for i in range(n)[x]], axis=1))
+    plain.step()
+    error = np.abs(np.asarray(found) - plain.velocity()).max()
+    transform.destroy()
+    return float(error)
+
+
+def _product_error(context: Context) -> float:
+    """The optimisers use it, and on a GPU it is the first call of cuBLAS."""
+    matrix = np.random.default_rng(0).standard_normal((5, 5))
+    own = context.device.from_host(matrix)
+    return float(np.abs(context.device.to_host(own @ own.T) - matrix @ matrix.T).max())
 
 
 def _exchange_error(context: Context) -> float:

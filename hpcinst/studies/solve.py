@@ -27,7 +27,8 @@ def solve(run: Run) -> None:
     policy, searching = policy_of(model, settings), settings.branch == "lowest"
     run.announce()
     check_initial_field(model)
-    record, seeker = run.resume(Seeking), Seeker(policy, goal, searching, settings.restarts)
+    seeker = Seeker(policy, goal, searching, settings.restarts, from_rest=not settings.start)
+    record = run.resume(Seeking)
     if not record.best.refinement.mesh:
         run.state = record = Seeking([Minimum(_set_out(settings, policy, goal))])
     refinement, descent = record.best.refinement, None

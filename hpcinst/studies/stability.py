@@ -50,11 +50,6 @@ def stability(run: Run) -> None:
     else:
         run.add_warning(_NO_ROOM)
     unstable = [solver.mode(e) for e in eigenvalues if e.value > UNSTABLE_ABOVE]
-    if unstable:  # All ranks write a mode's fields together, in the run's own precision.
-        point = point._replace(mesh=replace(point.mesh, single=False))
-        as_it_is = solver.operator.batch == 1 and not solver.operator.flow.mesh.single
-        together = solver if as_it_is else Eigensolver(model, point, 1)
-        _save_modes(run, model, together, point, unstable)
     summary = {
         "largest_eigenvalue": eigenvalues[0].value,
         "eigenvalues": [e.value for e in _leading(eigenvalues, count)],
@@ -67,6 +62,12 @@ def stability(run: Run) -> None:
         "symmetry": group_name(point.kept),
         "hessian_products": solver.krylov.products,
     }
+    if unstable:  # All ranks write a mode's fields together, in the run's own precision.
+        point = point._replace(mesh=replace(point.mesh, single=False))
+        if solver.operator.batch > 1 or solver.operator.flow.mesh.single:
+            del solver
+            solver = Eigensolver(model.forwards_only(), point, 1)
+        _save_modes(run, model, solver, point, unstable)
     run.finish(summary)
     run.discard_state()
 

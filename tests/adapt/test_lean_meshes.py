@@ -67,12 +67,9 @@ def test_a_tolerance_below_the_rounding_is_met_in_double_precision():
     assert holds(result, 1906.178) and result.residual < 1e-9 and not in_single(result)[-1]
 
 
-def test_a_folder_in_double_precision_serves_the_default_but_not_the_reverse(tmp_path):
+def test_a_folder_in_double_precision_serves_the_default(tmp_path):
     exact = hpcinst.solve(max_error=1e-2, precision="double", out=tmp_path / "double", **RINGS)
     assert hpcinst.solve(max_error=1e-2, out=exact.folder, **RINGS).action == exact.action
-    free = hpcinst.solve(max_error=1e-2, out=tmp_path / "auto", **RINGS)
-    with pytest.raises(hpcinst.InputError, match="precision is auto there and double here"):
-        hpcinst.solve(max_error=1e-2, precision="double", out=free.folder, **RINGS)
 
 
 def test_an_initial_field_is_never_aliased():
@@ -86,3 +83,11 @@ def test_a_broken_event_ends_in_its_cheaper_orientation():
     """Turned by 45 degrees, it has another minimum, which is 2% higher."""
     case = {"observable": "strain", "target": -22, "correlation_length": 2}
     assert holds(hpcinst.solve(max_error=3e-3, **case, **BROKEN), 1770.32)
+
+
+def test_an_answer_in_single_precision_goes_on_in_double(tmp_path):
+    rounded = hpcinst.solve(max_error=1e-3, out=tmp_path, **RINGS)
+    assert rounded.mesh["single_precision"]
+    exact = hpcinst.solve(max_error=1e-3, out=tmp_path, precision="double", **RINGS)
+    assert not exact.mesh["single_precision"]
+    assert 0 < abs(exact.action / rounded.action - 1) < 1e-5

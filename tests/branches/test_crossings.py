@@ -1,5 +1,8 @@
 """Where two stable branches cross, and which tasks find them."""
 
+import json
+
+import h5py
 import pytest
 
 import hpcinst
@@ -7,6 +10,7 @@ from hpcinst.adapt.driver import Errors
 from hpcinst.branches.crossings import crossings
 from hpcinst.branches.points import BranchPoint
 from hpcinst.branches.tasks import Route
+from hpcinst.solver.multistart import Multistart
 
 LAWS = {"a": lambda a: (a**2, 2 * a), "b": lambda a: (6 + abs(a), a / abs(a))}  # Equal at |a| = 3.
 
@@ -60,3 +64,25 @@ def test_a_sweep_follows_an_isolated_minimum_inwards_to_where_it_crosses():
     assert crossing["branches"][1] == "symmetric"
     first, second = hpcinst.solve(**case, target=crossing["target"]).minima[:2]
     assert first["action"] == pytest.approx(second["action"], rel=2e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*periodic images")
+def test_the_random_starts_of_a_sweep_go_on_after_a_stop(monkeypatch, tmp_path):
+    case = {"observable": "strain", "box": 1.8, "max_error": 1e-2, "targets": [-3], "restarts": 3}
+    go_on, made = Multistart._go_on, []
+
+    def one_start_in_each_job(self, record, *rest):
+        if record.ended > len(made):
+            made.append(record.ended)
+            raise hpcinst.Stopped
+        go_on(self, record, *rest)
+
+    monkeypatch.setattr(Multistart, "_go_on", one_start_in_each_job)
+    for ended in (1, 2):
+        with pytest.raises(hpcinst.Stopped):
+            hpcinst.sweep(**case, out=tmp_path, picture=False)
+        with h5py.File(tmp_path / "tracking" / "starts-0.h5") as file:
+            assert json.loads(file["tree"][()])["population"]["ended"] == ended
+    sweep = hpcinst.sweep(**case, out=tmp_path, picture=False)
+    assert min(row["action"] for row in sweep.branch_table) == pytest.approx(15921, rel=1e-2)
+    assert not list(tmp_path.glob("tracking/starts*"))

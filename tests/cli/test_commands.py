@@ -8,6 +8,7 @@ import matplotlib.image
 import pytest
 from helpers import SMALL, coarse_on_purpose, python, start, summary
 
+import hpcinst
 from hpcinst.cli.main import main
 
 pytestmark = coarse_on_purpose
@@ -66,6 +67,17 @@ def test_help_loads_no_numerics():
     imports = python("-X", "importtime", "-m", "hpcinst", "solve", "--help")
     assert "--observable" in imports.stdout
     assert not re.search(r"\b(numpy|numba|scipy|h5py|mpi4py)\b", imports.stderr)
+
+
+def test_a_dry_run_foresees_the_meshes_of_a_requested_error(run, tmp_path):
+    flags = "solve", "--observable", "vorticity", "--target", 40, "--max-error", 1e-4
+    plan = table(run(*flags, "--dry-run", "--ranks", 4, "--device", "gpu").out)
+    run(*flags, "--branch", "symmetric", "--no-picture", "--out", tmp_path)
+    first, *_, last = hpcinst.load(tmp_path).ladder
+    assert plan["first mesh"].endswith(f"{first['n']}^3 x {first['nt']}")
+    n, nt = map(int, re.search(r"(\d+)\^3 x (\d+)", plan["last mesh"]).groups())
+    assert 0.5 < n / last["n"] < 2 and 0.5 < nt / last["nt"] < 2
+    assert "memory of the host per rank" in plan
 
 
 def test_a_dry_run_plans_a_size_that_could_not_be_allocated(run):

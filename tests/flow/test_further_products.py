@@ -15,7 +15,8 @@ from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
 from hpcinst.problem.equations import boussinesq
 from hpcinst.runs.context import Options
-from hpcinst.runs.memory import PROCESS_BYTES, Sizes, plan_memory
+from hpcinst.runs.memory import PROCESS_BYTES, plan_memory
+from hpcinst.runs.sizes import Sizes
 from hpcinst.runs.unfinished import Unfinished
 
 ONE, SIZES = np.ones(1), (4, 7, 7, 10)

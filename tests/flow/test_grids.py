@@ -17,7 +17,8 @@ from hpcinst.parallel.group import Group
 from hpcinst.problem.observables import named
 from hpcinst.problem.problem import Problem
 from hpcinst.runs.context import Options
-from hpcinst.runs.memory import PROCESS_BYTES, flow_sizes, plan_memory
+from hpcinst.runs.memory import PROCESS_BYTES, plan_memory
+from hpcinst.runs.sizes import Hardware, flow_sizes
 from hpcinst.spectral.parities import ALL_SECTORS
 from hpcinst.spectral.truncation import Truncation, aliased_points
 
@@ -86,7 +87,7 @@ FEWER_POINTS_AT_LAST = [aliased((23, 23, 23), 1.5), aliased((23, 23, 23))]
 def test_the_plan_covers_what_is_allocated(grids, sectors, varied, fewest_checkpoints):
     mesh = mesh_of(grids, sectors=sectors, single=True)
     options = Options(fewest_checkpoints=fewest_checkpoints)
-    sizes = flow_sizes(PROBLEM, mesh, options, (1, 1), False, varied)
+    sizes = flow_sizes(PROBLEM, mesh, options, Hardware((1, 1), False, 8), varied)
     plan = plan_memory(sizes, options, 2**32, None, 0)
     assert plan.schedule.keep_adjoint == varied
     gc.collect()

@@ -6,7 +6,7 @@ from helpers import minimise
 from hpcinst.errors import BlowUpError
 from hpcinst.optimize import paper
 from hpcinst.optimize.lbfgs import Lbfgs
-from hpcinst.optimize.sqp import sqp
+from hpcinst.optimize.sqp import _judge_by_the_way, sqp
 from hpcinst.optimize.state import Goal, Outcome, State
 
 
@@ -128,3 +128,14 @@ def test_a_gradient_that_overflows_is_a_blow_up_and_no_answer():
     problem = toys.Toy((3, 1), np.sum, lambda x: np.full_like(x, 1e200))
     with pytest.raises(BlowUpError):
         minimise(problem, 1.0)
+
+
+@pytest.mark.parametrize(("tol", "ends"), [(0.011, True), (0.009, False)])
+def test_the_residual_along_a_way_is_the_true_one_without_the_walls(tol, ends):
+    """With O = x_0 = 1, the point (1, t) has the action (1 + t^2) / 2 and a residual of about t."""
+    space, way = toys.space(2), np.linspace(0.012, 0.008, 81)
+    first, last = (np.array([[1.0], [t]]) for t in way[[0, -1]])
+    state = State(last, Lbfgs(space, 0), history=[[(1 + t**2) / 2, 0.0, 0.5] for t in way])
+    state.action, state.residual = state.history[-1][0], 0.5
+    _judge_by_the_way(space, state, Goal(np.ones(1), tol=tol), first)
+    assert state.creeps == ends and state.distance == pytest.approx(0.01 if ends else 0.5, rel=1e-3)

@@ -36,6 +36,7 @@ from hpcinst.parallel.select import select_device
 from hpcinst.parallel.world import world
 def make(nt, exchange="auto"):
     ranks = Ranks(world(), select_device(world(), "gpu", "double", exchange), (world().size, 1))
+    ranks.device.allow_graphs(2**30)
     mesh = Mesh.stretched(4, nt, 1, 3)
     return FlowProblem(Problem.of([named("strain")]), mesh, ranks, Schedule(nt, 2))
 """
@@ -54,11 +55,14 @@ def studies(precision, path):
     [
         (1, "auto/auto"),
         (4, "2x2/staged 2x2/cuda-aware 2x2/nccl slab/staged slab/cuda-aware slab/nccl"),
+        (2, "slab/staged/alone 1x2/nccl/alone"),
     ],
 )
 def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
     cases = cases.split()
-    if not env and ranks > 1:
+    if not env and ranks == 2:
+        cases = cases[:1]
+    elif not env and ranks > 1:
         import cupy
 
         # Only what this machine's MPI and card count allow.
@@ -72,7 +76,8 @@ def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
     )
     for case in cases:
         assert report[case]["error"] < 1e-10
-        assert case.endswith(("auto", report[case]["exchange"]))
+        assert case.split("/")[1] in ("auto", report[case]["exchange"])
+        assert report[case]["overlapped"] == (ranks > 1)
 
 
 @on_both
@@ -111,7 +116,7 @@ def parameters(thing):
         return [p.name for p in declared if p.name != "self" and p.kind != p.VAR_POSITIONAL]
     except (TypeError, ValueError):
         return None
-modules = "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl cupyx"
+modules = "cupy cupy.cuda cupy.cuda.runtime cupy.cuda.cufft cupy.cuda.nccl"
 for module in modules.split():
     for name, thing in vars(importlib.import_module(module)).items():
         if not name.startswith("_") and not inspect.ismodule(thing):

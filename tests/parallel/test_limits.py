@@ -54,7 +54,9 @@ def test_a_gradient_takes_checkpoints_under_ulimit():
 
 @on_linux
 def test_nothing_overflows_32_bits_at_2048_cubed():
-    report = json.loads(python(PROGRAMS / "huge_plans.py", env=DOUBLE).stdout)
+    report = json.loads(
+        python(PROGRAMS / "huge_plans.py", env=DOUBLE | {"DOUBLE_GPU_BYTES": str(2**50)}).stdout
+    )
     largest = report["largest"]
     assert report["fewest ranks"]["cpu double"] == 1
     assert largest["message"] < 2**31 < largest["offset"]

@@ -20,7 +20,7 @@ def test_two_nodes_of_two_ranks_give_one_ranks_derivatives(blocks):
         pytest.skip("only MPICH can be told so")
     assert all(report[case]["error"] < 1e-12 for case in cases)
     assert report["slab/auto"]["overlapped"] and not report["slab/auto"]["shared"]
-    assert report["2x2/auto"]["shared"] == (blocks == "0")
+    assert report["2x2/auto"]["overlapped"] and report["2x2/auto"]["shared"] == (blocks == "0")
 
 
 def test_single_precision_on_the_wire_leaves_the_last_rung_exact(tmp_path):
@@ -53,6 +53,12 @@ def test_doctor_leaves_a_report_of_every_path(tmp_path):
     command("doctor", "--out", tmp_path, ranks=2, env=secret)
     (report,) = tmp_path.iterdir()
     text = report.read_text()
-    for part in ("rank 1 on", "on pencils", "in chunks", "verdict: ready", "NCCL_DEBUG=WARN"):
+    for part in (
+        "rank 1 on",
+        "PFFT, on pencils",
+        "on pencils in chunks",
+        "verdict: ready",
+        "NCCL_DEBUG=WARN",
+    ):
         assert part in text
     assert "hidden" not in text and "FAILED" not in text and "UNDER WAY" not in text

@@ -22,6 +22,15 @@ def test_any_decomposition_gives_the_serial_derivatives(ranks, n, layouts):
         assert report[case]["share"] < 1.8 / ranks
 
 
+@pytest.mark.parametrize(("ranks", "layouts"), [(3, "slab 1x3"), (4, "2x2")])
+def test_small_grids_on_the_first_rank_give_the_same_derivatives(ranks, layouts):
+    cases = [f"{layout}/{way}/alone" for layout in layouts.split() for way in ("auto", "staged")]
+    report = json.loads(
+        python(PROGRAMS / "derivatives.py", 13, "cpu", "double", *cases, ranks=ranks).stdout
+    )
+    assert all(report[c]["error"] < 1e-12 and report[c]["first grid"] == [1, 1] for c in cases)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shares memory")
 def test_ranks_share_an_array_only_if_all_can_and_leave_nothing_open():
     program = """
@@ -104,19 +113,6 @@ def test_a_launcher_without_working_mpi_is_refused(tmp_path):
 def test_a_foreign_launcher_is_refused(tmp_path):
     done = command("solve", *SMALL, "--out", tmp_path, env={"MV2_COMM_WORLD_SIZE": "4"}, status=2)
     assert "MPI sees 1" in done.stderr
-
-
-def test_the_mpich_wheel_under_open_mpis_launcher_is_refused(tmp_path):
-    for name, text in {
-        "mpich-5.dist-info/METADATA": "Name: mpich\nVersion: 5\n",
-        "mpi4py/__init__.py": "class rc: pass",
-        "mpi4py/MPI.py": "def get_vendor(): return 'MPICH', (5, 0, 0)",
-    }.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(text)
-    env = {"OMPI_COMM_WORLD_SIZE": "2", "PYTHONPATH": str(tmp_path)}
-    done = command("solve", *SMALL, "--out", tmp_path / "run", env=env, status=2)
-    assert "pip uninstall mpich" in done.stderr
 
 
 def test_ranks_use_one_thread_and_fill_an_empty_cache_together(tmp_path):

@@ -1,6 +1,6 @@
 """Compares a problem on all ranks and a device with the same one on one CPU process.
 
-Arguments: n, device, precision, then any number of DECOMPOSITION/EXCHANGE. Prints JSON.
+Arguments: n, device, precision, then any number of DECOMPOSITION/EXCHANGE[/alone]. Prints JSON.
 """
 
 import json
@@ -26,7 +26,8 @@ from hpcinst.studies.settings.values import decomposition
 
 n, name, precision, *cases = sys.argv[1:]
 group, n = world(), int(n)
-staged.TILE = fused._PENCIL_REALS = 1  # Several rounds of planes, as for a large grid.
+# Several rounds of planes, as for a large grid.
+staged.TILE = fused.PENCIL_REALS = fused.OVERLAPPED_PENCIL_REALS = 1
 MESHES = [{"n": n}, {"sizes": (4, 7, n), "sectors": (0, 3)}]
 
 
@@ -57,7 +58,7 @@ expected, report = (
     {"nodes": group.size // group.node.size},
 )
 for case in cases:
-    layout, exchange = case.split("/")
+    layout, exchange, *more = case.split("/")
     device = select_device(group, name, precision, exchange)
     ranks = Ranks(
         group,
@@ -65,6 +66,8 @@ for case in cases:
         choose_process_grid(n, group.size, decomposition(layout)),
         wire=slabs.Wire(least_chunk=1),
     )
+    if "alone" in more:  # The grids of 4^3 and 7^3 points then go to the first rank.
+        ranks = ranks._replace(values_per_message=170 // (4 * (sum(ranks.process_grid) - 2) or 1))
     used.clear()
     device.beside = lambda *both, own=device: used.add("overlapped") or type(own).beside(own, *both)
     slabs.shared_zeros = lambda *rest: noted(shared_zeros(*rest), used)
@@ -77,6 +80,7 @@ for case in cases:
     report[case] = {
         "error": float(np.max(errors)),
         "share": share,
+        "first grid": make_problem(ranks=ranks, **MESHES[1]).steppers[0].grid.process_grid,
         "exchange": device.exchange_name,
     } | {name: name in used for name in ("overlapped", "shared")}
 if group.is_root:

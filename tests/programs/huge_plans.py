@@ -23,7 +23,8 @@ from hpcinst.parallel.gpu import Gpu
 from hpcinst.parallel.group import Group
 from hpcinst.problem.problem import Problem
 from hpcinst.runs.context import Options
-from hpcinst.runs.memory import flow_sizes, plan_memory
+from hpcinst.runs.memory import plan_memory
+from hpcinst.runs.sizes import Hardware, flow_sizes
 from hpcinst.spectral.decomposition import choose_process_grid
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.parities import ALL_SECTORS
@@ -92,7 +93,7 @@ for name, precision, memory in (
         try:
             shape = choose_process_grid(N, ranks)
             plan_memory(
-                flow_sizes(problem, mesh, options, shape, gpu, False),
+                flow_sizes(problem, mesh, options, Hardware(shape, gpu, 2 if gpu else 8)),
                 options,
                 int(memory),
                 None,

@@ -10,7 +10,7 @@ import signal
 import sys
 
 from hpcinst.cli.main import main
-from hpcinst.parallel.world import launched
+from hpcinst.parallel.launcher import launched
 from hpcinst.runs.context import Context
 from hpcinst.storage import hdf5
 

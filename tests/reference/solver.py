@@ -24,15 +24,16 @@ def least_action(
 
     Its relative error is about tol². The descent keeps the problem's symmetry, so it can end on a
     saddle. With a kick, it starts from noise of that size relative to the linear limit's control.
+    Dissipation gets another first strain from it, with its sign.
     """
-    flow, random = Flow(problem, n, nt, stretch), np.random.default_rng(0)
+    flow, random = Flow(problem, n, nt, stretch), np.random.default_rng(int(abs(kick)))
     start = np.zeros(flow.unknowns)
     if problem.observable == "dissipation" and not problem.initial_fields:
         # Dissipation has no gradient at rest, so aim at a random strain of the right size.
         noise = flow.modes(random.standard_normal((problem.components, n, n, n)))
         strain = flow.read(_times(flow.projector, noise))
         push = flow.pull_back(strain / np.linalg.norm(strain), flow.run(start)[1])
-        start = np.sqrt(problem.target) * push / (push @ push)
+        start = np.copysign(np.sqrt(problem.target), kick) * push / (push @ push)
     elif kick:
         value, gradient = flow.observable(start)
         size = kick * abs(problem.target - value) / np.linalg.norm(gradient)

@@ -9,9 +9,11 @@ from models import policy_for
 import hpcinst
 from hpcinst.adapt.descent import Guess
 from hpcinst.interactive.digest import main_entries
+from hpcinst.optimize.state import Goal
 from hpcinst.solver.images import face_enstrophy
 from hpcinst.solver.minima import Minimum, are_alike, signature_of
-from hpcinst.solver.multistart import Population, chance_of_lower
+from hpcinst.solver.multistart import Multistart, Population, chance_of_lower
+from hpcinst.solver.race import Race
 from hpcinst.spectral.sampled import Sampled
 from hpcinst.spectral.waves import Waves
 
@@ -111,3 +113,48 @@ def test_the_enstrophy_on_the_faces_of_a_plane_wave():
     u[1] = np.sin(2 * np.pi * np.arange(8) / 8)[:, None, None]
     source = Sampled(8, lambda i: u[:, i])
     assert face_enstrophy(Waves.from_points(grid, source)) == pytest.approx(2)
+
+
+def test_the_two_signs_of_a_symmetric_dissipation_stay_apart_though_they_look_alike():
+    """To the next order their actions differ as the root of the target, and by 4% at 1."""
+    case = {"observable": "dissipation", "branch": "symmetric", "picture": False}
+    strong = hpcinst.solve(**case, target=1, max_error=1e-4)
+    lower, higher = strong.minima
+    assert higher["action"] / lower["action"] == pytest.approx(1.041, abs=0.01)
+    assert min(lower["starts"], higher["starts"]) >= 3
+    weak = case | {"target": 0.002, "max_error": 1e-4}
+    same_sign = hpcinst.solve(**weak, start=strong, restarts=0)
+    for seed in range(3):
+        assert_holds(hpcinst.solve(**weak, seed=seed), same_sign.action, same_sign.action_error)
+
+
+@in_a_small_box
+def test_a_stop_among_the_starts_tells_of_a_lower_minimum_and_covers_it(monkeypatch, tmp_path):
+    go_on = Multistart._go_on
+
+    def until_the_wall_time(self, record, *rest):
+        if record.ended == 3:
+            raise hpcinst.Stopped
+        go_on(self, record, *rest)
+
+    case = SMALL_BOX | {"max_error": 1e-2, "out": tmp_path}
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr(Multistart, "_go_on", until_the_wall_time)
+        stopped = hpcinst.solve(**case)
+    assert not stopped.converged and stopped.action - stopped.action_error < LOWEST
+    assert any("may be lower, and is not yet refined" in text for text in stopped.warnings)
+    assert_holds(hpcinst.solve(**case), LOWEST, 3)
+
+
+@in_a_small_box
+def test_starts_that_run_out_of_iterations_ask_for_more_of_those():
+    with pytest.warns(UserWarning, match="may have been missed.*--max-iterations"):
+        hpcinst.solve(**SMALL_BOX, max_error=1e-2, max_iterations=15)
+
+
+def test_a_race_refines_a_rival_that_is_far_lower():
+    policy = policy_for(max_error=1e-2)
+    leader, rival = Minimum(action=26000.0), Minimum(action=17000.0)
+    race = Race(policy, Goal(np.array([-3.0])), checked=True)
+    assert race._nearest_rival([leader, rival]) is rival
+    assert race._nearest_rival([rival, leader]) is None

@@ -130,3 +130,12 @@ def test_vtk_reads_a_scalar_in_another_box(tmp_path):
     scalar = vtk_to_numpy(image.GetPointData().GetArray("scalar"))
     assert np.allclose(scalar, result.scalar[*np.rint(points.T * 8 / 9).astype(int)])
     assert points.min() == pytest.approx(-4.5) and abs(scalar).max() > 0.01
+
+
+def test_a_result_keeps_its_folder_when_the_working_one_changes(small_solve, monkeypatch, tmp_path):
+    small_solve.save(tmp_path / "run")
+    monkeypatch.chdir(tmp_path)
+    result = hpcinst.load("run")
+    assert str(result.folder) == "run"
+    monkeypatch.chdir(small_solve.folder)
+    assert result.folder == tmp_path / "run" and result.vorticity.shape == (3, 12, 12, 12)

@@ -151,3 +151,20 @@ def test_every_setting_says_what_files_without_it_had(command):
 def test_saved_settings_are_never_replaced(version):
     saved = json.loads((DATA / f"format-{version}/solve/summary.json").read_text())["settings"]
     assert older.completed(saved).items() >= saved.items()
+
+
+def test_studies_of_a_solve_with_a_doubtful_error_say_so_until_it_is_solved_again(tmp_path):
+    old = hpcinst.load(shutil.copytree(DATA / "format-2" / "solve", tmp_path / "old"))
+    for _ in range(2):  # The first saves the summary in today's format.
+        with pytest.warns(UserWarning, match="far outside its error bar"):
+            hpcinst.stability(old, eigenvalues=1)
+    names = "observable", "target", "branch", "duration", "equation", "correlation_length"
+    new = hpcinst.solve(out=old.folder, max_error=0.1, **{n: old.settings[n] for n in names})
+    assert not older.has_doubtful_error(new.summary)
+
+
+def test_an_old_lowest_solve_says_that_its_search_was_short(tmp_path):
+    old = hpcinst.load(shutil.copytree(DATA / "format-1" / "solve", tmp_path / "old"))
+    case = {name: old.settings[name] for name in ("observable", "target", "n", "nt")}
+    with pytest.warns(UserWarning, match="could miss a lower minimum.*--restarts"):
+        assert hpcinst.solve(**case, out=old.folder).action == old.action

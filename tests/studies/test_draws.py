@@ -4,6 +4,7 @@ import draws
 import pytest
 from helpers import PROGRAMS, python
 
+# The plain solver takes long on the first nonlinear draw, and on all of the "fine" kind.
 QUICK = {"linear": range(15), "nonlinear": range(1, 15), "fixed": range(10)}
 # Between them: each equation, initial fields, a flat observable, and both kinds of turn.
 VARIED = [("linear", seed) for seed in (8, 11, 22, 24)] + [
@@ -33,8 +34,13 @@ def test_units_and_axes_change_nothing(kind, seed):
         assert abs(draws.solve(turned).action - plain.action) < plain.action_error
 
 
-def test_a_ridge_between_two_flat_minima_is_within_the_error():
-    verdict = draws.judge("linear", 1118)
+@pytest.mark.parametrize(
+    "draw",
+    [("linear", 1118), ("linear", 70075), ("nonlinear", 70036), ("nonlinear", 70059)],
+    ids=["ridge between minima", "stiff initial field", "cheaper sign", "with no random starts"],
+)
+def test_a_hard_draw_is_within_its_error(draw):
+    verdict = draws.judge(*draw)
     assert verdict.outcome == "right", verdict.detail
 
 
@@ -49,3 +55,9 @@ def test_ranks_change_nothing():
     done = python(PROGRAMS / "drawn.py", *(f"{kind}:{seed}" for kind, seed in chosen), ranks=2)
     alone = [draws.solve(draws.draw(*each)).action for each in chosen]
     assert list(map(float, done.stdout.split())) == pytest.approx(alone, rel=1e-9)
+
+
+def test_an_initial_field_that_hardly_reaches_a_flat_observable_changes_nothing():
+    case = draws.draw("nonlinear", 70028)
+    given, at_rest = draws.solve(case), draws.solve(case, initial="rest")
+    assert abs(given.action - at_rest.action) < given.action_error + at_rest.action_error

@@ -212,3 +212,12 @@ def test_a_far_target_says_what_it_would_need(mesh):
 def test_an_observable_that_nothing_changes_is_refused():
     with pytest.raises(hpcinst.InputError, match="stays 0 in a random flow"):
         hpcinst.solve(observable="dissipation", viscosity=0, target=1, max_error=1e-2)
+
+
+@pytest.mark.parametrize("speed", [12.0, 30.0])
+def test_a_uniform_flow_changes_nothing(speed):
+    """White forcing looks the same from a moving frame."""
+    case = {"observable": "strain", "target": 0.01, "correlation_length": 1.5, "restarts": 0}
+    drift = np.multiply.outer([0, 0, speed], np.ones((4, 4, 4)))
+    at_rest = hpcinst.solve(**case, max_error=1e-6)
+    assert_holds(hpcinst.solve(**case, max_error=1e-3, initial=drift), at_rest.action, 1e-6)

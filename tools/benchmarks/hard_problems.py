@@ -6,6 +6,7 @@
 """
 
 import argparse
+import math
 import sys
 import time
 from typing import Any
@@ -42,10 +43,10 @@ def main() -> int:
     options, holds = parser.parse_args(), True
     for problem in FAR if options.far else HARD:
         for error in options.max_error:
-            start = time.perf_counter()
+            start = time.process_time()
             result = hpcinst.solve(**problem, **COMMON, max_error=error)
-            line = f"{problem} to {error:g}: {time.perf_counter() - start:.1f} s, "
-            line += f"{result.action:.7g} +- {result.action_error:.2g}"
+            line = f"{problem} to {error:g}: {time.process_time() - start:.1f} s, "
+            line += f"{result.action:.7g} +- {result.action_error or math.nan:.2g}"
             holds &= result.converged
             if options.check:
                 tight = result.action_error / result.action / 20

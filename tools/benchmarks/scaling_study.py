@@ -25,6 +25,8 @@ from hpcinst.storage.files import make_folder, write_csv
 
 SHARES = [f"share_{part}" for part in PARTS]
 COLUMNS = ["ranks", "n", "step_seconds", "gradient_seconds", "speedup", "efficiency", *SHARES]
+COLUMNS += ["pfft_step_seconds", "speedup_over_pfft"]
+STEPS = {"step_seconds": "hpcinst", "pfft_step_seconds": "plain, on mpi4py-fft"}
 
 
 def bench_flags(options: argparse.Namespace, ranks: int) -> list[str]:
@@ -50,14 +52,19 @@ def report(out: Path) -> None:
 
 @style.styled
 def draw(rows: list[dict[str, Any]]) -> Figure:
-    figure = style.new_figure(10, 3.2)
-    speedup, efficiency, shares = figure.subplots(1, 3)
+    figure = style.new_figure(13, 3.2)
+    steps, speedup, efficiency, shares = figure.subplots(1, 4)
     ranks = np.array([row["ranks"] for row in rows])
+    for key, label in STEPS.items():
+        steps.plot(ranks, [row.get(key, np.nan) for row in rows], "o-", label=label)
+    steps.set(xlabel="ranks", ylabel="seconds for a step", yscale="log")
+    steps.legend()
+    for axes in (steps, speedup, efficiency):
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(ranks, map(str, ranks))
     for axes, key, ideal in ((speedup, "speedup", ranks / ranks[0]), (efficiency, "efficiency", 1)):
         axes.plot(ranks, ideal * np.ones(len(rows)), ":", color="0.5", label="ideal")
         axes.plot(ranks, [row[key] for row in rows], "o-", label="measured")
-        axes.set_xscale("log", base=2)
-        axes.set_xticks(ranks, map(str, ranks))
         axes.set(xlabel="ranks", ylabel=f"{key} of a gradient", ylim=(0, 1.1 * np.max(ideal)))
     speedup.legend()
     bottom = np.zeros(len(rows))

@@ -25,9 +25,16 @@ class Curve(NamedTuple):
     box: float = 2 * math.pi
 
 
-WIDE = 4 * math.pi
-# From these targets on, each rival takes many minutes to refine, so few starts are made.
-FURTHEST, FEW_STARTS = {"strain": 300, "vorticity": 1000}, 3
+WIDE = 3 * math.pi
+# Far out, each start and each rival takes minutes. These get so few starts, and an error of 1%.
+FEW_STARTS = {
+    "sheet": {150: 3},
+    "tilted-sheet": {-210: 3, -300: 0},
+    "broken-tube": {500: 3, 1000: 0},
+    "wide-sheet": {64: 3},
+    "wide-tilted-sheet": {-100: 3},
+    "wide-broken-tube": {250: 3},
+}
 CURVES = {
     "rings": Curve("strain", "symmetric", (-25, -50, -100, -150, -210, -300), 3e-3),
     "opening-rings": Curve("strain", "symmetric", (25, 40, 64, 100, 150), 3e-3),
@@ -50,7 +57,8 @@ def follow(name: str, out: Path) -> None:
     case: dict[str, Any] = {"observable": curve.observable, "branch": curve.branch}
     case |= {"box": curve.box, "max_error": curve.error, "picture": False, "threads": 1}
     for target in curve.targets:
-        case["restarts"] = FEW_STARTS if abs(target) >= FURTHEST[curve.observable] else None
+        if target in FEW_STARTS.get(name, {}):
+            case |= {"restarts": FEW_STARTS[name][target], "max_error": 1e-2}
         with warnings.catch_warnings(action="ignore"):  # The table has them.
             last = hpcinst.solve(**case, target=target, start=last, out=out / name / str(target))
         print(f"{name} {target}: {last.minima}", flush=True)

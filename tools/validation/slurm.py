@@ -1,7 +1,8 @@
 """Submits each script in jobs/ to a real SLURM of one node, which it starts and takes down again.
 
-    sudo python tools/validation/slurm.py  # needs Debian's slurmctld, slurmd, slurm-client, munge
+    sudo python tools/validation/slurm.py [lenient] [strict]
 
+It needs Debian's slurmctld, slurmd, slurm-client and munge.
 The daemons have their own key, ports and files in a temporary folder, and talk over loopback. The
 node's GPUs are only counted ones, and the jobs that ask for them run on the test double.
 """
@@ -36,7 +37,7 @@ SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
-MpiDefault=pmi2
+{site}
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 DefMemPerCPU=2000
@@ -46,6 +47,8 @@ GresTypes=gpu
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=64000 Gres=gpu:2
 PartitionName=all Nodes=ALL Default=YES
 """
+# The second has no default for MPI, and signals all ranks as soon as one exits with a status.
+SITES = {"lenient": "MpiDefault=pmi2", "strict": "KillOnBadExit=1"}
 
 
 def call(*command: object) -> str:
@@ -67,9 +70,11 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def slurm(home: Path) -> Iterator[None]:
+def slurm(home: Path, site: str) -> Iterator[None]:
     host, ports = socket.gethostname().partition(".")[0], [free_port(), free_port()]
-    (home / "slurm.conf").write_text(CONFIGURATION.format(home=home, host=host, ports=ports))
+    (home / "slurm.conf").write_text(
+        CONFIGURATION.format(home=home, host=host, ports=ports, site=site)
+    )
     (home / "gres.conf").write_text("Name=gpu File=/dev/null\nName=gpu File=/dev/zero\n")
     (home / "munge.key").touch(0o600)
     (home / "munge.key").write_bytes(os.urandom(128))
@@ -151,10 +156,14 @@ def others(home: Path) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore")  # The grids are coarse on purpose.
-    with tempfile.TemporaryDirectory(prefix="hpcinst-slurm-") as folder, slurm(Path(folder)):
-        print(call("sinfo", "--version"), end="")
-        for part in (arrays, others, time_limit):
-            part(Path(folder))
+    for name in sys.argv[1:] or SITES:
+        with (
+            tempfile.TemporaryDirectory(prefix="hpcinst-slurm-") as folder,
+            slurm(Path(folder), SITES[name]),
+        ):
+            print(f"{call('sinfo', '--version').strip()}, with {SITES[name]}")
+            for part in (arrays, others, time_limit):
+                part(Path(folder))
 
 
 if __name__ == "__main__":

@@ -48,8 +48,10 @@ def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float) -> Ga
     vectors = np.array([shapes.T @ v for v in (mean, *(direction for _, direction in found))])
     variances = _variances(np.array([value for value, _ in found]), float(np.linalg.norm(mean)))
     gaussian = _tidied(Gaussian(shapes, vectors, variances, list(point.kept[:1]), 1.0), frame)
+    agreed = model.context.group.broadcast  # Processors may give its vectors other signs.
+    gaussian = agreed(gaussian)
     if found:
-        gaussian = _tidied(_centred(model, point, frame, gaussian, noise), frame)
+        gaussian = agreed(_tidied(_centred(model, point, frame, gaussian, noise), frame))
     return replace(gaussian, images=_cosets(model.symmetry.elements, point.kept))
 
 

@@ -18,7 +18,6 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +69,7 @@ class Sampler:
         self, model: Model, mesh: Mesh, proposal: Proposal, noise: float, slope: float,
         backwards: bool = False,
     ) -> None:  # fmt: skip
-        problem = model.problem
-        if not backwards:  # No gradient is taken, so no state need be kept.
-            model = replace(model, context=model.context.within(fewest_checkpoints=True))
+        problem, model = model.problem, model if backwards else model.forwards_only()
         self._model, self.simulations = model, 0
         self.flow = flow = model.flow(mesh, pairs=0)[0]
         self._scale, self._decay_length = noise**0.5, noise / slope

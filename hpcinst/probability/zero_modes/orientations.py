@@ -40,7 +40,7 @@ _GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str, Walk]) -> Orbit:
     """Hold the solution at orientations along a few rays from the minimum."""
     gradient = velocity_gradient(model, point)
-    frame, angles = _frame_of(gradient)
+    frame, angles = model.context.group.broadcast(_frame_of(gradient))  # Its signs are arbitrary.
     signs = (frame @ np.diag(s) @ frame.T for s in itertools.product((1, -1), repeat=3))
     copies = sum(
         np.linalg.norm(r @ gradient @ r.T - gradient) < _SAME * np.linalg.norm(gradient)

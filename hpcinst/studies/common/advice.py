@@ -19,6 +19,7 @@ _ADVICE = {
     Remedy.MORE_STARTS: "raise --restarts, and check with hpcinst stability",
     Remedy.STARTS_ABOVE: "run it again with --restarts above {amount}",
     Remedy.SOLVE_THERE: "compare with a solve there, with more --restarts",
+    Remedy.SWEEP_THERE: "compare with a sweep up to this target",
     Remedy.LARGER_BOX: "compare with a larger --box",
     Remedy.CHECK_STABILITY: "check it with hpcinst stability",
     Remedy.LARGER_ERROR: "ask for a larger one",

@@ -13,6 +13,7 @@ from hpcinst.errors import InputError
 from hpcinst.flow.schemes import SCHEMES
 from hpcinst.optimize.methods import BOUNDED_SQP, OPTIMISERS
 from hpcinst.optimize.state import Goal
+from hpcinst.parallel.cache import sources_hash
 from hpcinst.parallel.group import Group
 from hpcinst.problem.linear import WIDEST_FORCING
 from hpcinst.runs.context import Context, Options
@@ -20,8 +21,17 @@ from hpcinst.runs.notices import Notice
 from hpcinst.runs.report import Report
 from hpcinst.solver.outlook import BoxPolicy
 from hpcinst.studies.common.advice import advise
-from hpcinst.studies.settings.declared import Settings
+from hpcinst.studies.settings.declared import Settings, flag
 from hpcinst.studies.settings.problems import finest_k_max, problem_of
+
+# A spectrum may be computed by each rank, and then differ by rounding.
+_OWN_TO_A_RANK = (
+    "threads",
+    "memory",
+    "quiet",
+    "max_walltime",
+    "spectrum",
+)
 
 
 def options_of(settings: Settings) -> Options:
@@ -53,7 +63,27 @@ def advice_for(settings: Settings) -> Callable[[Notice], str]:
 
 def context_of(settings: Settings, world: Group, report: Report) -> Context:
     """For work that has no folder and no state."""
+    require_agreement(settings, world)
     return Context(options_of(settings), world, report, advice_for(settings))
+
+
+def require_agreement(settings: Settings, world: Group, **more: object) -> None:
+    """A run file, a field or the package itself may differ from node to node."""
+    plain = {
+        flag(name): value
+        for name, value in vars(settings).items()
+        if name not in _OWN_TO_A_RANK and _is_plain(value)
+    }
+    world.require_same(
+        {"the version of hpcinst": sources_hash()} | plain | more,
+        "give all ranks the same settings, files and installation",
+    )
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float)
 
 
 def model_of(context: Context, settings: Settings) -> Model:

@@ -22,14 +22,14 @@ from hpcinst.storage.folder import claimed
 from hpcinst.storage.records import from_tree, to_tree
 from hpcinst.storage.state import StateFile
 from hpcinst.studies.common import derived
-from hpcinst.studies.common.models import advice_for, options_of
+from hpcinst.studies.common.models import advice_for, options_of, require_agreement
 from hpcinst.studies.settings.declared import Settings
 from hpcinst.studies.settings.identity import confirm_observables, differing_settings, record_of
 from hpcinst.studies.settings.problems import equation_of
 
 T = TypeVar("T")
 _OF_ONE_RESULT = "converged", "action", "slope", "mesh", "points", "sample_ranges"
-_OF_ONE_RUN = "format_version", "settings", "iteration_limit"
+_OF_ONE_RUN = "format_version", "solved_in_format", "settings", "iteration_limit"
 
 
 class Run(Context):
@@ -41,10 +41,11 @@ class Run(Context):
     """
 
     def __init__(self, settings: Settings, world: Group, report: Report, state_name: str) -> None:
+        self.record = record_of(settings)
+        require_agreement(settings, world, initial=self.record.get("initial"))
         super().__init__(options_of(settings), world, report, advice_for(settings))
         assert settings.out is not None
         self.settings, self.folder = settings, Path(settings.out)
-        self.record = record_of(settings)
         self.summary: dict[str, Any] | None = None
         self.state: Any = None
         self._rewind: dict[str, Any] | None = None
@@ -142,8 +143,7 @@ class Run(Context):
             self.save()
 
     def discard_state(self) -> None:
-        if self.group.is_root:
-            self._file.path.unlink(missing_ok=True)
+        self._file.discard()
 
     def set_state_aside(self) -> Path:
         """Returns where it now is."""

@@ -13,11 +13,12 @@ from hpcinst.adapt.model import Model
 from hpcinst.errors import InputError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.schemes import SCHEMES
-from hpcinst.parallel.group import Group
+from hpcinst.parallel.group import ALONE, Group
 from hpcinst.runs.report import Silent
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.replay import Replay
 from hpcinst.spectral.truncation import Truncation
+from hpcinst.storage.older import chosen_grids, has_doubtful_error
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.models import context_of
 from hpcinst.studies.settings.declared import Settings, make_settings
@@ -51,10 +52,11 @@ def _level(row: Mapping[str, Any], fixed: FixedMesh | None) -> Level:
     mesh = Mesh(
         tuple(times), tuple(sizes), SCHEMES[scheme], forced=row["mesh"].get("forced_k2") or 0
     )
-    if "k_max" in row["mesh"]:  # Or its grids are dealiased cubes.
-        halves = (np.array(row["mesh"]["aliased_points"]) // 2).tolist()
-        grids = zip(row["mesh"]["k_max"], halves, strict=True)
-        mesh = mesh.with_grids([Truncation(tuple(k_max), tuple(points)) for k_max, points in grids])
+    grids = [
+        Truncation((kx, ky, kz), (x // 2, y // 2, z // 2))
+        for (kx, ky, kz), (x, y, z) in chosen_grids(row["mesh"])
+    ]
+    mesh = mesh.with_grids(grids)
     return Level(mesh, row["action"], row["gradient_evaluations"], _errors(row))
 
 
@@ -87,12 +89,23 @@ def settings_for(result: Result, request: Settings) -> Settings:
     return replace(settings, method="sqp", multiplier=())
 
 
-def replay_of(result: Result, equation: Any = None) -> Replay:
-    """An `equation` of one's own must be given again."""
+def doubt_about(result: Result) -> str | None:
+    """What whoever builds on a solve must know."""
+    if not has_doubtful_error(result.summary):
+        return None
+    return (
+        f"an earlier version solved {result.folder}, and for such a problem its action may be far "
+        "outside its error bar; run that solve's command again first"
+    )
+
+
+def replay_of(result: Result, equation: Any = None, group: Group | None = None) -> Replay:
+    """An `equation` of one's own must be given again. By default, this rank's CPU does it."""
     require_instanton(result)
-    request = make_settings("stability", {"equation": equation, "device": "cpu"})
+    device = "auto" if group and result.settings["device"] != "cpu" else "cpu"
+    request = make_settings("stability", {"equation": equation, "device": device})
     settings = settings_from(result.settings | {"observable": []}, result.folder, request)
-    model = Model(context_of(settings, Group(), Silent()), problem_of(settings))
+    model = Model(context_of(settings, group or ALONE, Silent()), problem_of(settings))
     instanton = instanton_of(result)
     return Replay(model, instanton.levels[-1].mesh, instanton.control(model.context.group))
 

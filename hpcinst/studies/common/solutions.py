@@ -19,11 +19,12 @@ from hpcinst.solver.lowest import Evidence
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
-from hpcinst.storage.older import has_default_starts, has_doubtful_error
+from hpcinst.storage.older import has_default_starts, has_doubtful_error, has_short_search
 from hpcinst.storage.result import HISTORY_FILE, RESULT_FILE
 from hpcinst.studies.common.run import Run
 
 UNRESOLVED_INSTANTON = 1e-4  # A spectral tail at which the action is off by about a percent.
+_USUAL_STARTS = 10  # Of the default search.
 Summary = dict[str, Any]
 
 
@@ -32,17 +33,26 @@ def is_finished(run: Run) -> bool:
     summary, record, error = run.summary, run.record, run.settings.max_error
     if summary and record.get("start") not in (None, summary["settings"].get("start")):
         run.report.warn(f"start: {run.folder} holds a run already, so --start is not used")
-    return run.holds_result(
+    is_held = run.holds_result(
         lambda summary: (
             summary["converged"]
             and not has_doubtful_error(summary)
             and _has_starts(summary, record.get("restarts", 0))
             and max(summary["residual"], summary["constraint_error"]) <= run.settings.tol
             and (not error or summary["action_error"] <= error * abs(summary["action"]))
+            and not (run.settings.precision == "double" and _is_rounded(summary))
             and record.get("save_times", []) in ([], summary["settings"].get("save_times"))
             and run.group.on_root(lambda: hdf5.is_intact(run.folder / RESULT_FILE))
         )
     )
+    if is_held and summary and has_short_search(summary) and record.get("restarts", 0) is None:
+        fact = "an earlier version solved this, and its search could miss a lower minimum"
+        run.report.warn(run.advise(Notice(fact, Remedy.STARTS_ABOVE, _USUAL_STARTS)))
+    return is_held
+
+
+def _is_rounded(summary: Summary) -> bool:
+    return bool(summary.get("mesh", {}).get("single_precision"))
 
 
 def _has_starts(summary: Summary, wanted: int | None) -> bool:
@@ -86,10 +96,10 @@ def summarise(solution: Solution) -> Summary:
 
 
 def with_evidence(summary: Summary, evidence: Evidence, run: Run) -> Summary:
-    """Add the minima that the search has found. The answer's error bar covers a tie."""
+    """Add the minima that the search has found. The error bar covers any that may be lower."""
     action, error, (best, *others) = summary["action"], summary["action_error"], evidence.minima
-    if error is not None and not evidence.doubts:
-        error = max([error, *(action - e.action + e.error for e in others if e.error is not None)])
+    if error is not None:
+        error = max(error, action - evidence.least)
     for outdated in (run.summary or {}).get("search_warnings", []):
         run.withdraw_warning(outdated)
     warnings = list(map(run.advise, evidence.doubts))
@@ -168,11 +178,13 @@ def save_instanton(
 
 
 def save_history(run: Run, model: Model, descent: Descent, wanted: Sequence[float]) -> None:
-    """The fields at the nodes that are nearest to these times."""
-    flow, x, path = descent.flow, descent.state.x, run.folder / HISTORY_FILE
+    """The fields at the nodes that are nearest to these times. The descent is released."""
+    mesh, path = descent.flow.mesh, run.folder / HISTORY_FILE
     if run.settings.max_error:  # Its steps are long, so they are cut at the times that are wanted.
-        flow = model.flow(flow.mesh.with_nodes(wanted), pairs=0)[0]
-        x = descent.guess(False).onto(flow.layout, flow.space)
+        mesh = mesh.with_nodes(wanted)
+    descent.release()
+    flow = model.forwards_only().flow(mesh, pairs=0)[0]
+    x = descent.guess(False).onto(flow.layout, flow.space)
     n, times = flow.mesh.n, np.array(flow.mesh.nodes)
     nodes = sorted({int(np.argmin(np.abs(times - time))) for time in wanted})
     with run.create(HISTORY_FILE) as writer:

@@ -185,6 +185,8 @@ class Settings:
     max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
     save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
     seconds: float = _setting(6.0, v.seconds, "bench", "how long to repeat the measurements")
+    baseline: bool = _setting(
+        True, v.switch, "bench", "also time a plain Navier-Stokes step on mpi4py-fft's PFFT")
     dry_run: bool = _setting(False, v.switch, "solve", "print the plan and the memory, and stop")
     ranks: int | None = _setting(None, v.whole(1, 10**6), "solve", "the rank count for --dry-run")
     picture: bool = _setting(True, v.switch, _RUNS, "leave a PNG of the result in the folder")
@@ -307,7 +309,7 @@ def _check_together(s: Settings) -> None:
         if not condition:
             raise InputError(message)
 
-    if s.command in _INSTANTON.split() and not s.dry_run:
+    if s.command in _INSTANTON.split() and (s.max_error or not s.dry_run):
         require(s.observable, "observable: missing; give --observable strain or vorticity")
         goals = [
             name for name in ("target", "multiplier", "targets") if name in names_for(s.command)
@@ -384,8 +386,5 @@ def _check_together(s: Settings) -> None:
         s.precision != "single" or s.tol >= _TIGHTEST_SINGLE_TOL,
         f"tol: single precision cannot reach {s.tol:g}; use {_TIGHTEST_SINGLE_TOL:g} or more, "
         "or double",
-    )
-    require(
-        not (s.dry_run and s.max_error), "dry-run: only a run can choose a mesh; give --n and --nt"
     )
     require(s.ranks is None or s.dry_run, "ranks: only for --dry-run; start ranks with mpiexec -n")

@@ -174,5 +174,10 @@ def differing_settings(
         names = ["command"]
     elif wanted["command"] != "sweep" or (wanted["restarts"] is None and has_default_starts(saved)):
         ignored = (*ignored, "restarts")  # A solve goes on with more starts.
+    if wanted["command"] == "solve" and (saved.get("precision"), wanted["precision"]) == (
+        "auto",
+        "double",
+    ):
+        ignored = (*ignored, "precision")  # It goes on in double.
     compared = (name for name in names if name not in ignored and name in wanted)
     return list(filter(None, (_difference(name, saved[name], wanted[name]) for name in compared)))

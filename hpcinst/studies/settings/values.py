@@ -160,6 +160,8 @@ def length(value: Any) -> float:
 def initial_field(value: Any) -> Any:
     if hasattr(value, "shape") or isinstance(value, dict):
         return value
+    if isinstance(value, list | tuple):
+        raise ValueError("a list is no field; give one array of the shape (3, n, n, n)")
     word = str(value).strip().lower().replace("_", "-")
     return word if word in ("rest", "taylor-green") else path(value)
 

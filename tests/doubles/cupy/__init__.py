@@ -1,6 +1,6 @@
 import numpy as _numpy
 
-from cupy import _state, cuda
+from cupy import _memory, _state, cuda
 from cupy._array import ndarray
 from cupy._array import ready as _raw
 from cupy._array import wrap as _wrap
@@ -40,10 +40,9 @@ def stack(tup):
     return _wrap(_numpy.stack([_raw(part) for part in tup]))
 
 
-class _Pool:
-    def free_all_blocks(self):
-        pass
-
-
 def get_default_memory_pool():
-    return _Pool()
+    return _memory.pool
+
+
+def get_default_pinned_memory_pool():
+    return _memory.pinned_pool

@@ -4,7 +4,7 @@ import types
 
 import numpy
 
-from cupy import _state
+from cupy import _memory, _state
 
 
 def raw(value):
@@ -25,7 +25,7 @@ def ready(value):
 def wrap(value, launched=True):
     if launched:
         _state.computed()
-    return ndarray(numpy.asarray(value))
+    return ndarray(_memory.held(numpy.asarray(value)))
 
 
 def _index(key):
@@ -83,7 +83,7 @@ class ndarray:
         return self._host.__dlpack__(**options)
 
     def reshape(self, *shape):
-        return ndarray((raw if self.flags.c_contiguous else ready)(self).reshape(*shape))
+        return wrap((raw if self.flags.c_contiguous else ready)(self).reshape(*shape), False)
 
     def view(self, dtype):
         return ndarray(self._host.view(dtype))

@@ -44,11 +44,14 @@ def wait(reason):
     queue().run()
 
 
+def owner_of(host):
+    while isinstance(host.base, numpy.ndarray):
+        host = host.base
+    return host
+
+
 def address_of(host):
-    owner = host
-    while isinstance(owner.base, numpy.ndarray):
-        owner = owner.base
-    _owners[host.ctypes.data] = owner
+    _owners[host.ctypes.data] = owner_of(host)
     return host.ctypes.data
 
 

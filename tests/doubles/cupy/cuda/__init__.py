@@ -1,13 +1,36 @@
+import contextlib as _contextlib
 import os as _os
 
-from cupy import _state
+from cupy import _memory, _state
 from cupy.cuda import runtime
 
 __all__ = ["runtime"]
 
 
-def is_available():
-    return True
+@_contextlib.contextmanager
+def using_allocator(allocator=None):
+    assert allocator is None
+    _memory.pooled.append(False)
+    try:
+        yield
+    finally:
+        _memory.pooled.pop()
+
+
+class PinnedMemory:
+    def __init__(self, size):
+        self._size = size
+        _memory.pin(self, size)
+
+
+def PinnedMemoryPointer(mem, offset):
+    pointer = _Bytes(b"\xff" * (mem._size - offset))
+    pointer.mem = mem
+    return pointer
+
+
+class _Bytes(bytearray):
+    pass
 
 
 class Device:
@@ -17,7 +40,7 @@ class Device:
 
     id = property(lambda self: self._id)
     pci_bus_id = property(lambda self: f"0000:{self._id:02x}:00.0")
-    mem_info = property(lambda self: (int(_os.environ.get("DOUBLE_GPU_BYTES", 2**32)), 2**33))
+    mem_info = property(lambda self: (_memory.CAPACITY - _memory.taken["card"], _memory.CAPACITY))
 
     def use(self):
         _state.counts[f"device {self._id}"] += 1
@@ -68,6 +91,10 @@ class Stream:
     def end_capture(self):
         graph = Graph()
         graph._tasks, self._queue.captured = self._queue.captured, None
+        if _os.environ.get("DOUBLE_GRAPHS") == "refused":
+            raise runtime.CUDARuntimeError(900)
+        _memory.take(graph, 2**16 * len(graph._tasks))  # As before CUDA 12.4.
+        _state.counts["graph"] += 1
         return graph
 
 

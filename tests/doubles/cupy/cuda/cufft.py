@@ -2,7 +2,7 @@ import weakref as _weakref
 
 import numpy as _numpy
 
-from cupy import _state
+from cupy import _memory, _state
 from cupy._array import raw as _raw
 
 CUFFT_C2C, CUFFT_Z2Z, CUFFT_FORWARD, CUFFT_INVERSE = 0x29, 0x69, -1, 1
@@ -36,6 +36,7 @@ class PlanNd:
         self._layout = shape[0], batch, (istride, idist), (ostride, odist)
         self._work_bytes = shape[0] * batch * _numpy.dtype(self._dtype).itemsize
         _living.add(self)
+        _memory.allocate(self, self._work_bytes)
 
     def fft(self, a, out, direction):
         a, out = _raw(a), _raw(out)
