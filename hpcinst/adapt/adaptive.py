@@ -38,7 +38,8 @@ from hpcinst.problem.groups import QUARTER_TURN, Subgroup
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 
 COARSE = 1.5e-2  # The error at which far targets are approached, and minima are sought.
-_TRACKING_ERROR = 2e-3  # Eigenvalues are then good to about a percent.
+_TRACKING_ERROR = 2e-3  # Eigenvalues are then good to a few percent.
+_CRITICAL_ERROR = 1e-4  # And here to a few tenths of one.
 _FITTING, _FITTED = 5e-3, 2e-2  # The error that a mesh for a given start aims at, and accepts.
 _WAYPOINT_TOL = 1e-2  # The step to the next target leaves a residual of 0.5 anyway.
 _LONG_DESCENT = 100  # Iterations between two looks at the mesh, which cost about ten each.
@@ -98,6 +99,9 @@ class AdaptivePolicy:
 
     def for_tracking(self) -> "AdaptivePolicy":
         return replace(self._no_tighter_than(_TRACKING_ERROR), cubic=True)
+
+    def for_critical_targets(self) -> "AdaptivePolicy":
+        return replace(self._no_tighter_than(_CRITICAL_ERROR), cubic=True)
 
     def mesh_beyond(self, record: Refinement, factor: float) -> Mesh:
         """A coarse one, for an event that is stronger than the record's by this factor."""

@@ -163,6 +163,9 @@ class FixedPolicy(Nested):
         finer = {each for each in self.resolutions if each.n > n}
         return replace(self, resolutions=sorted(steps | finer))
 
+    def for_critical_targets(self) -> "TrackingPolicy":
+        return self.for_tracking()
+
     def for_tracking(self) -> "TrackingPolicy":
         n = next((n for n, _ in self.resolutions if n >= _TRACKING_GRID), self.fixed.n)
         own = [each for each in self.from_grid(n).resolutions if each.n == n]

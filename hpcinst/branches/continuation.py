@@ -110,12 +110,18 @@ class Tracker:
             terms.append(float(weight) * guess.onto(layout, space))
         return Guess.at(layout, sum(terms[1:], terms[0]))
 
-    def correct(self, guess: Guess | None, target: float, symmetry: Subgroup) -> Tracked | None:
+    def correct(
+        self,
+        guess: Guess | None,
+        target: float,
+        symmetry: Subgroup,
+        policy: BoxPolicy | None = None,
+    ) -> Tracked | None:
         """Descend from a guess to the branch. None if that fails.
 
         Keeping the symmetry lets a branch be followed where it is a saddle.
         """
-        policy, goal = self._tracking, self.goal(target)
+        policy, goal = policy or self._tracking, self.goal(target)
         try:
             if guess:
                 record = from_guess(policy, guess, symmetry)
@@ -146,13 +152,13 @@ class Tracker:
 
         if stable[1] >= 1:  # Too little above 1 to count as unstable, so it is the place itself.
             return stable[0]
-        known = dict([stable, unstable])
+        known, policy = dict([stable, unstable]), self._policy.for_critical_targets()
 
         def excess(target: float) -> float:
             if target not in known:
                 guess = self.predict([(unstable[0], tracked.guess)], target)
                 guess = replace(guess, pairs=tracked.guess.pairs)
-                if (near := self.correct(guess, target, tracked.point.kept)) is None:
+                if (near := self.correct(guess, target, tracked.point.kept, policy)) is None:
                     raise NumericalError
                 known[target] = leading_modes(self.model, near.point)[0].value
             return known[target] - 1 if abs(known[target] - 1) > _CRITICAL_ACCURACY else 0.0

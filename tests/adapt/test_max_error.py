@@ -182,3 +182,10 @@ def test_a_target_out_of_reach_is_not_blamed_on_the_time_step(branch, remedy):
     )
     with pytest.raises(hpcinst.NumericalError, match=f"shorter steps do not help.*{remedy}"):
         hpcinst.solve(observable=bounded, target=10, max_error=3e-2, branch=branch, restarts=0)
+
+
+def test_a_critical_target_is_located_on_finer_meshes_than_the_branch_is_tracked_on():
+    sweep = hpcinst.sweep(
+        observable="vorticity", targets=[60, 80], max_error=1e-4, restarts=0, picture=False
+    )
+    assert sweep.critical_targets == [pytest.approx(75.9, abs=0.2)]
