@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 from hpcinst.errors import HpcinstError, InputError
 
 T = TypeVar("T")
+_NAP = 1e-5  # Seconds. Any sleep hands the processor on.
 
 
 def even_blocks(count: int, parts: int) -> list[range]:
@@ -24,6 +26,9 @@ def even_blocks(count: int, parts: int) -> list[range]:
 
 class Group:
     """Ranks that work together. Every method is collective."""
+
+    # Whether some node has more ranks than processors. It is alike on all ranks of the world.
+    crowded = False
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
@@ -42,14 +47,22 @@ class Group:
         local = np.array(values, dtype=np.float64, order="C")
         if self.size > 1:
             total = np.empty_like(local)
-            self.comm.Reduce(local, total)
-            self.comm.Bcast(total)
+            self._await(self.comm.Reduce, self.comm.Ireduce, local, total)
+            self._await(self.comm.Bcast, self.comm.Ibcast, total)
             local = total
         return local if local.ndim else float(local)
 
     def wait_for_all(self) -> None:
         if self.size > 1:
-            self.comm.Barrier()
+            self._await(self.comm.Barrier, self.comm.Ibarrier)
+
+    def _await(self, block: Callable[..., None], start: Callable[..., Any], *buffers: Any) -> None:
+        """On a crowded node, MPI's own wait spins for a time slice and keeps the others away."""
+        if not self.crowded:
+            return block(*buffers)
+        request = start(*buffers)
+        while not request.Test():
+            time.sleep(_NAP)
 
     def gather_all(self, value: T) -> list[T]:
         return self.comm.allgather(value) if self.size > 1 else [value]

@@ -1,6 +1,7 @@
 """The group of all ranks, and how they end together."""
 
 import functools
+import os
 import sys
 import time
 from typing import Any
@@ -33,7 +34,9 @@ def world() -> Any:
         return Group()
     _ending.append(everyone.Dup())
     _abort_on_uncaught_errors()
-    return Group(everyone.Dup())
+    group = Group(everyone.Dup())
+    Group.crowded = any(group.gather_all(group.node.size > (os.cpu_count() or 1)))
+    return group
 
 
 def has_other_ranks() -> bool:
