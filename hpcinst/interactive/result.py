@@ -65,7 +65,7 @@ class Result(saved.Result):
         summary, settings = self.summary, self.settings
         if "action" in summary:
             values = zip(settings["observable"], np.atleast_1d(self.observable_value), strict=True)
-            error = self.action_error
+            error = summary.get("action_error")  # Format 1 has none.
             parts = [f"{name}={value:.4g}" for name, value in values]
             parts.append(f"action={self.action:.7g} +- {'?' if error is None else f'{error:.2g}'}")
         elif "points" in summary:

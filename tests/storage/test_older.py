@@ -165,6 +165,12 @@ def test_studies_of_a_solve_with_a_doubtful_error_say_so_until_it_is_solved_agai
 
 def test_an_old_lowest_solve_says_that_its_search_was_short(tmp_path):
     old = hpcinst.load(shutil.copytree(DATA / "format-1" / "solve", tmp_path / "old"))
-    case = {name: old.settings[name] for name in ("observable", "target", "n", "nt")}
+    case = {name: old.settings[name] for name in ("observable", "target", "n", "nt", "tol")}
     with pytest.warns(UserWarning, match="could miss a lower minimum.*--restarts"):
         assert hpcinst.solve(**case, out=old.folder).action == old.action
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("format-*/*/summary.json")))
+def test_every_old_result_can_be_shown(path):
+    result = hpcinst.load(path.parent)
+    assert result.settings["command"] in repr(result)
