@@ -71,8 +71,9 @@ def test_the_gpu_gives_the_cpus_derivatives(env, ranks, cases):
             "slab/auto",
             *["2x2/nccl"] * (cupy.cuda.runtime.getDeviceCount() >= 4),
         ]
+    n = {1: 7, 2: 10, 4: 19}[ranks]  # The least that gives each rank two chunks to overlap.
     report = json.loads(
-        python(PROGRAMS / "derivatives.py", 7, "gpu", "double", *cases, ranks=ranks, env=env).stdout
+        python(PROGRAMS / "derivatives.py", n, "gpu", "double", *cases, ranks=ranks, env=env).stdout
     )
     for case in cases:
         assert report[case]["error"] < 1e-10
@@ -173,7 +174,7 @@ def test_time_steps_on_one_gpu_neither_transfer_nor_synchronise():
 for nt in (2, 5):
     problem = make(nt)
     x = problem.space.random(0)
-    for _ in range(2):
+    for _ in range(3):  # The second makes the graphs.
         cupy._state.counts.clear()
         problem.evaluate(x)
         problem.gradients(numpy.ones((1, 1)))
@@ -215,19 +216,24 @@ def test_each_launch_of_each_kernel_gives_what_the_cpus_does(precision, toleranc
 
 @pytest.mark.parametrize("exchange", ["staged", "cuda-aware", "nccl"])
 def test_the_double_catches_a_missing_wait_between_streams(exchange):
-    program = f"""
+    def is_wrong(skipped):
+        program = f"""
 import runpy, sys, cupy
-wait, case = cupy.cuda.Stream.wait_event, "slab/{exchange}"
-for skipped in (None, True, False):
-    cupy.cuda.Stream.wait_event = lambda self, event: self._null is skipped or wait(self, event)
-    sys.argv[1:] = 10, "gpu", "double", case
-    runpy.run_path("{PROGRAMS}/derivatives.py")
+wait = cupy.cuda.Stream.wait_event
+cupy.cuda.Stream.wait_event = lambda self, event: self._null is {skipped} or wait(self, event)
+sys.argv[1:] = 10, "gpu", "double", "slab/{exchange}"
+runpy.run_path("{PROGRAMS}/derivatives.py")
 """
-    done = python("-c", program, env=DOUBLE, ranks=2, status=None)
-    sound, *faulty = (json.loads(line)[f"slab/{exchange}"] for line in done.stdout.splitlines())
-    assert sound["overlapped"] and sound["error"] < 1e-10
+        done = python("-c", program, env=DOUBLE, ranks=2, status=None)
+        if "truncated" in done.stderr:  # One exchange has overtaken another.
+            return True
+        report = json.loads(done.stdout)[f"slab/{exchange}"]
+        assert report["overlapped"]
+        return not report["error"] < (1e-10 if skipped is None else 1e-6)
+
+    assert not is_wrong(None)
     # MPI's own receive ends before the host goes on, so the first stream has nothing to wait for.
-    assert [not f["error"] < 1e-6 for f in faulty] == [exchange != "cuda-aware", True]
+    assert [is_wrong(True), is_wrong(False)] == [exchange != "cuda-aware", True]
 
 
 @on_both
