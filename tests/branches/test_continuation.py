@@ -75,7 +75,7 @@ def test_a_critical_target_is_not_passed_off_as_computed(monkeypatch):
     monkeypatch.setattr(
         Tracker,
         "correct",
-        lambda self, guess, a, kept: correct(self, guess, a, kept) if a in (8, 16) else None,
+        lambda self, guess, a, *rest: correct(self, guess, a, *rest) if a in (8, 16) else None,
     )
     with pytest.warns(UserWarning, match="between 8 and 16 is only interpolated"):
         sweep = hpcinst.sweep(targets=[8, 16], branch="symmetric", **SWEEP)
