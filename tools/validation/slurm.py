@@ -113,7 +113,7 @@ def agree(name: str, found: float, expected: float) -> None:
 
 def time_limit(home: Path) -> None:
     """SLURM may signal up to a minute early, so a minute's limit stops the job within seconds."""
-    case = {"observable": "strain", "target": -25, "n": 80, "nt": 256, "tol": 1e-9}
+    case = {"observable": "strain", "target": -25, "n": 80, "nt": 512, "tol": 1e-9}
     flags = [f"--{name}={value}" for name, value in case.items()]
     flags += ["--no-symmetry", "--no-picture", "--out", str(home / "long")]
     printed = submit(home, "cpu", "--ntasks-per-node=2 --time=1 --signal=USR1@10", "solve", *flags)
