@@ -40,6 +40,17 @@ def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
     )
 
 
+def invariant(name: str, radius: float = 0.0) -> Observable:
+    """The velocity gradient's invariants q = -tr G^2 / 2 and r = -tr G^3 / 3."""
+    power = {"q": 2, "r": 3}[name]
+    return Observable(
+        value=lambda g: -float(np.trace(np.linalg.matrix_power(g, power))) / power,
+        derivative=lambda g: -np.linalg.matrix_power(g, power - 1).T,
+        name=name,
+        radius=radius,
+    )
+
+
 def reading(probe: Probe, name: str, radius: float = 0.0) -> Observable:
     return Observable(lambda values: float(values[0]), np.ones_like, name, radius, [probe])
 
@@ -69,6 +80,8 @@ def named(name: str, radius: float = 0.0, viscosity: float = 1.0, size: float = 
         return reading(probes[name], name, radius)
     if name == "dissipation":
         return dissipation(viscosity, radius)
+    if name in ("q", "r"):
+        return invariant(name, radius)
     weights = np.zeros((3, 3))
     if name == "vorticity":
         weights[1, 0], weights[0, 1] = 1.0, -1.0

@@ -35,7 +35,7 @@ class Settings:
 
     observable: tuple[Any, ...] = _setting(
         (), lists.several(v.observable), _ALL,
-        "strain, vorticity, dissipation, increment, circulation, scalar-gradient, current, "
+        "strain, vorticity, dissipation, q, r, increment, circulation, scalar-gradient, current, "
         "or gradient-xy for du_x/dy and so on", True)
     size: float | None = _setting(
         None, v.extent, _FLOW,

@@ -10,7 +10,7 @@ from typing import Any
 
 Parser = Callable[[Any], Any]
 LARGEST = 1e30  # Of a quantity with units. It leaves room for atoms and galaxies in SI.
-_OBSERVABLES = "strain vorticity dissipation increment circulation scalar-gradient current"
+_OBSERVABLES = "strain vorticity dissipation q r increment circulation scalar-gradient current"
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
