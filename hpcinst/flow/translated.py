@@ -18,12 +18,16 @@ def all_components(fields: Mapping[str, Waves]) -> Waves:
 
 
 class Translated:
-    """A linear observable is read as one probe. Any other is called at each place."""
+    """A linear observable is read as one probe. Any other is called on the readings of all places.
+
+    That takes one call if it allows a further last axis, and else one for each place.
+    """
 
     def __init__(self, observable: Observable, equation: Equation, grid: Grid) -> None:
         self._observable, self._shape = observable, np.shape(observable.probes)
         probes, weights = np.ravel(observable.probes), self._linear_weights()
         self.is_linear = weights is not None
+        self.is_quick = self.is_linear or self._takes_many()
         k, scale = grid.wavenumbers(), amplitude_scale(grid, observable.radius)
         self._probes = [
             [(c, p, factor * scale * w) for c, p, w in probe.by_component(equation, k)]
@@ -50,11 +54,22 @@ class Translated:
         if self.is_linear:
             return readings[..., 0]
         each = readings.reshape(-1, *self._shape)
+        if self.is_quick:
+            return np.reshape(self._observable.value(np.moveaxis(each, 0, -1)), readings.shape[:-1])
         return np.reshape([self._observable.value(r) for r in each], readings.shape[:-1])
 
-    def _linear_weights(self) -> np.ndarray | None:
+    def _trials(self) -> np.ndarray:
         trials = np.random.default_rng(0).standard_normal((4, *self._shape))
-        trials = np.concatenate([s * sign * trials for s in _TRIAL_SIZES for sign in (1, -1)])
+        return np.concatenate([s * sign * trials for s in _TRIAL_SIZES for sign in (1, -1)])
+
+    def _takes_many(self) -> bool:
+        trials = self._trials()
+        together = tried(self._observable.value, np.moveaxis(trials, 0, -1))
+        apart = [tried(self._observable.value, trial) for trial in trials]
+        return together.shape == (len(trials),) and np.allclose(together, apart, 1e-9, 0)
+
+    def _linear_weights(self) -> np.ndarray | None:
+        trials = self._trials()
         weights = np.ravel(tried(self._observable.derivative, trials[len(trials) // 2]))
         values = [tried(self._observable.value, trial) for trial in trials]
         with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ def linear(weights: np.ndarray, name: str, radius: float = 0.0) -> Observable:
 def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
     """2 nu S_ij S_ij, where S is the symmetric part of G."""
     return Observable(
-        value=lambda g: viscosity * float(np.sum((g + g.T) ** 2)) / 2,
+        value=lambda g: viscosity * np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)) / 2,
         derivative=lambda g: 2 * viscosity * (g + g.T),
         name="dissipation",
         radius=radius,
@@ -42,9 +42,9 @@ def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
 
 def invariant(name: str, radius: float = 0.0) -> Observable:
     """The velocity gradient's invariants q = -tr G^2 / 2 and r = -tr G^3 / 3."""
-    power = {"q": 2, "r": 3}[name]
+    power, trace = {"q": (2, "ij...,ji..."), "r": (3, "ij...,jk...,ki...")}[name]
     return Observable(
-        value=lambda g: -float(np.trace(np.linalg.matrix_power(g, power))) / power,
+        value=lambda g: -np.einsum(trace, *[g] * power) / power,
         derivative=lambda g: -np.linalg.matrix_power(g, power - 1).T,
         name=name,
         radius=radius,

@@ -10,8 +10,9 @@ from scipy import stats
 
 from hpcinst.flow.controls import standing_from_travelling
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift, moved
 from hpcinst.flow.schemes import SCHEMES
-from hpcinst.probability.importance.proposal import Gaussian, Mixture, Proposal, lift, moved
+from hpcinst.probability.importance.proposal import Gaussian, Mixture, Proposal
 from hpcinst.probability.importance.splitting import family
 from hpcinst.problem.groups import IDENTITY, INVERSION
 

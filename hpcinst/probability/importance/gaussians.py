@@ -13,10 +13,11 @@ import numpy as np
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import standing_from_travelling
+from hpcinst.flow.noises import moved
 from hpcinst.optimize.spectrum import Eigenvalue
 from hpcinst.parallel.device import Array
 from hpcinst.probability.importance.pilot import lifted, stable_mesh
-from hpcinst.probability.importance.proposal import Gaussian, Proposal, moved
+from hpcinst.probability.importance.proposal import Gaussian, Proposal
 from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.problem.groups import Element, product
 from hpcinst.solver.stability import Eigensolver, Mode, Point

@@ -21,8 +21,9 @@ from hpcinst.adapt.descent import Attempt
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError, NumericalError, Remedy
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift
 from hpcinst.flow.stochastic import noisy_speed
-from hpcinst.probability.importance.proposal import Proposal, lift
+from hpcinst.probability.importance.proposal import Proposal
 from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.laplace.formulas import RARE_ENOUGH, common_factor
 from hpcinst.runs.report import Report

@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse
 
 from hpcinst.flow.controls import Layout, standing_from_travelling
-from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.symmetry import Symmetries
 from hpcinst.optimize.space import Space
 from hpcinst.problem.forcing import WhiteForcing
@@ -40,22 +39,6 @@ class Proposal:
     labels: np.ndarray
     gaussians: list[Gaussian]
     spacing: float
-
-
-def lift(coarse: Mesh, fine: Mesh) -> np.ndarray:
-    """Return the isometry (fine row, coarse row) that is closest to interpolation in time."""
-    rows, weights = coarse.scheme.interpolation(coarse.times, fine.times)
-    old, new = (mesh.scheme.weights(mesh.times) for mesh in (coarse, fine))
-    matrix = np.zeros((len(new), len(old)))
-    np.put_along_axis(matrix, rows, weights * np.sqrt(new[:, None] / old[rows]), axis=1)
-    left, _, right = np.linalg.svd(matrix, full_matrices=False)
-    return np.asarray(left @ right)
-
-
-def moved(waves: np.ndarray, labels: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Move the origin of these travelling waves to a place in a box of side 2 pi."""
-    phases = np.exp(1j * labels[::2, :3] @ place)
-    return np.asarray((np.ascontiguousarray(waves).view(complex) * phases).view(float))
 
 
 class _Image(NamedTuple):

@@ -26,9 +26,10 @@ import scipy
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift
 from hpcinst.flow.problem import FlowProblem
 from hpcinst.flow.translated import Translated, all_components
-from hpcinst.probability.importance.proposal import SPACING, Mixture, Proposal, lift
+from hpcinst.probability.importance.proposal import SPACING, Mixture, Proposal
 from hpcinst.probability.importance.splitting import family
 from hpcinst.spectral.waves import Waves
 
