@@ -68,6 +68,11 @@ def dns(**settings: Any) -> Result:
     return execute(make_settings("dns", settings))
 
 
+def distribution(**settings: Any) -> Result:
+    """The density of `observable` with a 95% band, `down_to` a tail probability, and its moments."""
+    return execute(make_settings("distribution", settings))
+
+
 def stability(result: Folder, **settings: Any) -> Result:
     """Add the leading eigenvalues and a verdict to a solve's result."""
     return execute(make_settings("stability", settings), source=_result(result))
@@ -88,7 +93,7 @@ def sample(result: Folder, **settings: Any) -> Result:
 
 @advising()
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
-    """Join ensembles, or sampled results, of the same physics and different samples."""
+    """Join ensembles, distributions or sampled results, of the same physics and different samples."""
     from hpcinst.studies.merge import merge as run_merge
 
     run_merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())

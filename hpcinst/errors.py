@@ -48,6 +48,10 @@ class Remedy(enum.StrEnum):
     FORCING_IN_THE_CYLINDER = enum.auto()
     CELLS_THAT_HALVE = enum.auto()
     DIRECT_SOLVER = enum.auto()
+    WEAKER_NOISE = enum.auto()
+    NEARER_END = enum.auto()
+    FURTHER_END = enum.auto()
+    FINER_MESHES = enum.auto()
 
 
 class HpcinstError(Exception):

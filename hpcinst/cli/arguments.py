@@ -27,9 +27,10 @@ COMMANDS: dict[str, tuple[str, str | int | None]] = {
     "stability": ("tell whether a solution is a minimum", 1),
     "prefactor": ("turn a minimiser into probabilities", 1),
     "sample": ("measure a tail probability with noise that is steered towards a minimiser", 1),
+    "distribution": ("measure a whole distribution, far into its tails, and its moments", None),
     "axisym": ("compute axisymmetric instantons in (r, z)", None),
     "dns": ("run an ensemble of stochastic simulations", None),
-    "merge": ("join ensembles, or the samples of several jobs", "+"),
+    "merge": ("join the ensembles, distributions or samples of several jobs", "+"),
     "plot": ("draw saved results", "+"),
     "bench": ("time a step and a gradient", None),
     "doctor": ("check the installation, the ranks and the devices", None),
@@ -123,7 +124,7 @@ def parse(arguments: Sequence[str]) -> tuple[Settings, list[str]]:
             flags[name] = " ".join(words)
     settings = make_settings(command, read_run_file(run_file) if run_file else {}, flags)
     if (
-        command in ("solve", "sweep", "axisym", "dns", "merge")
+        command in ("solve", "sweep", "axisym", "dns", "distribution", "merge")
         and settings.out is None
         and not settings.dry_run
     ):

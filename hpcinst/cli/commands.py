@@ -43,7 +43,7 @@ def run_command(settings: Settings, folders: list[str]) -> int:
             result = api.execute(settings, report, api.load(folders[0]) if folders else None)
     kind = settings.command
     if kind == "merge":
-        kind = "dns" if result.settings["command"] == "dns" else "sample"
+        kind = result.settings["command"].replace("solve", "sample")
     say(_table(main_entries(result.summary, kind) | {"results in": result.folder}))
     good = not result.sampled_caveats if kind == "sample" else result.converged
     return 0 if good else NOT_CONVERGED

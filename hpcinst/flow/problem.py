@@ -167,7 +167,8 @@ class FlowProblem:
     def pull_back(self, weights: np.ndarray, watch: Watch | None = None) -> Array:
         """The gradient of weights.O for the last drive, at the control that was run last."""
         progress, gains = self._progress, self.drives[-1].sensitivities
-        factor = self.adjoint_factor = self._adjoint_factor(weights)
+        with np.errstate(all="ignore"):
+            factor = self._set_adjoint_factor(self.objective.adjoint_sizes(weights, self.readings))
         if watch or (self._point and self._point.weights != list(weights)):
             self._point = None
         resumed = not watch and progress.back_to and progress.weights == list(weights)
@@ -180,18 +181,38 @@ class FlowProblem:
             self._start_adjoint(factor * weights)
             gains.fill(0)
             progress.back_to, progress.weights = self.mesh.nt, list(map(float, weights))
+        self._go_back(watch)
+        if self.schedule.keep_adjoint and not resumed and self._evaluated is not None:
+            self._point = _Point(self._evaluated.copy(), list(weights))
+        return self.drives[-1].gradient() / (factor * self._variation_factor)
+
+    def pull_back_from(self, derivative: Waves) -> Array:
+        """The gradient of any function with this derivative by the final state's amplitudes."""
+        sizes = [
+            max((np.abs(a).max(initial=0) for a in f.values()), default=0.0)
+            for f in derivative.components
+        ]
+        factor = self._set_adjoint_factor(np.max(self._ranks.group.gather_all(sizes), axis=0))
+        z, device = self._at(-1, self._adjoint), self.space.device
+        z[...] = device.from_host(
+            factor * derivative.slots(self.slots.structure.parities), device.real
+        )
+        self.steppers[-1].projection(z)()
+        self.drives[0].sensitivities.fill(0)
+        self._progress.back_to = self.mesh.nt
+        self._go_back()
+        return self.drives[0].gradient() / factor
+
+    def _go_back(self, watch: Watch | None = None) -> None:
         with self._keeping_work(going_back=True):
-            for step, state in self._tape.backwards(progress.back_to):
+            for step, state in self._tape.backwards(self._progress.back_to):
                 self._ranks.poll()
                 if watch:
                     watch(step, self._at(step, state), self._at(step + 1, self._adjoint))
                 if self.schedule.keep_stages and step not in self._tape.taken:
                     self._play(self._stages_only, step, state)
                 self._play(self._retreat, step, state)
-                progress.back_to = step
-        if self.schedule.keep_adjoint and not resumed and self._evaluated is not None:
-            self._point = _Point(self._evaluated.copy(), list(weights))
-        return self.drives[-1].gradient() / (factor * self._variation_factor)
+                self._progress.back_to = step
 
     def initial_adjoint(self) -> dict[str, Waves]:
         """What the last `pull_back` has left at the first node."""
@@ -347,10 +368,11 @@ class FlowProblem:
             self._h[step], flow, z, out, gains, kept, self._variations_only
         )
 
-    def _adjoint_factor(self, weights: np.ndarray) -> float:
+    def _set_adjoint_factor(self, sizes: np.ndarray) -> float:
+        """For an adjoint that starts with these sizes of its components."""
         with np.errstate(all="ignore"):
-            sizes = self.objective.adjoint_sizes(weights, self.readings)
-            return rounded(1 / np.max(sizes / self._scales.adjoint_sizes))
+            self.adjoint_factor = rounded(1 / np.max(sizes / self._scales.adjoint_sizes))
+        return self.adjoint_factor
 
     def _start_adjoint(self, weights: np.ndarray) -> None:
         z, varied = self._at(-1, self._adjoint), self.final if len(self.drives) > 1 else None

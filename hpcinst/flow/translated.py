@@ -1,13 +1,16 @@
 """An observable with its origin moved to many places of one field."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from hpcinst.problem.equation import Equation
 from hpcinst.problem.observables import Observable, tried
+from hpcinst.spectral.calculus import Scalar, total
 from hpcinst.spectral.grid import Grid
-from hpcinst.spectral.shifts import amplitude_scale, at_places, probe_field
+from hpcinst.spectral.shifts import amplitude_scale, at_places, probe_field, probe_transposed
 from hpcinst.spectral.waves import Waves
 
 _TRIAL_SIZES = (1e-20, 1e-3, 1.0, 1e3, 1e20)
@@ -27,7 +30,7 @@ class Translated:
         self._observable, self._shape = observable, np.shape(observable.probes)
         probes, weights = np.ravel(observable.probes), self._linear_weights()
         self.is_linear = weights is not None
-        self.is_quick = self.is_linear or self._takes_many()
+        self.is_quick = self.is_linear or self._takes_many(observable.value)
         k, scale = grid.wavenumbers(), amplitude_scale(grid, observable.radius)
         self._probes = [
             [(c, p, factor * scale * w) for c, p, w in probe.by_component(equation, k)]
@@ -41,16 +44,36 @@ class Translated:
 
     def values(self, state: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
         """On all ranks, (x, y, z). `state` has all components."""
-        return self._of(np.moveaxis(at_places(self._readings(state), places), 0, -1))
+        return self.values_of(self.readings(state, places))
+
+    def readings(self, state: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
+        """On all ranks, (x, y, z, probe)."""
+        return np.moveaxis(at_places(self._readings(state), places), 0, -1)
+
+    def derivative(
+        self, state: Waves, places: Sequence[np.ndarray], readings: np.ndarray, weights: np.ndarray
+    ) -> Waves:
+        """Of the values' weighted sum, by the amplitudes. Places of no weight cost nothing."""
+        by_probe = weights[None]
+        if not self.is_linear:
+            by_probe, used = np.zeros((len(self._probes), *weights.shape)), np.nonzero(weights)
+            each = readings[used].reshape(-1, *self._shape)
+            if self._derives_many:
+                found = self._observable.derivative(np.moveaxis(each, 0, -1))
+            else:
+                found = np.stack([self._observable.derivative(r) for r in each], axis=-1)
+            by_probe[(slice(None), *used)] = found.reshape(len(by_probe), -1) * weights[used]
+        parts: list[list[Scalar]] = [[] for _ in state.components]
+        for terms, own in zip(self._probes, by_probe, strict=True):
+            for component, part in probe_transposed(state.grid, terms, own, places):
+                parts[component].append(part)
+        return Waves(state.grid, list(map(total, parts)))
 
     def layers(self, state: Waves, x: np.ndarray) -> Iterator[np.ndarray]:
         """This rank's share of the values at these coordinates along each axis."""
-        return (self._of(readings) for _, readings in self._readings(state).layers(x))
+        return (self.values_of(readings) for _, readings in self._readings(state).layers(x))
 
-    def _readings(self, state: Waves) -> Waves:
-        return Waves(state.grid, [probe_field(state, terms) for terms in self._probes])
-
-    def _of(self, readings: np.ndarray) -> np.ndarray:
+    def values_of(self, readings: np.ndarray) -> np.ndarray:
         if self.is_linear:
             return readings[..., 0]
         each = readings.reshape(-1, *self._shape)
@@ -58,15 +81,24 @@ class Translated:
             return np.reshape(self._observable.value(np.moveaxis(each, 0, -1)), readings.shape[:-1])
         return np.reshape([self._observable.value(r) for r in each], readings.shape[:-1])
 
+    def _readings(self, state: Waves) -> Waves:
+        return Waves(state.grid, [probe_field(state, terms) for terms in self._probes])
+
     def _trials(self) -> np.ndarray:
         trials = np.random.default_rng(0).standard_normal((4, *self._shape))
         return np.concatenate([s * sign * trials for s in _TRIAL_SIZES for sign in (1, -1)])
 
-    def _takes_many(self) -> bool:
+    def _takes_many(self, function: Callable[[np.ndarray], Any]) -> bool:
         trials = self._trials()
-        together = tried(self._observable.value, np.moveaxis(trials, 0, -1))
-        apart = [tried(self._observable.value, trial) for trial in trials]
-        return together.shape == (len(trials),) and np.allclose(together, apart, 1e-9, 0)
+        together = tried(function, np.moveaxis(trials, 0, -1))
+        apart = [tried(function, trial) for trial in trials]
+        if any((*each.shape, len(trials)) != together.shape for each in apart):
+            return False
+        return np.allclose(together, np.stack(apart, axis=-1), 1e-9, 0)
+
+    @functools.cached_property
+    def _derives_many(self) -> bool:
+        return self._takes_many(self._observable.derivative)
 
     def _linear_weights(self) -> np.ndarray | None:
         trials = self._trials()

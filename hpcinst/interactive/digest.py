@@ -11,7 +11,7 @@ _INSTANTON = (
 )
 _ENSEMBLE = (
     "samples energy magnetic_energy scalar_energy enstrophy dissipation taylor_reynolds "
-    "turnover_time kmax_eta"
+    "turnover_time kmax_eta skewness flatness highest_moment"
 )
 _SAMPLES = (
     "sampled_noise sampled_tail_probability sampled_tail_interval sampled_time_bias samples "
@@ -26,6 +26,7 @@ _SHOWN = {
     "prefactor": "noise prefactor prefactor_error prefactor_total_error tail_probability density",
     "dns": _ENSEMBLE,
     "sample": _SAMPLES,
+    "distribution": "samples range tails band taylor_reynolds skewness flatness highest_moment",
 }
 
 
@@ -33,11 +34,20 @@ def main_entries(summary: Mapping[str, Any], *commands: str) -> dict[str, Any]:
     """What these commands have added to it."""
     keys = (key for command in commands for key in _SHOWN[command].split())
     entries = {key: summary[key] for key in keys if key in summary}
+    if "noises" in summary:  # Each has a line, and the entries above are of the last.
+        lines = {f"noise {each['noise']:g}": _noise_in_words(each) for each in summary["noises"]}
+        entries = lines if len(lines) > 1 else entries
     if "minima" in entries:
         entries["minima"] = _minima_in_words(summary)
     if "crossings" in entries:
         entries["crossings"] = list(map(_crossing_in_words, summary["crossings"]))
     return entries
+
+
+def _noise_in_words(entry: Mapping[str, Any]) -> str:
+    names = "samples", "taylor_reynolds", "skewness", "flatness", "highest_moment", "band"
+    shown = in_words({name: entry[name] for name in names if name in entry})
+    return ", ".join(f"{name} {value}" for name, value in shown.items())
 
 
 def _minima_in_words(summary: Mapping[str, Any]) -> str:
@@ -69,6 +79,8 @@ def _show(key: str, value: Any) -> str:
     if key.startswith("memory"):
         return format_bytes(value)
     if isinstance(value, float):
-        digits = 2 if key.endswith(("error", "bias")) else 7 if key in _INSTANTON else 4
+        digits = (
+            2 if key.endswith(("error", "bias", "band", "tails")) else 7 if key in _INSTANTON else 4
+        )
         return f"{value:.{digits}g}"
     return "not estimated" if value is None else str(value)

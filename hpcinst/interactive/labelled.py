@@ -25,6 +25,8 @@ def dataset_of(
     command = result.settings["command"]
     if command == "solve" or names is not None or grid is not None or np.any(time):
         variables, coordinates = _of_instanton(result, names, time, grid, equation)
+    elif command == "distribution":
+        variables, coordinates = _of_distribution(result)
     elif command == "dns":
         variables, coordinates = _of_ensemble(result)
     else:
@@ -66,6 +68,11 @@ def _of_sweep(result: Result) -> Parts:
         else:
             variables[key] = ("branch", "target"), np.array(table, float).tolist()
     return variables, {"branch": branches, "target": targets}
+
+
+def _of_distribution(result: Result) -> Parts:
+    columns = {name: ("row", column) for name, column in result.array("/").items()}
+    return columns, {name: columns.pop(name) for name in ("noise", "value")}
 
 
 def _of_ensemble(result: Result) -> Parts:

@@ -71,7 +71,10 @@ class Result(saved.Result):
         elif "points" in summary:
             parts = [settings["observable"][0], f"points={self.points}, branches={self.branches}"]
         else:
-            parts = [f"noise={settings['noise'][0]:g}", f"samples={self.samples}"]
+            parts = [
+                f"noise={' '.join(f'{n:g}' for n in settings['noise'])}",
+                f"samples={self.samples}",
+            ]
         if not summary.get("converged", True):
             parts.append("converged=False")
         return f"Result({settings['command']}, {', '.join(parts)})"

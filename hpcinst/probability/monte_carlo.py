@@ -6,7 +6,7 @@ take them in any order, a stopped run goes on with those that are missing, and j
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 from hpcinst.errors import InputError, Remedy
@@ -14,6 +14,8 @@ from hpcinst.parallel.group import Group
 from hpcinst.runs.context import Context
 
 Spans = list[list[int]]  # Of sample numbers: each is a seed, a first number and a stop.
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 class Wanted(NamedTuple):
@@ -31,6 +33,28 @@ class Wanted(NamedTuple):
                 yield from range(start, min(first, end))
                 start = max(start, stop)
         yield from range(start, end)
+
+
+class Teams(NamedTuple):
+    """All ranks of a context, in teams like this rank's `own`."""
+
+    context: Context
+    own: Group
+
+    def map(self, task: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """Let the teams take the items in turn. All ranks get every answer, in order."""
+        group, size = self.context.group, self.own.size
+        count, mine = group.size // size, group.rank // size
+
+        def take_all() -> list[Answer]:
+            answers = [task(item) for item in items[mine::count]]
+            return answers if self.own.is_root else []
+
+        by_rank, failure = self.context.in_teams(take_all)
+        if failure:
+            raise failure
+        by_team = [answers or [] for answers in by_rank[::size]]
+        return [by_team[index % count][index // count] for index in range(len(items))]
 
 
 class Summable(Protocol):

@@ -1,9 +1,11 @@
 """Which rotations and reflections leave a problem as it is, judged on random plane waves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcinst.problem.groups import ELEMENTS, IDENTITY, Element, matrix, mirrors_of, sectors_of
-from hpcinst.problem.observables import tried
+from hpcinst.problem.observables import Observable, tried
 from hpcinst.problem.problem import Problem
 from hpcinst.problem.scales import scales_of
 
@@ -24,6 +26,26 @@ def symmetries_of(problem: Problem, sectors: set[int] | None = None) -> list[Ele
     if sectors is not None:
         group = [e for e in mirrors_of(group) if sectors <= set(sectors_of([e]))]
     return [e for e in group if e == IDENTITY or _agree(_values(problem, matrix(e)), values, 1e-10)]
+
+
+def images_of(problem: Problem) -> tuple[list[Observable], bool]:
+    """List the observable's distinct images under the equation's symmetries, itself first.
+
+    They all have its law. The flag says if its negative is one, and then only one of each pair is
+    listed.
+    """
+    observable, equation = problem.observables[0], problem.equation
+    images, known, odd = [observable], [_values(problem, np.eye(3))], False
+    for turn in map(matrix, ELEMENTS[1:] if problem.initial is None else ()):
+        values, action = _values(problem, turn), equation.structure.action_of(turn)
+        odd = odd or _agree(-values, known[0], 1e-10)
+        if action is None or any(_agree(s * values, v, 1e-10) for v in known for s in (1, -1)):
+            continue
+        known.append(values)
+        probes = [probe.turned(equation, turn, action) for probe in np.ravel(observable.probes)]
+        shaped = np.reshape(np.array(probes, object), np.shape(observable.probes))
+        images.append(replace(observable, probes=shaped))
+    return images, odd
 
 
 def rotation_axes(problem: Problem) -> np.ndarray:

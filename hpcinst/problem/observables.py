@@ -34,7 +34,7 @@ def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
     """2 nu S_ij S_ij, where S is the symmetric part of G."""
     return Observable(
         value=lambda g: viscosity * np.sum((g + g.swapaxes(0, 1)) ** 2, axis=(0, 1)) / 2,
-        derivative=lambda g: 2 * viscosity * (g + g.T),
+        derivative=lambda g: 2 * viscosity * (g + g.swapaxes(0, 1)),
         name="dissipation",
         radius=radius,
     )
@@ -42,12 +42,13 @@ def dissipation(viscosity: float = 1.0, radius: float = 0.0) -> Observable:
 
 def invariant(name: str, radius: float = 0.0) -> Observable:
     """The velocity gradient's invariants q = -tr G^2 / 2 and r = -tr G^3 / 3."""
-    power, trace = {"q": (2, "ij...,ji..."), "r": (3, "ij...,jk...,ki...")}[name]
+    power = {"q": 2, "r": 3}[name]
+
+    def derivative(g: np.ndarray) -> np.ndarray:
+        return -(g if power == 2 else np.einsum("ij...,jk...->ik...", g, g)).swapaxes(0, 1)
+
     return Observable(
-        value=lambda g: -np.einsum(trace, *[g] * power) / power,
-        derivative=lambda g: -np.linalg.matrix_power(g, power - 1).T,
-        name=name,
-        radius=radius,
+        lambda g: np.sum(g * derivative(g), axis=(0, 1)) / power, derivative, name, radius
     )
 
 
@@ -120,6 +121,21 @@ def is_power_law(observable: Observable) -> bool:
     reading = np.random.default_rng(0).standard_normal(np.shape(observable.probes))
     weak, strong = (float(tried(observable.value, size * reading)) for size in (1e-20, 1e20))
     return weak != 0 and any(math.isclose(strong, weak * 1e40**power) for power in (1, 2))
+
+
+def degree_of(observable: Observable) -> float:
+    """Its degree in the readings, if it is a power of them from 1 to 4, and else 1."""
+    reading = np.random.default_rng(0).standard_normal(np.shape(observable.probes))
+    weak, strong = (float(tried(observable.value, size * reading)) for size in (1e-20, 1e20))
+    return next((p for p in (2, 3, 4) if weak and math.isclose(strong, weak * 1e40**p)), 1)
+
+
+def sign_of(observable: Observable) -> int:
+    """1 if it is never negative, -1 if it is never positive, and else 0. It is judged on trials."""
+    readings = np.random.default_rng(0).standard_normal((100, *np.shape(observable.probes)))
+    sizes = 10.0 ** np.arange(-20, 21, 5)
+    values = np.array([tried(observable.value, s * r) for r in readings for s in (*sizes, *-sizes)])
+    return int((values > 0).any()) - int((values < 0).any())
 
 
 def second_derivative(

@@ -88,6 +88,26 @@ class Probe:
 
     __rmul__ = __mul__
 
+    def turned(self, equation: Equation, turn: np.ndarray, action: np.ndarray) -> "Probe":
+        """It reads action u(turn^T x) as this one reads u(x). `turn` permutes and flips axes."""
+        sources, signs = np.abs(turn).argmax(axis=1), turn.sum(axis=1)
+        names = {
+            component: (name, index if len(own) > 1 else -1)
+            for name, own in equation.components.items()
+            for index, component in enumerate(own)
+        }
+
+        def weights(k: Wavenumbers) -> Weights:
+            parts = []
+            for component, parity, weight in self.by_component(equation, [k[j] for j in sources]):
+                sines = [axis for axis, bit in enumerate(AXIS_BITS) if parity & bit]
+                source = int(np.abs(action[component]).argmax())
+                key = *names[source], sum(AXIS_BITS[sources[axis]] for axis in sines)
+                parts.append({key: action[component, source] * signs[sines].prod() * weight})
+            return calculus.total(parts)
+
+        return Probe(weights)
+
     def by_component(self, equation: Equation, k: Wavenumbers) -> list[tuple[int, int, Any]]:
         terms = []
         for (field, index, parity), weight in self.weights(k).items():

@@ -40,15 +40,24 @@ def at_places(waves: Waves, places: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(grid.group.sum(values))
 
 
+def probe_transposed(
+    grid: Grid,
+    terms: Iterable[tuple[int, int, np.ndarray]],
+    weights: np.ndarray,
+    places: Sequence[np.ndarray],
+) -> Iterator[tuple[int, Scalar]]:
+    """The derivative by the amplitudes of a probe's weighted sum over places, by component."""
+    factors = _factors(grid, weights, places)
+    for component, parity, of_term in terms:
+        signs = {swapped: (-1) ** (swapped & parity).bit_count() for swapped in ALL_SECTORS}
+        yield component, {parity ^ s: sign * of_term * factors[s] for s, sign in signs.items()}
+
+
 def moved_sum(waves: Waves, weights: np.ndarray, places: Sequence[np.ndarray]) -> Waves:
     """The sum of weights[i, j, l] u(. + (x_i, y_j, z_l))."""
-    grid = waves.grid
-    for turns in _turns(grid, places):
-        weights = np.tensordot(weights, turns, (0, 0))
-    modes = weights.reshape(2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz))
-    factors = [modes[_part(swapped)].swapaxes(0, 1) for swapped in ALL_SECTORS]
+    factors = _factors(waves.grid, weights, places)
     return Waves(
-        grid,
+        waves.grid,
         [
             {p: sum(sign * factors[d] * a for d, sign, a in _partners(f, p)) for p in ALL_SECTORS}
             for f in waves.components
@@ -63,6 +72,14 @@ def amplitude_scale(grid: Grid, radius: float) -> np.ndarray:
             np.where(k, 2**0.5, 1.0) * np.exp(-((radius * k) ** 2) / 2) for k in grid.wavenumbers()
         )
     )
+
+
+def _factors(grid: Grid, weights: np.ndarray, places: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each set of swapped axes, the weighted sum over places of what a move does to a wave."""
+    for turns in _turns(grid, places):
+        weights = np.tensordot(weights, turns, (0, 0))
+    modes = weights.reshape(2, len(grid.kx), 2, len(grid.ky), 2, len(grid.kz))
+    return [modes[_part(swapped)].swapaxes(0, 1) for swapped in ALL_SECTORS]
 
 
 def _partners(scalar: Scalar, parity: int) -> Iterator[tuple[int, int, np.ndarray]]:

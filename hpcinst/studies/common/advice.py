@@ -52,6 +52,10 @@ _ADVICE = {
     Remedy.FORCING_IN_THE_CYLINDER: "lower --correlation-length, or raise --r-max",
     Remedy.CELLS_THAT_HALVE: "make --nr and --nz powers of two",
     Remedy.DIRECT_SOLVER: "use --helmholtz direct",
+    Remedy.WEAKER_NOISE: "lower --noise, or shorten --duration",
+    Remedy.NEARER_END: "raise --down-to, or check that the observable can go further",
+    Remedy.FURTHER_END: "lower --down-to",
+    Remedy.FINER_MESHES: "for finer ones, run it in a new folder with a smaller --accuracy",
 }
 # --max-error refuses --n and --nt. There, only a sweep's branches ask for more steps.
 _ON_CHOSEN_MESHES = _ADVICE | {

@@ -16,7 +16,7 @@ EARLIER = "earlier"
 _STUDY_STATES = "stability-state.*", "prefactor-state.*", "sample-state-*"
 _STUDY_ENTRIES = "verdict", "determinant", "sampled"
 _PICTURES = (
-    r"vorticity|current|spectrum|convergence|mode\d+|tail|event|conditional-averages"
+    r"vorticity|current|spectrum|convergence|mode\d+|tail|event|distribution|moments|conditional-averages"
     r"|(branches|density|aligned)-.+"
 )
 

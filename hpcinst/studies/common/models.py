@@ -49,7 +49,7 @@ def options_of(settings: Settings) -> Options:
         memory=settings.memory,
         fewest_checkpoints=settings.checkpoints == "logarithmic",
         use_symmetry=settings.symmetry,
-        optimiser=BOUNDED_SQP if settings.max_error else OPTIMISERS[settings.method],
+        optimiser=OPTIMISERS[settings.method] if settings.n else BOUNDED_SQP,
         history=settings.history,
         seed=settings.seed,
         max_walltime=settings.max_walltime,
@@ -58,7 +58,7 @@ def options_of(settings: Settings) -> Options:
 
 def advice_for(settings: Settings) -> Callable[[Notice], str]:
     grid = "--nr and --nz" if settings.command == "axisym" else "--n"
-    return functools.partial(advise, grid=grid, chosen=bool(settings.max_error))
+    return functools.partial(advise, grid=grid, chosen=not settings.n)
 
 
 def context_of(settings: Settings, world: Group, report: Report) -> Context:

@@ -12,10 +12,10 @@ from hpcinst.studies.settings import values as v
 from hpcinst.studies.settings.lengths import check_radius, check_size
 
 _INSTANTON = "solve sweep axisym"
-_FLOW = "solve sweep dns"
-_RUNS = "solve sweep axisym dns"
-_PARALLEL = "solve sweep dns stability prefactor sample bench doctor"
-_ALL = "solve sweep axisym dns stability prefactor sample"
+_FLOW = "solve sweep dns distribution"
+_RUNS = "solve sweep axisym dns distribution"
+_PARALLEL = "solve sweep dns distribution stability prefactor sample bench doctor"
+_ALL = "solve sweep axisym dns distribution stability prefactor sample"
 _FAMILIES = ("cs", "penalty", "augmented")
 METHODS = ("sqp", *(f"{a}-{b}" for a in _FAMILIES for b in ("lbfgs", "gd")), "cs-damped")
 
@@ -52,10 +52,11 @@ class Settings:
         "lowest", v.choice("lowest", "symmetric"), "solve sweep",
         "lowest seeks the least action; symmetric keeps the symmetry about the z axis", True)
     radius: float | None = _setting(
-        None, v.amount, _INSTANTON,
+        None, v.amount, _INSTANTON + " distribution",
         "width of the Gaussian that smooths the observable (default: 0; axisym: one cell)", True)
     duration: float = _setting(
-        1.0, v.duration, _RUNS, "the time span T; with --max-error, inf is stationary", True)
+        1.0, v.duration, _RUNS,
+        "the time span T; inf is stationary, where meshes are chosen", True)
     viscosity: float = _setting(1.0, v.amount, _RUNS, "the viscosity nu", True)
     box: float = _setting(
         2 * math.pi, v.length, _FLOW, "the side of the periodic box, like 9 or 4pi", True)
@@ -94,9 +95,10 @@ class Settings:
     max_error: float | None = _setting(
         None, v.between(1e-9, 0.2), "solve sweep",
         "the action's relative error, for which steps and grids are chosen in place of n and nt")
-    n: int = _setting(64, v.whole(4, 8192), _FLOW + " bench", "grid points along each axis", True)
+    n: int = _setting(
+        64, v.whole(4, 8192), "solve sweep dns bench", "grid points along each axis", True)
     nt: int = _setting(
-        128, v.whole(1, 10**6), _RUNS + " bench", "time steps (dns: automatic)", True)
+        128, v.whole(1, 10**6), _INSTANTON + " dns bench", "time steps (dns: automatic)", True)
     scheme: str = _setting(
         "heun", v.choice("heun", "rk4"), "solve sweep", "the time steps: heun or rk4", True)
     stretch: float = _setting(
@@ -118,7 +120,7 @@ class Settings:
     start: str | None = _setting(
         None, v.start, "solve axisym", "begin from this saved result, of any grid or target")
     restarts: int | None = _setting(
-        None, v.whole(0, 1000), "solve sweep",
+        None, v.whole(0, 1000), "solve sweep distribution",
         "random starts (sweep: at each target); 0 follows one branch "
         "(default: until a lower minimum is unlikely)", True)
     seed: int = _setting(
@@ -131,13 +133,20 @@ class Settings:
 
     eigenvalues: int = _setting(12, v.whole(1, 1000), "stability", "how many, by magnitude")
     noise: tuple[float, ...] = _setting(
-        (), lists.several(v.between(0)), "dns prefactor sweep sample",
+        (), lists.several(v.between(0)), "dns prefactor sweep sample distribution",
         "the noise strength eps (sweep: adds the prefactor at each minimum)", True)
+    down_to: float = _setting(
+        1e-12, v.between(1e-30, 1e-2), "distribution",
+        "the tail probability at which the density ends, on both sides", True)
     accuracy: float = _setting(
-        0.05, v.between(1e-3, 1), "prefactor sweep", "the aim for each part of the relative error")
-    samples: int = _setting(1, v.whole(1, 10**8), "dns sample", "independent runs")
+        0.05, v.between(1e-3, 1), "prefactor sweep distribution",
+        "the aim for each part of the relative error (distribution: for the whole band)")
+    samples: int = _setting(
+        1, v.whole(1, 10**8), "dns sample distribution",
+        "independent runs (distribution: as many as --accuracy needs)")
     first_sample: int = _setting(
-        0, v.whole(0, 10**12), "dns sample", "the number of the first, for job arrays", True)
+        0, v.whole(0, 10**12), "dns sample distribution",
+        "the number of the first, for job arrays", True)
     event_vorticity: float = _setting(
         60.0, v.between(0), "dns", "average the events of this vorticity; 0 for none", True)
     event_strain: float = _setting(
@@ -180,7 +189,7 @@ class Settings:
         None, v.whole(1, 1024), _PARALLEL,
         "for each rank (default: 1 under MPI, else the cores, up to 8)")
     group_size: int | None = _setting(
-        None, v.whole(1, 10**6), "solve sweep dns stability prefactor sample",
+        None, v.whole(1, 10**6), "solve sweep dns distribution stability prefactor sample",
         "ranks that share one branch, sample, random start or Hessian product")
     max_walltime: float | None = _setting(None, v.seconds, _ALL, "save and stop after HH:MM:SS")
     save_interval: float = _setting(60.0, v.seconds, _ALL, "seconds between saves of the state")
@@ -201,6 +210,7 @@ COMMAND_DEFAULTS: dict[str, dict[str, Any]] = {
     "axisym": {"nt": 1024, "branch": "symmetric"},
     "dns": {"n": 32, "nt": 0, "stretch": 0.0},
     "sample": {"samples": 2000},
+    "distribution": {"n": 0, "nt": 0, "precision": "auto", "accuracy": 0.35, "samples": 0},
     "bench": {"nt": 4, "threads": 1},
 }
 EQUATION_DEFAULTS: dict[str, dict[str, float]] = {
@@ -253,8 +263,8 @@ def make_settings(command: str, *sources: Mapping[str, Any]) -> Settings:
         _check_beside_max_error(given)
         defaults |= {"n": 0, "nt": 0, "scheme": "rk4", "tol": tolerance_for(given["max_error"])}
         defaults |= {"precision": "auto", "max_iterations": 2000}  # Far valleys are long.
-    elif given.get("precision") == "auto":  # Only a chosen mesh measures its rounding.
-        given["precision"] = "double"
+    elif given.get("precision") == "auto" and command != "distribution":
+        given["precision"] = "double"  # Only a chosen mesh measures its rounding.
     settings = replace(Settings(command), **(defaults | given))
     typed = {normal_key(k): x for source in sources for k, x in source.items() if x is not None}
     with lists.minding_commas({flag(name): typed[name] for name in LISTS if name in typed}):
@@ -268,7 +278,7 @@ def _is_unset(command: str, name: str, value: Any) -> bool:
         return value is None
     return (
         (name, value) == ("command", command)
-        or (command, name, value) == ("dns", "nt", 0)
+        or (command, name, value) in (("dns", "nt", 0), ("distribution", "samples", 0))
         or (value in ([], ()) and name in names_for(command) and DECLARED[name].default == ())
     )
 
@@ -361,16 +371,27 @@ def _check_together(s: Settings) -> None:
         )
         require(s.radius != 0, "radius: finite differences need a radius above 0; leave it out")
     if s.command == "dns":
-        require(len(s.noise) == 1, "noise: give one value, such as --noise 250, or 0 for none")
+        require(s.noise, "noise: missing; give a value, such as --noise 250, or 0 for none")
+    if s.command in ("dns", "distribution"):
+        require(len(set(s.noise)) == len(s.noise), "noise: a value is there twice; give each once")
+    if s.command == "distribution":
+        require(len(s.observable) == 1, "observable: give one, such as --observable strain")
+        require(
+            s.samples or not s.first_sample,
+            "first-sample: the jobs of an array must not overlap; give --samples too",
+        )
     if s.command == "sample":
         require(len(s.noise) == 1, "noise: give one value, such as --noise 80")
-    if s.command in ("prefactor", "sweep", "sample"):
+    if s.command in ("prefactor", "sweep", "sample", "distribution"):
         require(all(s.noise), "noise: a probability needs a noise above 0")
         require(
             s.noise or s.command == "sweep", "noise: missing; give a value, such as --noise 250"
         )
     if math.isinf(s.duration):
-        require(s.max_error, "duration: inf needs --max-error, in solve or sweep; or give a number")
+        require(
+            s.max_error or s.command == "distribution",
+            "duration: inf needs --max-error, in solve or sweep; or give a number",
+        )
         require(
             _at_rest(s), "initial: a stationary event has forgotten it; give a finite --duration"
         )

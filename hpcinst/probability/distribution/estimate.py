@@ -1,0 +1,149 @@
+"""The distribution at one noise: its work from plan to samples, and what they say.
+
+let a pilot choose the bins, the routes and the meshes (`plan.py`)
+check that its paths have found the lowest minima (`minima.py`)
+take samples until the band is narrow enough (`samples.py`, `density.py`)
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.adapt.model import Model
+from hpcinst.probability.distribution import minima
+from hpcinst.probability.distribution.density import Density, density_of
+from hpcinst.probability.distribution.integrals import moments_of
+from hpcinst.probability.distribution.meshes import size_for
+from hpcinst.probability.distribution.minima import Landscape
+from hpcinst.probability.distribution.plan import Plan, complete
+from hpcinst.probability.distribution.samples import Sampler
+from hpcinst.probability.distribution.simulator import Source
+from hpcinst.probability.distribution.tally import Tally
+from hpcinst.probability.moments import Moments
+from hpcinst.probability.monte_carlo import Teams, Wanted, count_of, take_samples
+from hpcinst.problem.invariance import images_of
+from hpcinst.runs.notices import Notice, Remedy
+
+_FEWEST, _MOST = 64, 20000  # Samples. Fewer may all miss the large weights, and show no sign of it.
+_FEWEST_TRUSTED = 32  # Where the user has set their number.
+_GROWTH = 1.2, 2.5  # Of the samples, between two looks at the band.
+_LEAST_FOR_SCATTER = 0.5  # Of the accuracy, however much of it the meshes have taken.
+_MOST_BLOWN_UP = 0.01  # Of all runs. Those noises are missing from the distribution.
+
+
+class Request(NamedTuple):
+    """With no `samples`, as many are taken as make the band as narrow as the `accuracy`."""
+
+    down_to: float
+    accuracy: float
+    seed: int = 0
+    first: int = 0
+    samples: int = 0
+    starts: int | None = None  # Of the search for minima.
+
+
+@dataclass
+class Work:
+    """All that has been done at one noise. A run saves it, and goes on from it."""
+
+    plan: Plan = field(default_factory=Plan)
+    landscapes: dict[str, Landscape] = field(default_factory=dict)  # By side.
+    tally: Tally = field(default_factory=Tally)
+    wanted: int = _FEWEST  # The samples after which the band is looked at next.
+
+
+class Distribution(NamedTuple):
+    density: Density
+    moments: Moments
+    caveats: list[Notice]  # Why some of it cannot be trusted.
+    doubts: list[Notice]  # What is less than was asked for.
+
+
+def gather(model: Model, teams: Teams, noise: float, request: Request, work: Work) -> None:
+    """Do the work that is missing."""
+    context = model.context
+    apart = context.within(teams.own)
+    apart.memory //= 2  # The guide and the finer meshes are there side by side.
+    source = Source(replace(model, context=apart), noise, *images_of(model.problem))
+    complete(work.plan, source, teams, request.down_to, request.accuracy)
+    context.save_if_due()
+    _check_minima(model, source, request, work)
+    sampler = Sampler(source, work.plan)
+    while True:
+        count = request.samples or work.wanted
+        context.report.stage(f"noise {noise:g}: {count} samples, steered on {work.plan.guide}")
+        wanted, take = (
+            Wanted(request.seed, request.first, count),
+            functools.partial(sampler.take, request.seed),
+        )
+        take_samples(context, teams.own, wanted, work.tally, take, 1)
+        if request.samples or not (more := context.group.on_root(lambda: _needed(work, request))):
+            return
+        work.wanted = more
+
+
+def _check_minima(model: Model, source: Source, request: Request, work: Work) -> None:
+    assert work.plan.guide
+    is_weak = model.linear.nonlinearity(size_for(source, request.down_to)) < minima.WEAK
+    for side in work.plan.sides:
+        if side.ends and (model.problem.initial or not is_weak):
+            record = work.landscapes.setdefault(str(side.route.height.side), Landscape())
+            minima.survey(model, source, work.plan.guide, side, request.starts, record)
+        side.ends = []
+        model.context.save_if_due()
+
+
+def _needed(work: Work, request: Request) -> int:
+    """Return the count of samples to go on to, or 0 if there are enough."""
+    assert work.plan.frame
+    found, count = (
+        density_of(work.plan.frame, work.tally, request.down_to),
+        count_of(work.tally.done),
+    )
+    whole = math.log1p(request.accuracy)
+    room = np.maximum(whole - found.of_steps - found.of_grid, _LEAST_FOR_SCATTER * whole)
+    lack = float(np.max(found.scatter / room)) ** 2
+    if count >= _MOST or (lack <= 1 and found.trusted.all()):
+        return 0
+    return min(math.ceil(count * np.clip(lack, *_GROWTH)), _MOST)
+
+
+def distribution_of(work: Work, noise: float, viscosity: float, request: Request) -> Distribution:
+    assert work.plan.frame
+    frame, tally = work.plan.frame, work.tally
+    found, caveats, doubts = density_of(frame, tally, request.down_to), [], []
+    if count_of(tally.done) < _FEWEST_TRUSTED:
+        found.trusted[:] = False
+        fact = f"a band needs {_FEWEST_TRUSTED} samples or more to be trusted"
+        caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
+    elif not found.trusted.all():
+        ends = found.values[~found.trusted][[0, -1]]
+        fact = f"a few samples hold much of the density at some values from {ends[0]:.4g} to {ends[1]:.4g}"
+        caveats.append(Notice(f"{fact}, so the band may fail there", Remedy.MORE_SAMPLES))
+    if tally.blown_up > _MOST_BLOWN_UP * tally.runs:
+        found.trusted[:] = False
+        fact = f"{tally.blown_up} of {tally.runs} runs blew up, which may bias the tails"
+        caveats.append(Notice(fact, Remedy.FINER_MESHES))
+    for side, landscape in work.landscapes.items():
+        if landscape.doubt and landscape.gap is not None:
+            # Nothing tells where that minimum takes over, so only the plain runs' core stands.
+            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(side))
+            found.trusted[int(side) * (found.values - frame.edges[edge]) > 0] = False
+            caveats.append(landscape.doubt)
+        elif landscape.doubt:
+            doubts.append(landscape.doubt)
+    for side, end in ((-1, 0), (1, -1)):
+        if side != frame.bounded and (tail := found.tails[0, end]) > request.down_to:
+            fact = (
+                f"the density ends at {found.values[end]:.4g}, where the tail is still {tail:.1g}"
+            )
+            caveats.append(Notice(fact, Remedy.NEARER_END))
+    if found.half_width > request.accuracy and not request.samples:
+        worst = int(np.argmax(found.density[2] / found.density[0]))
+        of_meshes = found.of_steps[worst] + found.of_grid[worst] > found.scatter[worst]
+        fact = f"the band reaches {found.half_width:.0%}, at {found.values[worst]:.4g}"
+        doubts.append(Notice(fact, Remedy.FINER_MESHES if of_meshes else Remedy.MORE_SAMPLES))
+    return Distribution(found, moments_of(frame, tally, found, noise, viscosity), caveats, doubts)

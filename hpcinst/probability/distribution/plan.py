@@ -1,0 +1,110 @@
+"""What the pilot settles before any sample: the bins, the routes into both tails, and the meshes."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcinst.errors import BlowUpError, InputError, NumericalError, Remedy
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import white
+from hpcinst.probability.distribution import meshes
+from hpcinst.probability.distribution.chain import Chain, Height
+from hpcinst.probability.distribution.meshes import Events
+from hpcinst.probability.distribution.routes import Route, pilot
+from hpcinst.probability.distribution.simulator import Simulator, Source
+from hpcinst.probability.distribution.tally import BINS, Frame
+from hpcinst.probability.monte_carlo import Teams
+from hpcinst.problem.observables import degree_of, sign_of
+
+_PLAIN_RUNS = 64  # They give the spread of the heights to a tenth.
+_MORE_STEPS = 1.3  # After a blow-up. The limit of stability is sharp, so a little is enough.
+_MOST_GUIDES = 10  # A flow that still blows up has another fault, and the run must end.
+_COMMON = 0.1  # The quantile of the plain runs' peaks up to which plain runs alone count.
+_BIAS = 1 / 6  # Of the accuracy, for the steps and for the grid each. The scatter has the rest.
+_ROUNDING = 1e-10  # Of a value. A smaller spread cannot be told from rounding.
+
+
+@dataclass
+class Side:
+    """Only plain runs count for values up to the `handover`, and the route's paths beyond it too."""
+
+    route: Route
+    handover: int  # An edge of the bins.
+    ends: list[np.ndarray] = field(default_factory=list)  # The pilot's, while they are needed.
+
+    @property
+    def bins(self) -> slice:
+        return slice(self.handover, BINS) if self.route.height.side > 0 else slice(self.handover)
+
+
+@dataclass
+class Plan:
+    """A run saves it, and goes on from it. It is complete once it has a `main` mesh."""
+
+    guide: Mesh | None = None
+    frame: Frame | None = None
+    sides: list[Side] = field(default_factory=list)
+    guides_tried: int = 0
+    is_guide_good: bool = False
+    main: Mesh | None = None
+
+    def start_over(self, guide: Mesh) -> None:
+        vars(self).update(vars(Plan(guide, guides_tried=self.guides_tried + 1)))
+
+
+def complete(plan: Plan, source: Source, teams: Teams, down_to: float, accuracy: float) -> None:
+    """Do what the plan lacks."""
+    plan.guide = plan.guide or meshes.first_guide(source, down_to)
+    while not plan.main:
+        guide = Simulator(source, plan.guide)
+        try:
+            _lay_out(plan, source, teams, guide, down_to)
+        except BlowUpError:
+            if plan.guides_tried >= _MOST_GUIDES:
+                fact = f"the flow blows up at noise {source.noise:g}, even on {guide.mesh}"
+                raise NumericalError(fact, Remedy.WEAKER_NOISE) from None
+            plan.start_over(guide.mesh.with_steps(math.ceil(_MORE_STEPS * guide.mesh.nt)))
+            continue
+        ends = [Events(side.route, side.ends) for side in plan.sides]
+        if not plan.is_guide_good and plan.guides_tried < _MOST_GUIDES:
+            if (better := meshes.better_guide(source, teams, guide, ends)) != guide.mesh:
+                plan.start_over(better)
+                continue
+            plan.is_guide_good = True
+        plan.main = meshes.main_mesh(source, teams, guide, ends, _BIAS * math.log1p(accuracy))
+
+
+def _lay_out(plan: Plan, source: Source, teams: Teams, guide: Simulator, down_to: float) -> None:
+    """Choose the bins from plain runs, and let the pilot find a route into each tail."""
+    observable, report = source.images[0], teams.context.report
+    # With an initial field, the values may lie far from their bound, and have a tail towards it.
+    bounded = 0 if source.model.problem.initial else -sign_of(observable)
+    signs = [sign for sign in ((1,) if source.odd else (-1, 1)) if sign != bounded]
+    if len(plan.sides) == len(signs):
+        return
+
+    def plain(number: int) -> np.ndarray:
+        return white(guide.layout, np.random.default_rng([number, 3]))
+
+    report.stage(f"noise {source.noise:g}: trial runs on {guide.mesh}")
+    runs = np.array(teams.map(lambda number: guide.run(plain(number)), range(_PLAIN_RUNS)))
+    low, median, high = np.quantile(runs, [0.25, 0.5, 0.75])
+    if not high - low > _ROUNDING * abs(median):
+        raise InputError(
+            f"observable: at noise {source.noise:g} it is {median:.6g} in most runs, so it has no "
+            "density; check that the forcing reaches it, or raise --noise"
+        )
+    plan.frame = frame = teams.context.group.broadcast(Frame.around(runs, bounded, source.odd))
+    for sign in signs[len(plan.sides) :]:
+        report.stage(
+            f"noise {source.noise:g}: a route into the {'upper' if sign > 0 else 'lower'} tail"
+        )
+        height = Height(sign, float(median), float(high - low), degree_of(observable))
+        heights = np.array(list(map(height, runs)))
+        route, ends = pilot(Chain(guide, height), teams, heights, plain, down_to)
+        peaks = np.max(sign * runs, axis=(1, 2, 3))
+        common = sign * max(np.quantile(peaks, _COMMON), sign * median)
+        edge = max(int(frame.bins_of(np.array(common))), BINS // 2 * source.odd)
+        plan.sides.append(teams.context.group.broadcast(Side(route, edge, ends)))
+        teams.context.save_if_due()

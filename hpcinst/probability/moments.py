@@ -1,0 +1,127 @@
+"""Moments of an observable with their intervals, and how they scale with the Reynolds number.
+
+The normalised moment of order n is M_n = <O^n> / <O^2>^(n/2). It is constant where the flow is
+linear, and intermittency makes it grow. Between two noises its local exponent is
+
+    zeta_n = log(M_n' / M_n) / log(Re' / Re).
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+HIGHEST = 20
+ORDERS = np.arange(HIGHEST + 1)
+# A function of the moments of all orders, along the last axis.
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+
+class Interval(NamedTuple):
+    """An estimate with the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def times(self, factor: float) -> "Interval":
+        return Interval(*(end * factor for end in self))
+
+    def widened(self, by: float) -> "Interval":
+        return Interval(self.value, self.low - by, self.high + by)
+
+
+@dataclass
+class Moments:
+    """Those of one observable at one noise, by order. One that the range does not hold is missing."""
+
+    noise: float
+    reynolds: Interval | None
+    raw: dict[int, Interval]
+    normalised: dict[int, Interval]
+    skewness: Interval | None  # These two are about the mean.
+    flatness: Interval | None
+
+    @classmethod
+    def of(
+        cls, noise: float, reynolds: Interval | None, scale: float, highest: int,
+        estimate: Callable[[Statistic, int], Interval], centre: float = 0.0,
+    ) -> "Moments":  # fmt: skip
+        """`estimate` takes a statistic of (O - centre) / scale, and the highest order that it reads."""
+        shift = centre / scale
+        binomials = np.array(
+            [[math.comb(n, k) * shift ** max(n - k, 0) for n in ORDERS] for k in ORDERS]
+        )
+
+        def normalised(m: np.ndarray, order: int) -> np.ndarray:
+            return np.asarray(m[..., order] / m[..., 2] ** (order / 2))
+
+        def both(n: int) -> tuple[Interval, Interval]:
+            raw = estimate(lambda m: m @ binomials[:, n], n).times(scale**n)
+            return raw, estimate(lambda m: normalised(m @ binomials, n), max(n, 2))
+
+        # A power of the user's unit may leave the range of numbers.
+        orders = [
+            n for n in range(1, highest + 1) if n * abs(math.log10(scale + abs(centre))) < 250
+        ]
+        found = {n: both(n) for n in orders if highest >= 2}
+        skewness, flatness = (
+            estimate(lambda m, n=n: normalised(_central(m), n), n) if n <= highest else None  # type: ignore[misc]
+            for n in (3, 4)
+        )
+        raw, normal = ({n: pair[i] for n, pair in found.items()} for i in (0, 1))
+        return cls(noise, reynolds, raw, normal, skewness, flatness)
+
+
+class Exponent(NamedTuple):
+    noises: tuple[float, float]
+    order: int
+    raw: Interval  # Of <O^n>.
+    normalised: Interval
+
+
+def local_exponents(series: Sequence[Moments]) -> Iterator[Exponent]:
+    """Yield those between neighbouring noises, of each moment that is clear of 0 at both."""
+    for low, high in itertools.pairwise(sorted(series, key=lambda each: each.noise)):
+        span = _log_ratio(low.reynolds, high.reynolds)
+        if not span or span.low * span.high <= 0:
+            continue
+        for n in sorted(low.raw.keys() & high.raw.keys()):
+            raw = _log_ratio(low.raw[n], high.raw[n])
+            normalised = _log_ratio(low.normalised[n], high.normalised[n])
+            if raw and normalised:
+                yield Exponent(
+                    (low.noise, high.noise), n, _over(raw, span), _over(normalised, span)
+                )
+
+
+def _log_ratio(first: Interval | None, second: Interval | None) -> Interval | None:
+    """Its ends are the furthest that the two allow, as their errors may hold a bias."""
+    if not first or not second or len({np.sign(end) for end in (*first, *second)}) > 1:
+        return None
+    if not first.value:
+        return None
+    ends = [math.log(b / a) for a in first[1:] for b in second[1:]]
+    return Interval(math.log(second.value / first.value), min(ends), max(ends))
+
+
+def _over(top: Interval, bottom: Interval) -> Interval:
+    ends = [a / b for a in top[1:] for b in bottom[1:]]
+    return Interval(top.value / bottom.value, min(ends), max(ends))
+
+
+def _central(m: np.ndarray) -> np.ndarray:
+    """Return the moments about the mean, up to the fourth."""
+    terms = (
+        sum(math.comb(n, k) * m[..., k] * (-m[..., 1]) ** (n - k) for k in range(n + 1))
+        for n in range(5)
+    )
+    return np.stack(list(terms), axis=-1)
+
+
+def taylor_reynolds(energy: np.ndarray, enstrophy: np.ndarray, viscosity: float) -> np.ndarray:
+    """Return u'^2 sqrt(15 / (nu D)), with u'^2 = <u^2> / 3 and the dissipation D."""
+    return np.asarray(2 * energy / 3 * np.sqrt(7.5 / enstrophy) / viscosity)
