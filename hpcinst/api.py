@@ -69,7 +69,7 @@ def dns(**settings: Any) -> Result:
 
 
 def distribution(**settings: Any) -> Result:
-    """The density of `observable` with a 95% band, `down_to` a tail probability, and its moments."""
+    """The density of `observable` with a band, `down_to` a tail probability, and its moments."""
     return execute(make_settings("distribution", settings))
 
 
@@ -93,7 +93,7 @@ def sample(result: Folder, **settings: Any) -> Result:
 
 @advising()
 def merge(ensembles: Sequence[Folder], out: str | os.PathLike[str]) -> Result:
-    """Join ensembles, distributions or sampled results, of the same physics and different samples."""
+    """Join ensembles, distributions or sampled results: the same physics, and other samples."""
     from hpcinst.studies.merge import merge as run_merge
 
     run_merge([_result(each) for each in ensembles], os.fspath(out), world(), _default_report())

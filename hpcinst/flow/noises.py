@@ -38,7 +38,7 @@ def white(layout: Layout, generator: np.random.Generator) -> np.ndarray:
 
 
 class Bridge:
-    """Takes whole noises from a mesh to one that has all its nodes and forced waves."""
+    """Takes whole noises from a mesh to one that has as many steps or more, and all its waves."""
 
     def __init__(self, coarse: Mesh, old: Layout, fine: Mesh, new: Layout) -> None:
         self._lift = None if coarse.nodes == fine.nodes else lift(coarse, fine)

@@ -8,14 +8,11 @@ from matplotlib.figure import Figure
 
 from hpcinst.flow import events
 from hpcinst.plots import style
-from hpcinst.plots.branches import curves
 from hpcinst.plots.subjects import symbol
 from hpcinst.storage.fields import saved_waves
 from hpcinst.storage.older import view_length_of
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies.common.prefactors import determinant_of, probabilities_of
-
-_FEWEST_COUNTS = 30
 
 
 @style.styled
@@ -51,35 +48,15 @@ def draw_density(axes: Any, ensemble: Result, observable: str, sweeps: Sequence[
         f",  Re$_\\lambda = {ensemble.taylor_reynolds:.1f}$" if ensemble.taylor_reynolds else ""
     )
     axes.set_title(rf"$\varepsilon = {noise:g}$" + reynolds)
-    if noise and sweeps:
-        reliable = everywhere["counts"] >= _FEWEST_COUNTS
-        _draw_predictions(axes, sweeps, noise, centres[reliable], dense[0, reliable])
+    if noise:
+        _draw_predictions(axes, sweeps, noise)
     handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     axes.legend(handles.values(), handles, loc="lower center", fontsize=8)
     axes.set_ylabel("probability density")
 
 
-def _draw_predictions(
-    axes: Any, sweeps: Sequence[Result], noise: float, centres: np.ndarray, density: np.ndarray
-) -> None:
-    """exp(-S / eps) of each branch, shifted onto the data; and where a prefactor is stored, the
-    absolute prediction."""
-    for curve in curves(
-        [sweep for sweep in sweeps if sweep.settings["command"] == "sweep"] or sweeps
-    ):
-        covered = np.flatnonzero((centres >= curve.targets[0]) & (centres <= curve.targets[-1]))
-        if len(covered) and (curve.is_symmetric or any(row["stable"] for row in curve.rows)):
-            anchor = covered[np.argsort(np.abs(centres[covered]))[len(covered) // 2]]
-            shift = np.interp(centres[anchor], curve.targets, curve.actions)
-            values = density[anchor] * np.exp(np.clip((shift - curve.actions) / noise, -200, 200))
-            kind = "symmetric" if curve.is_symmetric else "broken"
-            line = {
-                "color": style.COLOURS[not curve.is_symmetric],
-                "linestyle": "-" if curve.is_symmetric else "--",
-            }
-            axes.semilogy(
-                curve.targets, values, **line, label=rf"$e^{{-S/\varepsilon}}$, {kind}, shifted"
-            )
+def _draw_predictions(axes: Any, sweeps: Sequence[Result], noise: float) -> None:
+    """The density at each point of a sweep that has a prefactor."""
     for sweep in sweeps:
         for row in sweep.branch_table:
             point = Result(sweep.folder / row["folder"])
@@ -96,7 +73,7 @@ def _draw_predictions(
                     predicted.densities[0],
                     "D",
                     **marker,
-                    label="prediction, no shift" + (", out of range" if doubtful else ""),
+                    label="prefactor" + (", not reliable" if doubtful else ""),
                 )
 
 

@@ -91,12 +91,17 @@ def _volume(name: str, subject: Subject, title: str, look: Look) -> Offer:
 def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
     singles = [result for result in results if "action" in result.summary]
     sweeps = [result for result in results if result.summary.get("points")]
-    samples = [result for result in results if result.settings["command"] == "dns"]
+    wholes = [result for result in results if "noises" in result.summary]
+    samples = [part for r in results if r.settings["command"] == "dns" for part in r._parts]
     for result in singles:
         for offer in _of_solution(result, samples, look):
             yield offer._replace(name=_prefix(result, results) + offer.name)
-    from hpcinst.plots import branches, ensembles  # A solve's own picture needs neither.
+    from hpcinst.plots import branches, distributions, ensembles  # A solve's own needs none.
 
+    for whole in (each for each in wholes if each.settings["command"] == "distribution"):
+        panel = partial(distributions.draw_distribution, result=whole)
+        figure = partial(distributions.distribution_figure, whole)
+        yield Offer(f"{_prefix(whole, results)}distribution", figure, panel)
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)
@@ -110,10 +115,13 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
         panel = partial(ensembles.draw_density, ensemble=having[0], **given)
         figure = partial(ensembles.densities, having, **given)
         yield Offer(f"density-{name}", figure, panel if len(having) == 1 else None)
+    for whole in filter(distributions.has_series, wholes):
+        yield _panel(f"{_prefix(whole, results)}moments", distributions.draw_moments, whole)
+    named = [*results, *(part for part in samples if part not in results)]
     solves = [one for one in singles if one.settings["command"] == "solve"]
     for ensemble in samples:
-        prefix = _prefix(ensemble, results) if len(samples) > 1 else ""
-        yield _panel(f"{_prefix(ensemble, results)}spectrum", instanton.draw_spectrum, ensemble)
+        prefix = _prefix(ensemble, named) if len(samples) > 1 else ""
+        yield _panel(f"{_prefix(ensemble, named)}spectrum", instanton.draw_spectrum, ensemble)
         if found := list(filter(None, (ensembles.compare_events(ensemble, s) for s in solves))):
             yield Offer(
                 f"{prefix}conditional-averages", partial(ensembles.conditional_averages, found)

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Interval(NamedTuple):
 
 @dataclass
 class Moments:
-    """Those of one observable at one noise, by order. One that the range does not hold is missing."""
+    """Those of one observable at one noise, by order, as far as its range holds them."""
 
     noise: float
     reynolds: Interval | None
@@ -50,10 +50,10 @@ class Moments:
         cls, noise: float, reynolds: Interval | None, scale: float, highest: int,
         estimate: Callable[[Statistic, int], Interval], centre: float = 0.0,
     ) -> "Moments":  # fmt: skip
-        """`estimate` takes a statistic of (O - centre) / scale, and the highest order that it reads."""
-        shift = centre / scale
+        """`estimate` takes a statistic of (O - centre) / scale, and the highest order in it."""
+        orders, shift = range(HIGHEST + 1), centre / scale
         binomials = np.array(
-            [[math.comb(n, k) * shift ** max(n - k, 0) for n in ORDERS] for k in ORDERS]
+            [[math.comb(n, k) * shift ** max(n - k, 0) for n in orders] for k in orders]
         )
 
         def normalised(m: np.ndarray, order: int) -> np.ndarray:
@@ -122,6 +122,6 @@ def _central(m: np.ndarray) -> np.ndarray:
     return np.stack(list(terms), axis=-1)
 
 
-def taylor_reynolds(energy: np.ndarray, enstrophy: np.ndarray, viscosity: float) -> np.ndarray:
+def taylor_reynolds(energy: Any, enstrophy: Any, viscosity: float) -> Any:
     """Return u'^2 sqrt(15 / (nu D)), with u'^2 = <u^2> / 3 and the dissipation D."""
-    return np.asarray(2 * energy / 3 * np.sqrt(7.5 / enstrophy) / viscosity)
+    return 2 * energy / 3 * np.sqrt(7.5 / enstrophy) / viscosity

@@ -14,8 +14,13 @@ from hpcinst.storage.temporary import TemporaryFolder, files_in, is_temporary
 from hpcinst.storage.xdmf import AXES, from_saved
 
 RESULT_FILE, HISTORY_FILE, MODES_FILE = "result.h5", "history.h5", "modes.h5"
-SAMPLES_FILE = "samples.h5"
+SAMPLES_FILE, MOMENTS_FILE = "samples.h5", "moments.csv"
 _OF_SAMPLES = re.compile("sample|largest_weight")
+
+
+def folder_of_noise(folder: Path, noise: float) -> Path:
+    """Return where an ensemble of several noises keeps that of one."""
+    return folder / f"noise-{noise:.12g}"
 
 
 class Result:
@@ -81,6 +86,13 @@ class Result:
         """The rows of a sweep's `branches.csv`, which `pandas.DataFrame` takes."""
         return read_csv(self.folder / "branches.csv")
 
+    @property
+    def _parts(self) -> list[Self]:
+        """The ensemble of each noise, if there are several, and else the result itself."""
+        if self.settings["command"] != "dns" or len(self.settings["noise"]) == 1:
+            return [self]
+        return [type(self)(folder_of_noise(self.folder, n)) for n in self.settings["noise"]]
+
     def array(self, name: str, file: str = RESULT_FILE) -> Any:
         """A dataset as an array, or a group of them as a dict."""
 
@@ -89,7 +101,7 @@ class Result:
                 return {key: read(item[key]) for key in item}
             return from_saved(item[...]) if item.attrs.get("axes") == AXES else item[...]
 
-        with hdf5.open_own(self.folder / file) as source:
+        with hdf5.open_own(self._parts[-1].folder / file) as source:
             return read(source[name])
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -128,7 +140,7 @@ class Result:
         return type(self)(target)
 
     def _array_names(self) -> list[str]:
-        if not (self.folder / RESULT_FILE).exists():
+        if not (path := self._parts[-1].folder / RESULT_FILE).exists():
             return []
-        with hdf5.open_own(self.folder / RESULT_FILE) as source:
+        with hdf5.open_own(path) as source:
             return list(source)

@@ -22,10 +22,11 @@ from hpcinst.runs.memory import plan_memory
 from hpcinst.runs.sizes import Hardware, flow_sizes
 from hpcinst.spectral.decomposition import highest_wavenumber
 from hpcinst.storage import hdf5
-from hpcinst.storage.result import RESULT_FILE
+from hpcinst.storage.result import RESULT_FILE, folder_of_noise
 from hpcinst.studies.common.initial import check_initial_field
 from hpcinst.studies.common.models import fixed_mesh_of
-from hpcinst.studies.common.run import Run
+from hpcinst.studies.common.moments import publish_series
+from hpcinst.studies.common.run import Run, open_run
 from hpcinst.studies.common.samples import publish_ensemble, wanted_by
 from hpcinst.studies.settings.declared import Settings
 from hpcinst.studies.settings.problems import problem_of
@@ -36,6 +37,20 @@ _SINGLE_RANGE = 1e-17, 1e17  # Gradients are measured, and squared, in single pr
 
 
 def dns(run: Run) -> None:
+    if len(run.settings.noise) == 1:
+        _ensemble(run)
+        return
+    run.resume(Ensemble)  # It refuses a folder with the unfinished ensemble of a single noise.
+    run.state = None
+    for noise in run.settings.noise:
+        own = replace(run.settings, noise=(noise,), out=str(folder_of_noise(run.folder, noise)))
+        run.report.note(f"noise {noise:g}")
+        with open_run(own, run.group, run.report) as part:
+            _ensemble(part)
+    publish_series(run)
+
+
+def _ensemble(run: Run) -> None:
     settings, noise = run.settings, run.settings.noise[0]
     if run.holds_result(
         lambda summary: (

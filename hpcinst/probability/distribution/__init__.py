@@ -1,1 +1,1 @@
-"""The whole distribution of an observable: plain runs for its core, and steered paths for its tails."""
+"""A whole distribution: plain runs for its core, and steered paths for its tails."""

@@ -5,13 +5,13 @@ normal score y = Phi^-1(probability below), and closer in the core. The spline s
 
     sum over bins of B_j w (H / m - 1) = 0      for each basis function B_j,
 
-where H is a bin's histogram, m its mass under p, and w its share of its piece. That is linear in H, so that empty bins cause
-no bias (a generalised linear model; McCullagh and Nelder, Chapman and Hall, 1989). The guide's
-histogram gives a first density. Each pair of finer meshes multiplies it by the ratio of theirs.
+where H is a bin's histogram, m its mass under p, and w its share of its piece. That is linear in H,
+so that empty bins cause no bias (McCullagh and Nelder, Generalized Linear Models, 1989). The
+guide's histogram gives a first density. Each pair of finer meshes multiplies it by their ratio.
 
-The band holds the samples' scatter at all values at once. To that it adds the sizes of the last two
-corrections, those of the steps and of the grid. They bound what is left of those errors, if a
-refinement takes at least half away.
+The band holds the samples' scatter at all values at once. To that it adds half the sizes of the
+last two corrections, those of the steps and of the grid. That bounds what is left of those errors,
+if a refinement takes two thirds away. Halved steps take three quarters, and more modes more still.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from hpcinst.probability.distribution.tally import BINS, Frame, Tally
 # Normal scores. The core's are close enough for a sharp peak, such as that of the invariant r.
 _KNOTS = np.r_[np.arange(0.1, 2.0, 0.2), 2.2, 2.6, 3.0, np.arange(3.6, 14.0, 0.8)]
 _KNOTS_OF_RATIOS = np.arange(0.6, 14.0, 1.2)
+LEFT_OVER = 0.5  # Of the last correction.
 _FEWEST_BINS = 2  # Between two knots.
 _FEWEST_GROUPS = 12  # That must have seen something beyond a value, for the fit to reach it.
 _OVERHANG = 10  # The fit goes on to a tail so much smaller, as a spline is loose at its ends.
@@ -43,7 +44,7 @@ class Density(NamedTuple):
     density: np.ndarray  # (estimate, low or high; value)
     tails: np.ndarray  # The same.
     scatter: np.ndarray  # The wider side of the band for the logarithm, from the samples alone.
-    of_steps: np.ndarray  # The size of the steps' correction to the logarithm.
+    of_steps: np.ndarray  # The part of the band for the logarithm that the steps take.
     of_grid: np.ndarray
     trusted: np.ndarray
 
@@ -91,7 +92,7 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     outer = scipy.special.expit(np.where(np.arange(len(masses)) < middle, -rises, rises))
     shown = _down_to(_tails(masses, outside, outer, middle) / total, down_to)
     below, above = bootstrap.band(moves[:, shown])
-    of_steps, of_grid = np.abs(changes[-2:, shown])
+    of_steps, of_grid = LEFT_OVER * np.abs(changes[-2:, shown])
     widths = np.array([0 * below, -below - of_steps - of_grid, above + of_steps + of_grid])
     spread = np.exp(np.pad(widths, ((0, 0), (shown.start, len(masses) - shown.stop)), "edge"))
     # A density that stays within the band has its tails within these.

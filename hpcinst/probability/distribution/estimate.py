@@ -120,18 +120,21 @@ def distribution_of(work: Work, noise: float, viscosity: float, request: Request
         fact = f"a band needs {_FEWEST_TRUSTED} samples or more to be trusted"
         caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
     elif not found.trusted.all():
-        ends = found.values[~found.trusted][[0, -1]]
-        fact = f"a few samples hold much of the density at some values from {ends[0]:.4g} to {ends[1]:.4g}"
-        caveats.append(Notice(f"{fact}, so the band may fail there", Remedy.MORE_SAMPLES))
+        first, last = found.values[~found.trusted][[0, -1]]
+        fact = (
+            f"a few samples hold much of the density at some values from {first:.4g} to "
+            f"{last:.4g}, so the band may fail there"
+        )
+        caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
     if tally.blown_up > _MOST_BLOWN_UP * tally.runs:
         found.trusted[:] = False
         fact = f"{tally.blown_up} of {tally.runs} runs blew up, which may bias the tails"
         caveats.append(Notice(fact, Remedy.FINER_MESHES))
-    for side, landscape in work.landscapes.items():
+    for key, landscape in work.landscapes.items():
         if landscape.doubt and landscape.gap is not None:
             # Nothing tells where that minimum takes over, so only the plain runs' core stands.
-            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(side))
-            found.trusted[int(side) * (found.values - frame.edges[edge]) > 0] = False
+            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(key))
+            found.trusted[int(key) * (found.values - frame.edges[edge]) > 0] = False
             caveats.append(landscape.doubt)
         elif landscape.doubt:
             doubts.append(landscape.doubt)

@@ -1,7 +1,7 @@
 """The moments of a distribution and its Reynolds number, as sums over its histograms.
 
 Each is the guide's sum, plus the change from each mesh to the next. An interval holds the samples'
-scatter, the last two changes, and what the values beyond the range may add.
+scatter, half the last two changes, and what the values beyond the range may add.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from hpcinst.probability.distribution import bootstrap
-from hpcinst.probability.distribution.density import Density
+from hpcinst.probability.distribution.density import LEFT_OVER, Density
 from hpcinst.probability.distribution.tally import BINS, Frame, Tally
 from hpcinst.probability.moments import ORDERS, Interval, Moments, Statistic, taylor_reynolds
 
@@ -33,7 +33,7 @@ def moments_of(
     def interval(function: Statistic) -> Interval:
         value, *coarser = function(means)
         below, above = bootstrap.margins((value - function(means[0] - influences))[:, None])[:, 0]
-        bias = sum(abs(other - value) for other in coarser)
+        bias = LEFT_OVER * sum(abs(other - value) for other in coarser)
         return Interval(float(value), float(value - below), float(value + above)).widened(
             float(bias)
         )

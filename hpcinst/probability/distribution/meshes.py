@@ -1,8 +1,8 @@
 """The four meshes of a distribution, and how a pilot's events choose them.
 
 The guide is coarse, and only steers. The main mesh corrects its values. That mesh with half the
-steps, and then with more modes too, measure the main one's errors. Each holds the nodes and the
-waves of the one before, so one noise can run on all four.
+steps, and then with more modes too, measure the main one's errors. Each has at least the steps and
+the waves of the one before, so one noise can run on all four.
 
 If a finer mesh raises an event's height by dh, and the tail falls as exp(-force h), the tail
 changes by the factor mean(exp(d)), with d = force dh.
@@ -25,11 +25,12 @@ from hpcinst.probability.distribution.simulator import Simulator, Source
 from hpcinst.probability.monte_carlo import Teams
 
 _COURANT = 1.0  # h k_max u_rms. At 1.5, one plain run in ten blows up at noise 250.
-_NARROWER = 0.65  # The guide's wavenumbers, against those of a solve's first mesh.
+_NARROWER = 0.4  # Of the forcing's reach: what the guide's k_max lacks of a solve's first mesh.
 _UNGUIDED = 2e-3  # The share of the linear variance that the guide may lack.
 _FORGOTTEN = 1e-4  # The share of the variance and of the energy that is made before the first node.
 _WIDER = 1.3  # Errors fall exponentially with k_max, so this takes most of a small one away.
 _GUIDE_SCATTER, _GUIDE_SHIFT = 0.5, 1.5  # Of d. With more, the corrections scatter too much.
+_MAIN_SCATTER = 2  # Of d, in units of the bias. With more, the samples cannot tell that from 0.
 _MOST_REFINEMENTS = 8  # After these, the band holds the error as it is.
 _ROUNDING = 1e-4  # Of an action, which single precision must allow.
 
@@ -50,7 +51,7 @@ def first_guide(source: Source, down_to: float) -> Mesh:
     model, linear, size = source.model, source.model.linear, size_for(source, down_to)
     mesh = _from_far_enough(source, first_mesh(model, linear.nonlinearity(size)))
     needed = linear.history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNGUIDED)
-    k_maxes = np.maximum(np.rint(_NARROWER * np.array(mesh.k_maxes)), needed)
+    k_maxes = np.maximum(np.array(mesh.k_maxes) - 1 - round(_NARROWER * linear.reach), needed)
     if model.initial:
         k_maxes = np.array(mesh.k_maxes)
     k_maxes[-1] = linear.past_bands(int(k_maxes[-1]))
@@ -62,7 +63,7 @@ def first_guide(source: Source, down_to: float) -> Mesh:
 def ladder_above(source: Source, main: Mesh) -> list[Mesh]:
     """Return a mesh, and the two that measure its errors in time and in space."""
     halved = main.halved()
-    return [main, halved, _widened(source, replace(halved, forced=0))]
+    return [main, halved, _widened(replace(halved, forced=0))]
 
 
 def better_guide(source: Source, teams: Teams, guide: Simulator, ends: Sequence[Events]) -> Mesh:
@@ -81,7 +82,8 @@ def main_mesh(
 
     def excess(d: np.ndarray) -> float:
         scatter = d.std(ddof=1)
-        return float(abs(d.mean() + scatter**2 / 2) / (bias + scatter / math.sqrt(len(d))))
+        change = abs(d.mean() + scatter**2 / 2) - scatter / math.sqrt(len(d))
+        return float(max(change, scatter / _MAIN_SCATTER) / bias)
 
     return _refined(source, teams, guide, ends, replace(guide.mesh, forced=0), excess)
 
@@ -100,7 +102,7 @@ def _refined(
         in_time, in_space = np.max([list(map(excess, side.T)) for side in changes], axis=0)
         if max(in_time, in_space) <= 1:
             break
-        mesh = mesh.halved() if in_time > in_space else _widened(source, mesh)
+        mesh = mesh.halved() if in_time > in_space else _stable(source, _widened(mesh))
     return mesh
 
 
@@ -158,8 +160,9 @@ def _from_far_enough(source: Source, mesh: Mesh) -> Mesh:
     return mesh.with_nodes(np.linspace(-age, -start, count + 1)[:-1])
 
 
-def _widened(source: Source, mesh: Mesh) -> Mesh:
-    return _stable(source, _with_k_maxes(mesh, np.ceil(_WIDER * np.array(mesh.k_maxes))))
+def _widened(mesh: Mesh) -> Mesh:
+    k_maxes = np.array(mesh.k_maxes)
+    return _with_k_maxes(mesh, np.maximum(np.rint(_WIDER * k_maxes), k_maxes + 1))
 
 
 def _with_k_maxes(mesh: Mesh, k_maxes: np.ndarray) -> Mesh:
@@ -167,11 +170,15 @@ def _with_k_maxes(mesh: Mesh, k_maxes: np.ndarray) -> Mesh:
 
 
 def _stable(source: Source, mesh: Mesh) -> Mesh:
-    """Cut each step that is too long for the speed of the flow that the noise alone makes."""
+    """Add steps where they are too long for the speed of the flow that the noise alone makes."""
     problem = source.model.problem
     k_max = max(mesh.k_maxes[-1], source.model.linear.reach)
     rate = problem.unit * noisy_speed(problem, k_max, source.noise)
-    pieces = np.ceil(np.diff(mesh.nodes) * mesh.k_maxes * rate / _COURANT).astype(int)
-    ends = zip(mesh.nodes, mesh.nodes[1:], pieces, strict=False)
-    cuts = [np.linspace(start, stop, count + 1)[1:-1] for start, stop, count in ends]
-    return source.model.context.group.broadcast(mesh.with_nodes(np.concatenate(cuts)))
+    pieces = np.maximum(np.diff(mesh.nodes) * mesh.k_maxes * rate / _COURANT, 1)
+    if pieces.max() > 1:
+        running = np.r_[0, np.cumsum(pieces)]
+        places = np.linspace(0, running[-1], math.ceil(running[-1]) + 1)
+        old = np.searchsorted(running, np.convolve(places, [0.5, 0.5], "valid")) - 1
+        nodes = tuple(np.interp(places, running, mesh.nodes).tolist())
+        mesh = replace(mesh, nodes=nodes, sizes=tuple(mesh.sizes[index] for index in old))
+    return source.model.context.group.broadcast(mesh)

@@ -52,8 +52,8 @@ class Landscape:
         if self.gap is None or self.gap <= _GAP:
             return None
         fact = (
-            f"at {self.target:.4g} no trial path led to the lowest minimum, whose action is less by "
-            f"{self.gap:.1f} times the noise, so that end of the density may be too low"
+            f"at {self.target:.4g} no trial path led to the lowest minimum, whose action is less "
+            f"by {self.gap:.1f} times the noise, so that end of the density may be too low"
         )
         return Notice(fact, Remedy.SAMPLE_IT)
 

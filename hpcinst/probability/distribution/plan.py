@@ -1,4 +1,4 @@
-"""What the pilot settles before any sample: the bins, the routes into both tails, and the meshes."""
+"""What the pilot settles before any sample: the bins, a route into each tail, and the meshes."""
 
 import math
 from dataclasses import dataclass, field
@@ -21,13 +21,13 @@ _PLAIN_RUNS = 64  # They give the spread of the heights to a tenth.
 _MORE_STEPS = 1.3  # After a blow-up. The limit of stability is sharp, so a little is enough.
 _MOST_GUIDES = 10  # A flow that still blows up has another fault, and the run must end.
 _COMMON = 0.1  # The quantile of the plain runs' peaks up to which plain runs alone count.
-_BIAS = 1 / 6  # Of the accuracy, for the steps and for the grid each. The scatter has the rest.
+_BIAS = 1 / 3  # Of the accuracy: what finer steps, and a finer grid, may each still change.
 _ROUNDING = 1e-10  # Of a value. A smaller spread cannot be told from rounding.
 
 
 @dataclass
 class Side:
-    """Only plain runs count for values up to the `handover`, and the route's paths beyond it too."""
+    """Up to the `handover` only plain runs count, and beyond it the route's paths too."""
 
     route: Route
     handover: int  # An edge of the bins.

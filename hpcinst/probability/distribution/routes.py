@@ -13,6 +13,7 @@ for every seed, and no estimate counts its runs.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -55,7 +56,7 @@ class Route:
         return Trap(self.centres[index], self.widths[index])
 
     def log_cover(self, height: float) -> float:
-        """Return the logarithm of how often a path has this height, over how often a plain run has."""
+        """Return the log of how often a path has this height, over how often a plain run has."""
         logarithms = -Trap(self.centres, self.widths).energy(height) - self.log_norms
         return float(np.logaddexp.reduce(logarithms))
 
@@ -128,7 +129,7 @@ def _walk(
     """Return the last state, each trap's gain of log W, the mean chance, and the blow-ups."""
     (number, state), moves, gains = member, list[Move](), []
     generator = np.random.default_rng([*key, number, 1])
-    for old, new in zip(traps, traps[1:], strict=False):
+    for old, new in itertools.pairwise(traps):
         gains.append(old.energy(state.height) - new.energy(state.height))
         moves.append(chain.move(state, new, step, generator))
         state = moves[-1].state

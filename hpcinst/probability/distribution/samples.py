@@ -100,7 +100,7 @@ class Sampler:
 
     def _depths(self, strides: tuple[int, int]) -> Iterator[int]:
         """Yield for each run on how many finer meshes it is repeated."""
-        for turn in itertools.count(self._generator.integers(strides[1])):
+        for turn in itertools.count(int(self._generator.integers(strides[1]))):
             yield 0 if turn % strides[0] else 1 if turn % strides[1] else ROWS // 2
 
     def _count(

@@ -14,7 +14,7 @@ from hpcinst.probability.monte_carlo import Spans, joined_spans
 
 BINS, _PER_UNIT = 896, 32  # The first and the last also hold all that lies beyond.
 BULK = 2  # Further columns, for the energy and the enstrophy.
-# Row 0 is the guide's. Then each finer mesh has two, from the same noises: the mesh below, and itself.
+# Row 0 is the guide's. Each finer mesh has two, from the same noises: the mesh below, and itself.
 ROWS = 7
 _GROUPS = 128  # Enough to know the scatter to 6%.
 

@@ -12,6 +12,7 @@ import numpy as np
 from hpcinst.flow import events
 from hpcinst.flow.translated import Translated, all_components
 from hpcinst.probability.ensemble import statistics
+from hpcinst.probability.ensemble.powers import moment_sums, power_sums
 from hpcinst.probability.ensemble.statistics import Sums
 from hpcinst.problem.problem import Problem
 from hpcinst.spectral.waves import Waves
@@ -40,13 +41,18 @@ class Measurement:
         """Measure one sample. Only the first rank of the fields' group gets the sums."""
         velocity, sums = fields["velocity"], statistics.bulk_sums(fields)
         group, counts, peaks = velocity.grid.group, Sums(), dict.fromkeys(ISOTROPIC, 0.0)
-        generator = np.random.default_rng([*key, 4])
+        generator, powers = np.random.default_rng([*key, 4]), Sums()
         isotropic = self._in_all_directions(velocity, generator, peaks) if self.wanted else ()
         for values in (self.translated(fields), isotropic):
             for name, part in values:
-                if width := widths.get(name.partition("/")[0]):
+                observable, _, estimator = name.partition("/")
+                if width := widths.get(observable):
                     statistics.add_sums(counts, {name: statistics.histogram(part, width)})
+                    if estimator in ("axes", "points"):
+                        statistics.add_sums(powers, {observable: power_sums(part, width)})
         sums |= statistics.histogram_sums({k: group.sum(v).astype(int) for k, v in counts.items()})
+        for name, own in powers.items():
+            sums |= moment_sums(name, group.sum(own), sums["means"])
         likely = {
             name: a
             for name, a in self.wanted.items()

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcinst.probability.moments import taylor_reynolds
 from hpcinst.probability.monte_carlo import Spans, joined_spans
 from hpcinst.spectral.waves import Waves, least_resolved
 
@@ -85,12 +86,12 @@ def histogram_sums(histograms: Mapping[str, np.ndarray]) -> Sums:
     sums = {}
     for name, counts in histograms.items():
         sums[f"{name}/counts"] = counts
-        for kind, numbers in (("counts", counts), ("tails", _tails(counts))):
+        for kind, numbers in (("counts", counts), ("tails", counts_beyond(counts))):
             sums[f"{name}/{kind}_squared"] = numbers.astype(float) ** 2
     return sums
 
 
-def _tails(counts: np.ndarray) -> np.ndarray:
+def counts_beyond(counts: np.ndarray) -> np.ndarray:
     """Count the values beyond each edge, away from zero."""
     below = np.r_[0, np.cumsum(counts)]
     return np.where(np.arange(BINS + 1) < BINS // 2, below, below[-1] - below)
@@ -120,7 +121,7 @@ def distributions(sums: Sums, samples: int, widths: Mapping[str, float]) -> dict
             trials = float(counts.sum())
             for table, kind, numbers, unit in (
                 ("density", "counts", counts, widths[observable]),
-                ("tail_probability", "tails", _tails(counts), 1.0),
+                ("tail_probability", "tails", counts_beyond(counts), 1.0),
             ):
                 share = numbers / trials
                 if estimator == "subsampled":
@@ -148,9 +149,7 @@ def bulk_statistics(
         "enstrophy": enstrophy,
         "enstrophy_error": errors[1],
         "dissipation": dissipation,
-        "taylor_reynolds": square * math.sqrt(15 / (viscosity * dissipation))
-        if dissipation
-        else None,
+        "taylor_reynolds": taylor_reynolds(energy, enstrophy, viscosity) if dissipation else None,
         "turnover_time": math.pi / 2 * moment / square**1.5 if square else None,
         "kmax_eta": unit * k_max * (viscosity**3 / dissipation) ** 0.25 if dissipation else None,
         "spectral_tail": sums["tail"] / samples,

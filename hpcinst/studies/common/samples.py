@@ -6,6 +6,7 @@ from typing import Any
 
 from hpcinst.errors import BlowUpError, NumericalError
 from hpcinst.probability.ensemble import statistics
+from hpcinst.probability.ensemble.powers import ensemble_moments
 from hpcinst.probability.ensemble.statistics import Ensemble
 from hpcinst.probability.importance.estimates import Sampled, sampled
 from hpcinst.probability.importance.sampling import Sampling
@@ -19,6 +20,7 @@ from hpcinst.spectral.parities import ALL_SECTORS
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import older, xdmf
 from hpcinst.storage.result import RESULT_FILE, SAMPLES_FILE, Result
+from hpcinst.studies.common.moments import moment_entries, write_moments
 from hpcinst.studies.common.prefactors import determinant_of
 from hpcinst.studies.common.run import Run
 from hpcinst.studies.common.saved import instanton_of
@@ -76,7 +78,10 @@ def publish_ensemble(run: Run, state: Ensemble) -> None:
         "view_length": state.view_length,
         "observables": list(state.widths),
     }
-    run.finish(bulk | summary)
+    noise, viscosity = run.record["noise"][0], settings.viscosity
+    moments = {n: [ensemble_moments(sums, n, w, noise, viscosity)] for n, w in state.widths.items()}
+    write_moments(run, moments)
+    run.finish(moment_entries(next(iter(moments.values()))[0]) | bulk | summary)
 
 
 def publish_steered(run: Run, result: Result, state: Sampling, key: str, noise: float) -> None:

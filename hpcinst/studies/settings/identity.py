@@ -166,8 +166,11 @@ def differing_settings(
     saved: Mapping[str, Any], wanted: Mapping[str, Any], ignored: tuple[str, ...] = ()
 ) -> list[str]:
     names = ["command", *(name for name, entry in DECLARED.items() if entry.metadata["fixed"])]
-    if wanted["command"] != "dns":
-        ignored = (*ignored, "noise")  # A stored determinant serves every noise level.
+    # A stored determinant serves every noise, and several noises are kept apart.
+    if wanted["command"] != "dns" or all(
+        len(each.get("noise", ())) > 1 for each in (saved, wanted)
+    ):
+        ignored = (*ignored, "noise")
     if wanted["command"] == "sample":
         ignored = (*ignored, "seed", "first_sample")  # Each pair has a tally of its own.
     if saved.get("command") != wanted["command"]:
