@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import reference
+import scipy.stats
 
 import hpcinst
 
@@ -219,7 +220,7 @@ def problem_of(case):
     return replace(problem, linear=linear)
 
 
-def solve(case, **more):
+def solve(case, study=hpcinst.solve, **more):
     settings = case | {"picture": False, "threads": 1} | more
     if terms := settings.pop("terms", None):
         drag, lift, dispersion = terms.values()
@@ -235,7 +236,7 @@ def solve(case, **more):
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return hpcinst.solve(**settings)
+        return study(**settings)
 
 
 def is_well_posed(case):
@@ -283,6 +284,30 @@ def judge(kind, seed):
     right = abs(action - truth) <= bar + doubt and bar <= case.get("max_error", 1) * action * 1.0001
     detail = f"{action:.9g} +- {bar:.2g}, and the reference has {truth:.9g} +- {doubt:.2g}"
     return Verdict("right" if right else "wrong", detail, abs(action - truth) / bar)
+
+
+def judge_distribution(seed, **more):
+    """A linear draw, at a noise that puts its target three standard deviations out."""
+    case, units = draw("linear", seed), draw_units(seed)
+    if case["observable"] == "dissipation" or not is_well_posed(case):
+        return Verdict("unjudged", "it has no Gaussian law")
+    mean, unit = reference.free_value(problem_of(case)), unit_of(case["observable"], units)
+    spread = abs(case["target"] - mean) / 3
+    noise = spread**2 / reference.variance(problem_of(case)) * unit_of("action", units)
+    settings = rescaled(case, units)
+    for name in ("target", "max_error", "branch", "restarts"):
+        del settings[name]
+    try:
+        result = solve(settings, hpcinst.distribution, noise=noise, seed=seed, **more)
+    except hpcinst.HpcinstError as error:
+        return Verdict("refused", str(error))
+    if not result.converged:
+        return Verdict("warned", "; ".join(result.warnings))
+    exact = scipy.stats.norm.pdf(result.value, mean * unit, spread * abs(unit))
+    ends = np.where(exact > result.density, result.high, result.low)
+    share = float(np.max(np.log(exact / result.density) / np.log(ends / result.density)))
+    detail = f"a band of {result.band:.0%} on {result.meshes['main']}"
+    return Verdict("right" if share <= 1 else "wrong", detail, share)
 
 
 def _plain_action(case, action, bar, k_max):

@@ -56,13 +56,13 @@ class Translated:
         """Of the values' weighted sum, by the amplitudes. Places of no weight cost nothing."""
         by_probe = weights[None]
         if not self.is_linear:
-            by_probe, used = np.zeros((len(self._probes), *weights.shape)), np.nonzero(weights)
+            by_probe, used = np.zeros((len(self._probes), *weights.shape)), weights != 0
             each = readings[used].reshape(-1, *self._shape)
             if self._derives_many:
                 found = self._observable.derivative(np.moveaxis(each, 0, -1))
             else:
                 found = np.stack([self._observable.derivative(r) for r in each], axis=-1)
-            by_probe[(slice(None), *used)] = found.reshape(len(by_probe), -1) * weights[used]
+            by_probe[:, used] = found.reshape(len(by_probe), -1) * weights[used]
         parts: list[list[Scalar]] = [[] for _ in state.components]
         for terms, own in zip(self._probes, by_probe, strict=True):
             for component, part in probe_transposed(state.grid, terms, own, places):

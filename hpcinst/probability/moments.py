@@ -16,6 +16,7 @@ import numpy as np
 
 HIGHEST = 20
 ORDERS = np.arange(HIGHEST + 1)
+_LARGEST_EXPONENT = 290  # Of ten. A power of the user's unit must stay a number.
 # A function of the moments of all orders, along the last axis.
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -63,11 +64,8 @@ class Moments:
             raw = estimate(lambda m: m @ binomials[:, n], n).times(scale**n)
             return raw, estimate(lambda m: normalised(m @ binomials, n), max(n, 2))
 
-        # A power of the user's unit may leave the range of numbers.
-        orders = [
-            n for n in range(1, highest + 1) if n * abs(math.log10(scale + abs(centre))) < 250
-        ]
-        found = {n: both(n) for n in orders if highest >= 2}
+        largest = _LARGEST_EXPONENT / (abs(math.log10(scale + abs(centre))) + 1)
+        found = {n: both(n) for n in orders if 0 < n <= min(highest, largest) and highest >= 2}
         skewness, flatness = (
             estimate(lambda m, n=n: normalised(_central(m), n), n) if n <= highest else None  # type: ignore[misc]
             for n in (3, 4)

@@ -98,7 +98,7 @@ class Probe:
         }
 
         def weights(k: Wavenumbers) -> Weights:
-            parts = []
+            parts: list[Weights] = []
             for component, parity, weight in self.by_component(equation, [k[j] for j in sources]):
                 sines = [axis for axis, bit in enumerate(AXIS_BITS) if parity & bit]
                 source = int(np.abs(action[component]).argmax())

@@ -4,8 +4,16 @@
 in full on one grid. They share no code with hpcinst, and must not import it.
 """
 
-from .linear import free_value, growth_rate, linear_action, variance
+from .linear import covariance, free_value, growth_rate, linear_action, variance
 from .problem import Problem
 from .solver import least_action
 
-__all__ = ["Problem", "free_value", "growth_rate", "least_action", "linear_action", "variance"]
+__all__ = [
+    "Problem",
+    "covariance",
+    "free_value",
+    "growth_rate",
+    "least_action",
+    "linear_action",
+    "variance",
+]

@@ -28,7 +28,12 @@ def linear_action(problem: Problem) -> float:
 
 
 def variance(problem: Problem) -> float:
-    """V, the largest eigenvalue of the readings' covariance L⁻³ Σₖ c W C Wᴴ at unit noise.
+    """V, the largest eigenvalue of the readings' covariance."""
+    return float(np.linalg.eigvalsh(covariance(problem))[-1])
+
+
+def covariance(problem: Problem) -> np.ndarray:
+    """That of the readings at unit noise, L⁻³ Σₖ c W C Wᴴ.
 
     C is a mode's covariance at t = 0, under white noise of unit strength on its velocity.
     """
@@ -36,10 +41,10 @@ def variance(problem: Problem) -> float:
     k = k[problem.forcing(k) > 0]
     basis = problem.basis(k)
     noise = _dagger(basis[:, :3]) @ basis[:, :3]
-    _, covariance = _evolve(_operator(problem, k), noise, _time_span(problem))
+    _, of_modes = _evolve(_operator(problem, k), noise, _time_span(problem))
     weights = problem.weights(k) @ basis
-    total = np.tensordot(problem.forcing(k), weights @ covariance @ _dagger(weights), axes=1)
-    return float(np.linalg.eigvalsh(total.real)[-1] / problem.box**3)
+    total = np.tensordot(problem.forcing(k), weights @ of_modes @ _dagger(weights), axes=1)
+    return np.asarray(total.real / problem.box**3)
 
 
 def free_value(problem: Problem) -> float:

@@ -167,6 +167,8 @@ class Problem:
                 rows = [derivative(1, 0) - derivative(0, 1)]
             case ["gradient", pair], _:
                 rows = [derivative(*map("xyz".index, pair))]
+            case ["gradient"], _:  # All nine entries, for their covariance.
+                rows = [derivative(i, j) for i, j in np.ndindex(3, 3)]
             case ["dissipation"], _:
                 scale = np.sqrt(self.viscosity / 2)
                 rows = [scale * (derivative(i, j) + derivative(j, i)) for i, j in np.ndindex(3, 3)]

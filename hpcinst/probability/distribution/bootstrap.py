@@ -12,6 +12,7 @@ _DRAWS, _OUTSIDE = 2000, 0.025  # The second is the chance of each side.
 # Narrow parts of a band are widened by this power of how much narrower they are. That costs nothing
 # there, and leaves the chance of a miss to the far tails, where samples are dear.
 _LEAN = 0.1
+_LEAST_ERROR = 0.1  # Of a draw, against the whole. A draw of a few groups may have no scatter.
 
 
 def standard_errors(influences: np.ndarray) -> np.ndarray:
@@ -30,7 +31,7 @@ def band(influences: np.ndarray) -> np.ndarray:
     """Return the same for logarithms of means, such that all are covered at once in 95% of runs."""
     shifts, errors = _draws(influences)
     own, ratios = standard_errors(influences), np.maximum(1 + shifts, 0.1)
-    lean = (own.max() / np.maximum(own, 1e-6 * own.max())) ** _LEAN
+    lean = np.maximum(own / (own.max() or 1.0), 1e-6) ** -_LEAN
     strays = np.log(ratios) * ratios / (errors * lean)
     reach = np.quantile([strays.max(axis=1), -strays.min(axis=1)], 1 - _OUTSIDE, axis=1)
     return np.outer(reach, lean * own)
@@ -42,4 +43,5 @@ def _draws(influences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     counts = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _DRAWS)
     shifts = counts @ influences
     squares = (counts @ influences**2 - shifts**2 / groups) * groups / max(groups - 1, 1)
-    return shifts, np.sqrt(np.maximum(squares, 1e-300))
+    least = (_LEAST_ERROR * standard_errors(influences)) ** 2 + 1e-300
+    return shifts, np.sqrt(np.maximum(squares, least))

@@ -22,9 +22,7 @@ from hpcinst.flow.noises import white
 from hpcinst.probability.distribution.simulator import Simulator
 
 # None of these can bias an estimate. They gave the least scatter for strain at noise 250.
-_POWER = (
-    16  # For a linear observable. It is about S / eps of the events, whose peaks it must weigh.
-)
+_POWER = 24  # For a linear observable. It is about the tail's fall, -d log P / d log O.
 _FRICTION = 0.25  # The rate at which momentum is renewed. Most modes of the noise have frequency 1.
 _DRIFT = 0.03  # Of the deciding number in each step, on its circle of length 2.
 _FAINT = 1e-4  # A place that counts less than this beside the highest is left out.
@@ -32,7 +30,7 @@ _FAINT = 1e-4  # A place that counts less than this beside the highest is left o
 
 @dataclass(frozen=True)
 class Height:
-    """h = (mean over places of d^(16 / degree))^(1 / 16), where d is the excess over the `median`.
+    """h = (mean over places of d^(24 / degree))^(1 / 24), where d is the excess over the `median`.
 
     d is counted in `scale`s towards one `side`. With a single place, h is d itself. For an
     observable of this `degree` in the fields, h grows about as the noise does.
@@ -56,11 +54,6 @@ class Height:
         height = peak ** (1 / self.degree) * float(terms.sum() / values.size) ** (1 / _POWER)
         derivative[near] = unit * height / self.degree * terms / (terms.sum() * excess[near])
         return height, derivative
-
-    def share_near_the_peak(self, values: np.ndarray) -> float:
-        """Return about the share of places at which the peak counts as an event."""
-        excess = np.maximum(self.side * (values - self.median), 1e-300)
-        return float(np.mean((excess / excess.max()) ** (_POWER / self.degree)))
 
 
 class Trap(NamedTuple):
@@ -95,6 +88,7 @@ class Move(NamedTuple):
 class Chain:
     guide: Simulator
     height: Height
+    image: int = 0  # Of the observable.
 
     def start(self, noise: np.ndarray, generator: np.random.Generator) -> State:
         momentum, lot = white(self.guide.layout, generator), generator.uniform(-1, 1)
@@ -121,7 +115,7 @@ class Chain:
         return Move(state._replace(momentum=-momentum, lot=lot), odds)
 
     def _look(self, noise: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        values = self.guide.run(noise)
+        values = self.guide.run(noise, self.image)
         height, derivative = self.height.with_derivative(values)
         return values, height, self.guide.gradient(derivative)
 

@@ -21,16 +21,18 @@ import scipy
 
 from hpcinst.errors import NumericalError, Remedy
 from hpcinst.probability.distribution import bootstrap
-from hpcinst.probability.distribution.tally import BINS, Frame, Tally
+from hpcinst.probability.distribution.tally import BINS, ROWS, Frame, Tally
 
 # Normal scores. The core's are close enough for a sharp peak, such as that of the invariant r.
 _KNOTS = np.r_[np.arange(0.1, 2.0, 0.2), 2.2, 2.6, 3.0, np.arange(3.6, 14.0, 0.8)]
 _KNOTS_OF_RATIOS = np.arange(0.6, 14.0, 1.2)
 LEFT_OVER = 0.5  # Of the last correction.
 _FEWEST_BINS = 2  # Between two knots.
+_FROM_A_BOUND = 6  # Bins that are left out there, as the density changes much within each.
 _FEWEST_GROUPS = 12  # That must have seen something beyond a value, for the fit to reach it.
 _OVERHANG = 10  # The fit goes on to a tail so much smaller, as a spline is loose at its ends.
-_FLOOR = 0.01  # Of the first density. It keeps a ratio finite where no finer run has been.
+_FLOOR = 0.01  # It keeps a ratio finite where no finer run has been.
+_HOPELESS = 20.0  # A band for the logarithm, beyond which its size is of no interest.
 _NEWTON_STEPS, _SETTLED = 200, 1e-10
 _LARGEST_SHARE = (
     0.2  # Of the estimate, that one group may move. With more, it is far from Gaussian.
@@ -63,7 +65,7 @@ class _Fit(NamedTuple):
 def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     means, influences = (part[..., :BINS] for part in tally.means())
     seen = np.array([sums[0, :BINS] > 0 for sums in tally.sums.values()])
-    held = _held_bins(means[0], seen, down_to)
+    held = _held_bins(frame, means[0], seen, down_to)
     edges, scores = (
         frame.edges[held.start : held.stop + 1],
         _scores(means[0])[held.start : held.stop + 1],
@@ -71,13 +73,13 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     outside = np.array([means[0, : held.start].sum(), means[0, held.stop :].sum()])
     means, influences = means[:, held], influences[..., held]
 
-    spline = _Spline(edges, scores, _KNOTS)
-    first = spline.fit(means[0], influences[:, 0])
-    spline = _Spline(edges, scores, _KNOTS_OF_RATIOS)
-    finer = [
-        spline.fit(mean + _FLOOR * first.masses, influences[:, row], first)
-        for row, mean in enumerate(means[1:], start=1)
-    ]
+    first = _Spline(edges, scores, _KNOTS, frame.bounded).fit(means[0], influences[:, 0])
+    spline, finer = _Spline(edges, scores, _KNOTS_OF_RATIOS, frame.bounded), [first] * (ROWS - 1)
+    for _ in range(2):  # The second time, each has its own shape for a floor, which cancels.
+        finer = [
+            spline.fit(means[row] + _FLOOR * near.masses, influences[:, row], near)
+            for row, near in enumerate(finer, start=1)
+        ]
     pairs = list(zip(finer[::2], finer[1::2], strict=True))
     changes = np.array([fine.logarithms - coarse.logarithms for coarse, fine in pairs])
     moves = first.influences + sum(fine.influences - coarse.influences for coarse, fine in pairs)
@@ -91,7 +93,7 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     rises = np.gradient(np.log(density), centres) * np.diff(edges) / 2
     outer = scipy.special.expit(np.where(np.arange(len(masses)) < middle, -rises, rises))
     shown = _down_to(_tails(masses, outside, outer, middle) / total, down_to)
-    below, above = bootstrap.band(moves[:, shown])
+    below, above = np.minimum(bootstrap.band(moves[:, shown]), _HOPELESS)
     of_steps, of_grid = LEFT_OVER * np.abs(changes[-2:, shown])
     widths = np.array([0 * below, -below - of_steps - of_grid, above + of_steps + of_grid])
     spread = np.exp(np.pad(widths, ((0, 0), (shown.start, len(masses) - shown.stop)), "edge"))
@@ -108,15 +110,16 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     )
 
 
-def _held_bins(histogram: np.ndarray, seen: np.ndarray, down_to: float) -> slice:
+def _held_bins(frame: Frame, histogram: np.ndarray, seen: np.ndarray, down_to: float) -> slice:
     """Find the bins that the samples hold. `seen` says which of them each group has counted."""
 
-    def first(histogram: np.ndarray, seen: np.ndarray) -> int:
+    def first(side: int, histogram: np.ndarray, seen: np.ndarray) -> int:
         groups = np.logical_or.accumulate(seen, axis=1).sum(axis=0)
         enough = groups >= min(_FEWEST_GROUPS, len(seen))
-        return max(1, int(np.argmax(enough & (np.cumsum(histogram) > down_to / _OVERHANG))))
+        least = BINS // 2 + _FROM_A_BOUND if side == frame.bounded else 1
+        return max(least, int(np.argmax(enough & (np.cumsum(histogram) > down_to / _OVERHANG))))
 
-    held = slice(first(histogram, seen), BINS - first(histogram[::-1], seen[:, ::-1]))
+    held = slice(first(-1, histogram, seen), BINS - first(1, histogram[::-1], seen[:, ::-1]))
     if held.stop - held.start < 4 * _FEWEST_BINS:
         raise NumericalError("the samples fill too few bins for a density", Remedy.MORE_SAMPLES)
     return held
@@ -133,7 +136,9 @@ def _scores(histogram: np.ndarray) -> np.ndarray:
 class _Spline:
     """Cubic splines on some bins, with knots near these normal scores on both sides."""
 
-    def __init__(self, edges: np.ndarray, scores: np.ndarray, knots: np.ndarray) -> None:
+    def __init__(
+        self, edges: np.ndarray, scores: np.ndarray, knots: np.ndarray, bounded: int
+    ) -> None:
         wanted, chosen = np.r_[-knots[::-1], knots], [0]
         room = np.gradient(wanted) / 2  # A short last piece would be too loose.
         for place in np.searchsorted(
@@ -143,8 +148,13 @@ class _Spline:
                 chosen.append(place)
         chosen = [0, *(c for c in chosen if c >= 2 * _FEWEST_BINS), len(edges) - 1]
         self._edges, self._centres = edges, np.convolve(edges, [0.5, 0.5], "valid")
-        padded = np.pad(edges[chosen], 3, "edge")
-        self._basis = scipy.interpolate.BSpline.design_matrix(self._centres, padded, 3).toarray()
+        # Towards a bound at 0, a density goes as a power.
+        places, knots = (
+            -bounded * np.log(np.abs(x)) if bounded else x for x in (self._centres, edges[chosen])
+        )
+        self._basis = scipy.interpolate.BSpline.design_matrix(
+            places, np.pad(knots, 3, "edge"), 3
+        ).toarray()
         # Each piece counts alike, whatever its bins.
         self._weights = np.repeat(1 / np.diff(chosen), np.diff(chosen))
 

@@ -29,7 +29,7 @@ from hpcinst.runs.notices import Notice, Remedy
 
 _FEWEST, _MOST = 64, 20000  # Samples. Fewer may all miss the large weights, and show no sign of it.
 _FEWEST_TRUSTED = 32  # Where the user has set their number.
-_GROWTH = 1.2, 2.5  # Of the samples, between two looks at the band.
+_GROWTH = 1.1, 1.5  # Of the samples, between two looks at the band.
 _LEAST_FOR_SCATTER = 0.5  # Of the accuracy, however much of it the meshes have taken.
 _MOST_BLOWN_UP = 0.01  # Of all runs. Those noises are missing from the distribution.
 

@@ -24,14 +24,16 @@ from hpcinst.probability.distribution.routes import Route
 from hpcinst.probability.distribution.simulator import Simulator, Source
 from hpcinst.probability.monte_carlo import Teams
 
-_COURANT = 1.0  # h k_max u_rms. At 1.5, one plain run in ten blows up at noise 250.
+# h k_max u_rms. At 1.5 one plain run in ten blows up, and at 1 one far event in twenty.
+_COURANT = 0.75
 _NARROWER = 0.4  # Of the forcing's reach: what the guide's k_max lacks of a solve's first mesh.
 _UNGUIDED = 2e-3  # The share of the linear variance that the guide may lack.
 _FORGOTTEN = 1e-4  # The share of the variance and of the energy that is made before the first node.
 _WIDER = 1.3  # Errors fall exponentially with k_max, so this takes most of a small one away.
+_MORE_STEPS = 1.35  # This about halves their error, and the limit of stability is sharp.
 _GUIDE_SCATTER, _GUIDE_SHIFT = 0.5, 1.5  # Of d. With more, the corrections scatter too much.
 _MAIN_SCATTER = 2  # Of d, in units of the bias. With more, the samples cannot tell that from 0.
-_MOST_REFINEMENTS = 8  # After these, the band holds the error as it is.
+_MOST_REFINEMENTS = 10  # After these, the band holds the error as it is.
 _ROUNDING = 1e-4  # Of an action, which single precision must allow.
 
 
@@ -50,7 +52,7 @@ def size_for(source: Source, down_to: float) -> float:
 def first_guide(source: Source, down_to: float) -> Mesh:
     model, linear, size = source.model, source.model.linear, size_for(source, down_to)
     mesh = _from_far_enough(source, first_mesh(model, linear.nonlinearity(size)))
-    needed = linear.history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNGUIDED)
+    needed = np.maximum(linear.history.k_maxes_for(-np.array(mesh.nodes[1:]), _UNGUIDED), 1)
     k_maxes = np.maximum(np.array(mesh.k_maxes) - 1 - round(_NARROWER * linear.reach), needed)
     if model.initial:
         k_maxes = np.array(mesh.k_maxes)
@@ -58,6 +60,10 @@ def first_guide(source: Source, down_to: float) -> Mesh:
     single = model.may_round(size, _ROUNDING)
     forced = max(linear.reach, int(needed[-1])) ** 2
     return _stable(source, replace(_with_k_maxes(mesh, k_maxes), forced=forced, single=single))
+
+
+def with_more_steps(mesh: Mesh) -> Mesh:
+    return mesh.with_steps(math.ceil(_MORE_STEPS * mesh.nt))
 
 
 def ladder_above(source: Source, main: Mesh) -> list[Mesh]:
@@ -97,12 +103,12 @@ def _refined(
         try:
             changes = _changes(source, teams, guide, ends, mesh)
         except BlowUpError:
-            mesh = mesh.halved()
+            mesh = with_more_steps(mesh)
             continue
         in_time, in_space = np.max([list(map(excess, side.T)) for side in changes], axis=0)
         if max(in_time, in_space) <= 1:
             break
-        mesh = mesh.halved() if in_time > in_space else _stable(source, _widened(mesh))
+        mesh = with_more_steps(mesh) if in_time > in_space else _stable(source, _widened(mesh))
     return mesh
 
 

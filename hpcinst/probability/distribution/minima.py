@@ -109,6 +109,6 @@ def _relaxed(model: Model, mesh: Mesh, guess: Guess, goal: Goal) -> float:
     model.context.report.stage(f"{mesh}: relaxing an event")
     loose = Goal(goal.target, tol=_TOL, max_iterations=_MOST_ITERATIONS)
     state = Descent(model, mesh, Attempt(guess)).reach(loose).state
-    if not state.is_near:
+    if not (state.converged or state.is_near):
         raise NumericalError("the event is lost on the mesh of the paths")
     return float(state.action)

@@ -18,7 +18,6 @@ from hpcinst.probability.monte_carlo import Teams
 from hpcinst.problem.observables import degree_of, sign_of
 
 _PLAIN_RUNS = 64  # They give the spread of the heights to a tenth.
-_MORE_STEPS = 1.3  # After a blow-up. The limit of stability is sharp, so a little is enough.
 _MOST_GUIDES = 10  # A flow that still blows up has another fault, and the run must end.
 _COMMON = 0.1  # The quantile of the plain runs' peaks up to which plain runs alone count.
 _BIAS = 1 / 3  # Of the accuracy: what finer steps, and a finer grid, may each still change.
@@ -64,7 +63,7 @@ def complete(plan: Plan, source: Source, teams: Teams, down_to: float, accuracy:
             if plan.guides_tried >= _MOST_GUIDES:
                 fact = f"the flow blows up at noise {source.noise:g}, even on {guide.mesh}"
                 raise NumericalError(fact, Remedy.WEAKER_NOISE) from None
-            plan.start_over(guide.mesh.with_steps(math.ceil(_MORE_STEPS * guide.mesh.nt)))
+            plan.start_over(meshes.with_more_steps(guide.mesh))
             continue
         ends = [Events(side.route, side.ends) for side in plan.sides]
         if not plan.is_guide_good and plan.guides_tried < _MOST_GUIDES:

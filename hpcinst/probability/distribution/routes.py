@@ -27,7 +27,7 @@ from hpcinst.probability.distribution.chain import Chain, Height, Move, State, T
 from hpcinst.probability.monte_carlo import Teams
 
 _POPULATION, _MOVES = 12, 4  # Those of each member between two looks.
-_FIRST_TRAP = 2.5, 1.3  # In standard deviations of the plain runs' heights. Half of them count.
+_FIRST_TRAP = 3.2, 1.3  # In standard deviations of the plain runs' heights. A third of them count.
 _WIDTH = 0.45  # Of a trap, as a distance in the noise. Narrower ones need shorter steps.
 _SPEED = 0.2  # Of the pilot's traps, against the chain's own speed of 1.
 _ACCEPTED, _FIRST_STEP, _LONGEST_STEP = 0.87, 0.3, 0.6
@@ -37,7 +37,7 @@ _VARIANCE = (
     0.7  # Of the logarithm of a path's last weight. It gives the least scatter for the cost.
 )
 _PACES = 0.7, 8.0  # The fewest and the most moves of a path, for each of the pilot's.
-_MARGIN = 1.5  # In the logarithm of the probability, since a value is met below higher peaks too.
+_MARGIN = 2.0  # In the logarithm of the probability, since a value is met below higher peaks too.
 _MOST_BLOW_UPS = 0.01  # As a share of the moves. More would cut events out of the tail.
 _MOST_LOOKS, _SHORTEST_STEP = 600, 0.005  # Beyond these the pilot is stuck, and the range ends.
 
@@ -86,7 +86,7 @@ def pilot(
         list(enumerate(_resampled(log_weights))),
     )
     log_weights = np.full(_POPULATION, _log_mean(log_weights))
-    step, variance, blow_ups = _FIRST_STEP, 0.0, 0
+    step, variance, blow_ups, reached = _FIRST_STEP, 0.0, 0, 0.0
     rows, goal = [(*trap, step, log_weights[0])], math.log(down_to) - _MARGIN
     for look in range(_MOST_LOOKS):
         traps = _next_traps(trap, states, step)
@@ -98,8 +98,8 @@ def pilot(
         if blow_ups > _MOST_BLOW_UPS * _POPULATION * len(rows) + 1:
             raise BlowUpError(0.0, chain.guide.mesh.nt)
         step = min(step * math.exp(np.mean(chances) - _ACCEPTED), _LONGEST_STEP)
-        reached = _log_probability(chain.height, trap, states, log_weights)
-        done = (look > 0 and reached < goal) or step < _SHORTEST_STEP
+        before, reached = reached, _log_probability(chain.height, trap, states, log_weights)
+        done = max(before, reached) < goal or step < _SHORTEST_STEP
         effective = 1 / (_POPULATION * np.sum(scipy.special.softmax(log_weights) ** 2))
         if effective < _FEWEST_EFFECTIVE or done:
             variance -= math.log(effective)
@@ -139,10 +139,12 @@ def _walk(
 def _log_probability(
     height: Height, trap: Trap, states: Sequence[State], log_weights: np.ndarray
 ) -> float:
-    """Estimate that of a value as high as the population's peaks, at one place."""
-    energy = np.median(trap.energy(np.array([state.height for state in states])))
-    share = np.median([height.share_near_the_peak(state.values) for state in states])
-    return float(_log_mean(log_weights) + energy + math.log(share))
+    """Estimate the tail probability at the population's median peak."""
+    values = [height.side * state.values for state in states]
+    peak = np.median([each.max() for each in values])
+    shares = np.array([np.mean(each >= peak) for each in values])
+    untrapped = log_weights + trap.energy(np.array([state.height for state in states]))
+    return float(scipy.special.logsumexp(untrapped, b=shares / len(states)))
 
 
 def _resampled(log_weights: np.ndarray) -> np.ndarray:

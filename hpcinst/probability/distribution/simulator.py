@@ -46,8 +46,8 @@ class Simulator:
             guide.places if guide else [np.arange(count) * (problem.box / count)] * 3
         )
 
-    def run(self, noise: np.ndarray) -> np.ndarray:
-        """Return the observable at all places, (x, y, z)."""
+    def run(self, noise: np.ndarray, image: int = 0) -> np.ndarray:
+        """Return an image of the observable at all places, (x, y, z)."""
         space = self._flow.space
         fields = self._flow.final_fields(space.device.from_host(self._scale * noise[space.own]))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -55,10 +55,10 @@ class Simulator:
             self.bulk = np.array([velocity.mean_square(), velocity.curl().mean_square()]) / 2
         if not self.bulk[1] * self.mesh.nodes[-2] ** 2 < _RUNAWAY:
             raise BlowUpError(0.0, self.mesh.nt)
-        self._state = all_components(fields)
-        self._readings = self._images[0].readings(self._state, self.places)
+        self._state, self._image = all_components(fields), self._images[image]
+        self._readings = self._image.readings(self._state, self.places)
         with np.errstate(all="ignore"):
-            values = self._images[0].values_of(self._readings)
+            values = self._image.values_of(self._readings)
         if not np.isfinite(values).all():
             raise InputError(
                 "observable: it is not finite at some places of the flow; "
@@ -73,6 +73,6 @@ class Simulator:
 
     def gradient(self, weights: np.ndarray) -> np.ndarray:
         """Return that of the last run's weighted sum over the places, by the noise."""
-        derivative = self._images[0].derivative(self._state, self.places, self._readings, weights)
+        derivative = self._image.derivative(self._state, self.places, self._readings, weights)
         own = self._flow.space.device.to_host(self._flow.pull_back_from(derivative))
         return self._scale * np.concatenate(self.group.gather_all(own))
