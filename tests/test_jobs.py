@@ -95,6 +95,18 @@ def test_the_parts_of_an_array_merge(job, tmp_path):
     assert merged.energy == pytest.approx(hpcinst.dns(noise=1, n=10, nt=8, samples=6).energy)
 
 
+@pytest.mark.filterwarnings("ignore:at noise 1, ")
+def test_the_parts_of_an_array_of_a_distribution_merge(job, tmp_path):
+    lines = 'observable = "vorticity"', "noise = 1", "spectrum = [0, 1]", "down-to = 1e-2"
+    (tmp_path / "pdf.toml").write_text("\n".join([*lines, "picture = false"]))
+    for task in "01":
+        arguments = "jobs/distribution-array.sbatch", tmp_path / "pdf.toml", tmp_path, 32
+        job(*arguments, SLURM_ARRAY_TASK_ID=task, SLURM_NTASKS="1")
+    merged = hpcinst.merge(list(tmp_path.glob("part-*")), tmp_path / "all")
+    assert merged.converged
+    assert merged.sample_ranges == [[0, 0, 64]]
+
+
 @pytest.mark.filterwarnings("ignore:the (grid|time steps|bias)")
 def test_the_parts_of_an_array_of_steered_samples_merge(job, tmp_path):
     weak = hpcinst.solve(observable="strain", target=1e-3, n=7, nt=4, ladder=False)

@@ -54,7 +54,7 @@ def coverage(given: argparse.Namespace) -> None:
             out=given.out / f"seed-{seed}", **SMALL, **QUIET,
         )  # fmt: skip
         exact = scipy.stats.norm.pdf(result.value, scale=spread)
-        covered["the whole density"] += np.all((result.low <= exact) & (exact <= result.high))
+        covered["the whole density"] += all((result.low <= exact) & (exact <= result.high))
         for order in (2, 3, 4, 8, 16):
             low, high = result.moment_intervals[order]
             covered[f"moment {order}"] += (
@@ -108,7 +108,7 @@ def shapes(given: argparse.Namespace) -> None:
         inside = ((low <= density) & (density <= high))[seen]
         print(
             f"{name}: {inside.sum()} of {seen.sum()} values within the band, which reaches "
-            f"{result.band:.0%}; mean {result.moment_intervals[1]}, and {values.mean():.4g} by draws",
+            f"{result.band:.0%}; mean {result.moment_intervals[1]}, by draws {values.mean():.4g}",
             flush=True,
         )
 

@@ -31,6 +31,7 @@ _FEWEST, _MOST = 64, 20000  # Samples. Fewer may all miss the large weights, and
 _FEWEST_TRUSTED = 32  # Where the user has set their number.
 _GROWTH = 1.1, 1.5  # Of the samples, between two looks at the band.
 _LEAST_FOR_SCATTER = 0.5  # Of the accuracy, however much of it the meshes have taken.
+_PLAIN_REACH = 1e-5  # A tail that plain runs see. Moments use it, even if less is to be shown.
 _MOST_BLOWN_UP = 0.01  # Of all runs. Those noises are missing from the distribution.
 
 
@@ -134,7 +135,8 @@ def distribution_of(work: Work, noise: float, viscosity: float, request: Request
         if landscape.doubt and landscape.gap is not None:
             # Nothing tells where that minimum takes over, so only the plain runs' core stands.
             edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(key))
-            found.trusted[int(key) * (found.values - frame.edges[edge]) > 0] = False
+            values = np.abs(found.values) if work.plan.is_odd else found.values
+            found.trusted[int(key) * (values - frame.edges[edge]) > 0] = False
             caveats.append(landscape.doubt)
         elif landscape.doubt:
             doubts.append(landscape.doubt)
@@ -149,4 +151,5 @@ def distribution_of(work: Work, noise: float, viscosity: float, request: Request
         of_meshes = found.of_steps[worst] + found.of_grid[worst] > found.scatter[worst]
         fact = f"the band reaches {found.half_width:.0%}, at {found.values[worst]:.4g}"
         doubts.append(Notice(fact, Remedy.FINER_MESHES if of_meshes else Remedy.MORE_SAMPLES))
-    return Distribution(found, moments_of(frame, tally, found, noise, viscosity), caveats, doubts)
+    wide = found if request.down_to <= _PLAIN_REACH else density_of(frame, tally, _PLAIN_REACH)
+    return Distribution(found, moments_of(frame, tally, wide, noise, viscosity), caveats, doubts)

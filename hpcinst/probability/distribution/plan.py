@@ -48,6 +48,11 @@ class Plan:
     is_guide_good: bool = False
     main: Mesh | None = None
 
+    @property
+    def is_odd(self) -> bool:
+        """Whether the lower tail is the upper one's mirror image."""
+        return bool(self.frame and not self.frame.bounded and len(self.sides) == 1)
+
     def start_over(self, guide: Mesh) -> None:
         vars(self).update(vars(Plan(guide, guides_tried=self.guides_tried + 1)))
 
