@@ -58,7 +58,11 @@ def test_the_readmes_commands_run_on_a_small_grid(tmp_path, monkeypatch):
     examples = commands(PAGES[0])
     assert len(examples) > 5
     for words in examples:
-        if words[0] not in ("plot", "sample", "distribution"):  # They are slow, and have tests of their own.
+        if words[0] not in (
+            "plot",
+            "sample",
+            "distribution",
+        ):  # They are slow, and have tests of their own.
             assert main([*words, *smaller.get(words[0], "").split()]) == 0
 
 

@@ -1,6 +1,6 @@
 """Whole distributions with their bands, and moments against the Reynolds number."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,46 +16,45 @@ _ORDERS = 4, 6, 8, 12, 16, 20
 
 
 @style.styled
-def distribution_figure(result: Result) -> Figure:
-    """With several noises, the moments stand beside the densities."""
-    several = has_series(result)
+def distribution_figure(results: Sequence[Result]) -> Figure:
+    """All are of one observable. With several noises, the moments stand beside the densities."""
+    several = has_series(results)
     figure = style.new_figure(10.0 if several else 6.0, 4.2)
     panels = figure.subplots(1, 1 + several, squeeze=False, width_ratios=[3, 2][: 1 + several])[0]
-    draw_distribution(panels[0], result)
+    draw_distributions(panels[0], results)
     if several:
-        draw_moments(panels[1], result)
+        draw_moments(panels[1], results)
     return figure
 
 
-def draw_distribution(axes: Any, result: Result) -> None:
+def draw_distributions(axes: Any, results: Sequence[Result]) -> None:
     """Several noises share one axis, in units of each one's root mean square."""
-    columns, name = result.array("/"), symbol(result.settings["observable"][0])
-    entries = sorted(result.noises, key=lambda entry: entry["noise"])
-    scaled = len(entries) > 1 and all(entry["moments"][2] for entry in entries)
-    for index, entry in enumerate(entries):
+    curves = [(entry, result.array("/")) for result in results for entry in result.noises]
+    curves.sort(key=lambda curve: curve[0]["noise"])
+    scaled = len(curves) > 1 and all(entry["moments"][2] for entry, _ in curves)
+    for index, (entry, columns) in enumerate(curves):
         own = {key: column[columns["noise"] == entry["noise"]] for key, column in columns.items()}
         unit = entry["moments"][2] ** 0.5 if scaled else 1.0
-        draw_band(axes, own, unit, style.COLOURS[index % len(style.COLOURS)], _label(entry))
+        _draw_band(axes, own, unit, style.COLOURS[index % len(style.COLOURS)], _label(entry))
     lowest, highest = axes.dataLim.intervaly
-    if (variance := _variance(entries[-1])) and columns["value"].min() < 0:
-        mean, unit = entries[-1]["moments"][1], entries[-1]["moments"][2] ** 0.5 if scaled else 1.0
-        values = mean + variance**0.5 * np.linspace(-12, 12, 300)
-        normal = np.exp(-((values - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-        shown = normal * unit > lowest
-        axes.semilogy(
-            values[shown] / unit, normal[shown] * unit, "k:", linewidth=0.9, label="Gaussian"
-        )
+    _, mean, square, *_ = entry["moments"]
+    if square and own["value"][0] < 0 < own["value"][-1]:
+        spread, scores = (square - mean**2) ** 0.5 / unit, np.linspace(-12, 12, 300)
+        normal = np.exp(-(scores**2) / 2) / (np.sqrt(2 * np.pi) * spread)
+        values, normal = (mean / unit + spread * scores)[normal > lowest], normal[normal > lowest]
+        axes.semilogy(values, normal, "k:", linewidth=0.9, label="Gaussian")
+    if not all(columns["trusted"].all() for _, columns in curves):
+        axes.plot([], [], "--", color="0.4", label="not to be trusted")
+    name = symbol(results[0].settings["observable"][0])
     axes.set(
         xlabel=rf"${name} \,/\, \mathrm{{rms}}$" if scaled else f"${name}$",
-        ylabel="probability density",
+        ylabel="probability density, with its 95% band",
         ylim=(lowest, 4 * highest),
     )
-    if not columns["trusted"].all():
-        axes.plot([], [], "--", color="0.4", label="not to be trusted")
-    axes.legend(loc="lower center", title="with 95% bands", title_fontsize=9)
+    axes.legend()
 
 
-def draw_band(
+def _draw_band(
     axes: Any, columns: Mapping[str, np.ndarray], unit: float, colour: str, label: str
 ) -> None:
     values, density, low, high = (columns[key] for key in ("value", "density", "low", "high"))
@@ -65,30 +64,27 @@ def draw_band(
     axes.semilogy(values / unit, trusted * unit, color=colour, linewidth=1.0, label=label)
 
 
-def has_series(result: Result) -> bool:
-    """Whether it has even moments at several Reynolds numbers."""
-    return len({row["noise"] for row in _even_moments(result)}) > 1
+def has_series(results: Sequence[Result]) -> bool:
+    """Whether they have even moments at several Reynolds numbers."""
+    return len({row["noise"] for row in _even_moments(results)}) > 1
 
 
-def draw_moments(axes: Any, result: Result) -> None:
+def draw_moments(axes: Any, results: Sequence[Result]) -> None:
     """The first observable's normalised moments, over those of a Gaussian."""
-    rows = sorted(_even_moments(result), key=lambda row: row["taylor_reynolds"])
+    rows = sorted(_even_moments(results), key=lambda row: row["taylor_reynolds"])
+    keys = "taylor_reynolds", "normalised", "normalised_low", "normalised_high"
     for order in sorted({int(row["order"]) for row in rows}):
-        keys = "taylor_reynolds", "normalised", "normalised_low", "normalised_high"
-        reynolds, *ends = np.transpose(
-            [[r[key] for key in keys] for r in rows if r["order"] == order]
-        )
+        own = [[row[key] for key in keys] for row in rows if row["order"] == order]
+        reynolds, *ends = np.transpose(own)
         value, low, high = np.array(ends) / np.prod(np.arange(1.0, order, 2))
-        bars = value - low, high - value
-        axes.errorbar(
-            reynolds, value, bars, marker="o", markersize=3, capsize=2, label=f"$n = {order}$"
-        )
+        look = {"marker": "o", "markersize": 3, "capsize": 2, "label": f"$n = {order}$"}
+        axes.errorbar(reynolds, value, (value - low, high - value), **look)
     name = symbol(rows[0]["observable"])
     axes.set(
         xscale="log",
         yscale="log",
         xlabel=r"Re$_\lambda$",
-        ylabel=rf"normalised moment of ${name}$, over a Gaussian's",
+        ylabel=f"normalised moment of ${name}$, over a Gaussian's",
     )
     ticks = sorted({row["taylor_reynolds"] for row in rows})
     axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
@@ -96,19 +92,12 @@ def draw_moments(axes: Any, result: Result) -> None:
     axes.legend(reverse=True)
 
 
-def _even_moments(result: Result) -> list[dict[str, Any]]:
-    rows = read_csv(result.folder / MOMENTS_FILE) if len(result.settings["noise"]) > 1 else []
+def _even_moments(results: Sequence[Result]) -> list[dict[str, Any]]:
+    rows = [row for result in results for row in read_csv(result.folder / MOMENTS_FILE)]
     own = (row for row in rows if row["observable"] == rows[0]["observable"])
     return [row for row in own if row["order"] in _ORDERS and row["taylor_reynolds"]]
 
 
-def _variance(entry: Mapping[str, Any]) -> float | None:
-    _, mean, square, *_ = entry["moments"]
-    return square and square - mean**2
-
-
 def _label(entry: Mapping[str, Any]) -> str:
-    reynolds = entry["taylor_reynolds"]
-    return rf"$\varepsilon = {entry['noise']:g}$" + (
-        rf",  Re$_\lambda = {reynolds:.3g}$" if reynolds else ""
-    )
+    noise, reynolds = rf"$\varepsilon = {entry['noise']:g}$", entry["taylor_reynolds"]
+    return rf"{noise},  Re$_\lambda = {reynolds:.3g}$" if reynolds else noise

@@ -91,17 +91,17 @@ def _volume(name: str, subject: Subject, title: str, look: Look) -> Offer:
 def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
     singles = [result for result in results if "action" in result.summary]
     sweeps = [result for result in results if result.summary.get("points")]
-    wholes = [result for result in results if "noises" in result.summary]
     samples = [part for r in results if r.settings["command"] == "dns" for part in r._parts]
     for result in singles:
         for offer in _of_solution(result, samples, look):
             yield offer._replace(name=_prefix(result, results) + offer.name)
-    from hpcinst.plots import branches, distributions, ensembles  # A solve's own needs none.
+    from hpcinst.plots import branches, ensembles  # A solve's own picture needs neither.
 
-    for whole in (each for each in wholes if each.settings["command"] == "distribution"):
-        panel = partial(distributions.draw_distribution, result=whole)
-        figure = partial(distributions.distribution_figure, whole)
-        yield Offer(f"{_prefix(whole, results)}distribution", figure, panel)
+    wholes: dict[str, list[Result]] = {}
+    for whole in (each for each in results if each.settings["command"] == "distribution"):
+        wholes.setdefault(whole.settings["observable"][0], []).append(whole)
+    for group in wholes.values():
+        yield from _of_distributions(group, _prefix(group[0], results) if len(wholes) > 1 else "")
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
         by_observable.setdefault(sweep.settings["observable"][0], []).append(sweep)
@@ -115,8 +115,8 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
         panel = partial(ensembles.draw_density, ensemble=having[0], **given)
         figure = partial(ensembles.densities, having, **given)
         yield Offer(f"density-{name}", figure, panel if len(having) == 1 else None)
-    for whole in filter(distributions.has_series, wholes):
-        yield _panel(f"{_prefix(whole, results)}moments", distributions.draw_moments, whole)
+    for series in (each for each in results if len(each._parts) > 1):
+        yield from _of_moments([series], _prefix(series, results))
     named = [*results, *(part for part in samples if part not in results)]
     solves = [one for one in singles if one.settings["command"] == "solve"]
     for ensemble in samples:
@@ -130,6 +130,23 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
                 yield Offer(
                     f"{prefix}aligned-{one['observable']}", partial(ensembles.aligned_average, one)
                 )
+
+
+def _of_distributions(results: Sequence[Result], prefix: str) -> Iterator[Offer]:
+    from hpcinst.plots import distributions
+
+    figure = partial(distributions.distribution_figure, results)
+    panel = partial(distributions.draw_distributions, results=results)
+    yield Offer(f"{prefix}distribution", figure, panel)
+    yield from _of_moments(results, prefix)
+
+
+def _of_moments(results: Sequence[Result], prefix: str) -> Iterator[Offer]:
+    from hpcinst.plots import distributions
+
+    if distributions.has_series(results):
+        panel = partial(distributions.draw_moments, results=results)
+        yield Offer(f"{prefix}moments", partial(style.single_panel, panel), panel)
 
 
 def _of_solution(result: Result, samples: Sequence[Result], look: Look) -> Iterator[Offer]:

@@ -15,6 +15,9 @@ OBSERVABLES = {
     "circulation": r"\Gamma",
     "scalar-gradient": r"\partial_z \theta",
     "current": "j_z",
+    "dissipation": r"2\nu S_{ij} S_{ij}",
+    "q": "Q",
+    "r": "R",
 }
 FIELDS = {"vorticity": r"\omega", "current": "j", "scalar": r"\theta"}
 

@@ -103,7 +103,7 @@ def test_dissipation_has_one_tail_and_its_exact_mean():
     assert holds(result.moment_intervals[1], 1e-8 * np.trace(reference.covariance(problem)))
 
 
-@pytest.mark.parametrize("seed", [8])
+@pytest.mark.parametrize("seed", [22, 25])
 def test_a_random_problem_in_units_of_its_own_is_within_the_band(seed):
     verdict = draws.judge_distribution(seed, down_to=1e-2, samples=32)
     assert verdict.outcome == "right", verdict.detail

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcinst import Result, load
 from hpcinst.flow import events
-from hpcinst.plots import branches, ensembles, style
+from hpcinst.plots import branches, distributions, ensembles, style
 from hpcinst.plots.sheet import Look
 from hpcinst.probability.ensemble.statistics import seen_tail
 from hpcinst.storage.files import make_folder, write_csv
@@ -50,6 +50,8 @@ def write(runs: Path, out: Path) -> None:
             shutil.copy(sweep.folder / "branches.csv", out / f"{sweep.folder.name}.csv")
     figure = ensembles.densities(list(samples.values()), "strain", sweeps["strain"])
     style.save(figure, out / "density-strain.png")
+    if wholes := [load(path.parent) for path in sorted(runs.glob("distribution-*/summary.json"))]:
+        style.save(distributions.distribution_figure(wholes), out / "distribution.png")
     if comparisons:
         style.save(ensembles.conditional_averages(comparisons), out / "conditional-averages.png")
 

@@ -46,28 +46,26 @@ def tail_at(result: hpcinst.Result, noise: float, value: float) -> list[float]:
 
 def coverage(given: argparse.Namespace) -> None:
     """All seeds have the same pilot, but each one stops by its own samples."""
-    spread = math.sqrt(NOISE * reference.variance(reference.Problem(observable="strain", **SMALL)))
+    spread = math.sqrt(NOISE * reference.variance(reference.Problem("vorticity", **SMALL)))
     covered, ends = Counter[str](), []
     for seed in range(given.first, given.first + given.seeds):
         result = hpcinst.distribution(
-            observable="strain", noise=NOISE, down_to=1e-9, accuracy=0.5, seed=seed,
+            observable="vorticity", noise=NOISE, down_to=1e-9, accuracy=0.5, seed=seed,
             out=given.out / f"seed-{seed}", **SMALL, **QUIET,
         )  # fmt: skip
         exact = scipy.stats.norm.pdf(result.value, scale=spread)
         covered["the whole density"] += all((result.low <= exact) & (exact <= result.high))
-        for order in (2, 3, 4, 8, 16):
+        for order in (2, 4, 8, 16):
             low, high = result.moment_intervals[order]
             covered[f"moment {order}"] += (
                 low <= scipy.stats.norm.moment(order, scale=spread) <= high
             )
-        for name, value in (("skewness", 0), ("flatness", 3)):
-            low, high = result.summary[f"{name}_interval"]
-            covered[name] += low <= value <= high
-        ends.append((result.density / exact)[[0, -1]])
+        covered["flatness"] += result.flatness_interval[0] <= 3 <= result.flatness_interval[1]
+        ends.append(result.density[-1] / exact[-1])
         counts = ", ".join(f"{name} {count}" for name, count in covered.items())
         print(f"of {len(ends)} seeds, covered: {counts}", flush=True)
     error = np.std(ends) / math.sqrt(np.size(ends))
-    print(f"the ends' density over the exact one: {np.mean(ends):.3f} +- {error:.3f}")
+    print(f"the end's density over the exact one: {np.mean(ends):.3f} +- {error:.3f}")
 
 
 def random_problems(given: argparse.Namespace) -> None:

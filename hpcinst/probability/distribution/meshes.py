@@ -19,7 +19,6 @@ from hpcinst.adapt.first_mesh import first_mesh
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import Bridge
-from hpcinst.flow.stochastic import noisy_speed
 from hpcinst.probability.distribution.routes import Route
 from hpcinst.probability.distribution.simulator import Simulator, Source
 from hpcinst.probability.monte_carlo import Teams
@@ -177,9 +176,9 @@ def _with_k_maxes(mesh: Mesh, k_maxes: np.ndarray) -> Mesh:
 
 def _stable(source: Source, mesh: Mesh) -> Mesh:
     """Add steps where they are too long for the speed of the flow that the noise alone makes."""
-    problem = source.model.problem
-    k_max = max(mesh.k_maxes[-1], source.model.linear.reach)
-    rate = problem.unit * noisy_speed(problem, k_max, source.noise)
+    linear = source.model.linear
+    speed = math.sqrt(source.noise * linear.waves.energies(linear.span).sum() / 3)
+    rate = source.model.problem.unit * speed
     pieces = np.maximum(np.diff(mesh.nodes) * mesh.k_maxes * rate / _COURANT, 1)
     if pieces.max() > 1:
         running = np.r_[0, np.cumsum(pieces)]
