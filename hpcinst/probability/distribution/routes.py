@@ -33,10 +33,9 @@ _SPEED = 0.2  # Of the pilot's traps, against the chain's own speed of 1.
 _ACCEPTED, _FIRST_STEP, _LONGEST_STEP = 0.87, 0.3, 0.6
 _MOST_CHANGE = 1.06  # Of a width between two looks. A sudden one scatters the weights.
 _FEWEST_EFFECTIVE = 0.7  # As a share of the population. Below it, that is resampled.
-_VARIANCE = (
-    0.7  # Of the logarithm of a path's last weight. It gives the least scatter for the cost.
-)
-_PACES = 0.7, 8.0  # The fewest and the most moves of a path, for each of the pilot's.
+# Of the logarithm of a path's last weight. With more, the weights are skewed, which costs more.
+_VARIANCE = 0.35
+_PACES = 0.7, 12.0  # The fewest and the most moves of a path, for each of the pilot's.
 _MARGIN = 2.0  # In the logarithm of the probability, since a value is met below higher peaks too.
 _MOST_BLOW_UPS = 0.01  # As a share of the moves. More would cut events out of the tail.
 _MOST_LOOKS, _SHORTEST_STEP = 600, 0.005  # Beyond these the pilot is stuck, and the range ends.

@@ -30,7 +30,7 @@ from hpcinst.probability.distribution.tally import BINS, BULK, ROWS, Tally
 _PLAIN_RUNS = 12, 48  # With all places, and with only the origin.
 _MOVES_PER_RUN = 10  # Those of a path that say as much as one independent run.
 # Of so many runs, one goes on to the main mesh, and of so many, one to all meshes.
-_PLAIN, _STEERED = (4, 24), (12, 72)
+_PLAIN, _STEERED = (4, 24), (24, 144)
 _FURTHEST = 3  # Widths of a trap, by which a finer mesh may move a height. It is usually 0.2.
 
 
