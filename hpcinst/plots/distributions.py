@@ -95,9 +95,11 @@ def draw_moments(axes: Any, results: Sequence[Result]) -> None:
 def _even_moments(results: Sequence[Result]) -> list[dict[str, Any]]:
     rows = [row for result in results for row in read_csv(result.folder / MOMENTS_FILE)]
     own = (row for row in rows if row["observable"] == rows[0]["observable"])
-    return [row for row in own if row["order"] in _ORDERS and row["taylor_reynolds"]]
+    return [
+        row for row in own if row["order"] in _ORDERS and row["taylor_reynolds"] and row["trusted"]
+    ]
 
 
 def _label(entry: Mapping[str, Any]) -> str:
-    noise, reynolds = rf"$\varepsilon = {entry['noise']:g}$", entry["taylor_reynolds"]
+    noise, reynolds = rf"$\varepsilon$ = {entry['noise']:g}", entry["taylor_reynolds"]
     return rf"{noise},  Re$_\lambda = {reynolds:.3g}$" if reynolds else noise

@@ -16,6 +16,9 @@ from hpcinst.storage.fields import saved_volume
 from hpcinst.storage.files import make_folder
 from hpcinst.storage.result import HISTORY_FILE, MODES_FILE, Result
 from hpcinst.studies.settings.declared import Settings
+from hpcinst.studies.settings.identity import differing_settings
+
+_OF_SAMPLING = "down_to", "seed", "first_sample", "precision"
 
 
 class Offer(NamedTuple):
@@ -97,10 +100,8 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
             yield offer._replace(name=_prefix(result, results) + offer.name)
     from hpcinst.plots import branches, ensembles  # A solve's own picture needs neither.
 
-    wholes: dict[str, list[Result]] = {}
-    for whole in (each for each in results if each.settings["command"] == "distribution"):
-        wholes.setdefault(whole.settings["observable"][0], []).append(whole)
-    for group in wholes.values():
+    wholes = _of_one_flow([each for each in results if each.settings["command"] == "distribution"])
+    for group in wholes:
         yield from _of_distributions(group, _prefix(group[0], results) if len(wholes) > 1 else "")
     by_observable: dict[str, list[Result]] = {}
     for sweep in sweeps:
@@ -130,6 +131,19 @@ def _offers(results: Sequence[Result], look: Look) -> Iterator[Offer]:
                 yield Offer(
                     f"{prefix}aligned-{one['observable']}", partial(ensembles.aligned_average, one)
                 )
+
+
+def _of_one_flow(wholes: Sequence[Result]) -> list[list[Result]]:
+    """Group the distributions that differ only in their noises and in how they were sampled."""
+    groups: list[list[Result]] = []
+    for whole in wholes:
+        for group in groups:
+            if not differing_settings(whole.settings, group[0].settings, _OF_SAMPLING):
+                group.append(whole)
+                break
+        else:
+            groups.append([whole])
+    return groups
 
 
 def _of_distributions(results: Sequence[Result], prefix: str) -> Iterator[Offer]:

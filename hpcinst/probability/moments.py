@@ -45,13 +45,17 @@ class Moments:
     normalised: dict[int, Interval]
     skewness: Interval | None  # These two are about the mean.
     flatness: Interval | None
+    trusted: int = HIGHEST  # The highest order whose interval can be.
 
     @classmethod
     def of(
-        cls, noise: float, reynolds: Interval | None, scale: float, highest: int,
-        estimate: Callable[[Statistic, int], Interval], centre: float = 0.0,
+        cls, noise: float, reynolds: Interval | None, scale: float, highest: tuple[int, int],
+        estimate: Callable[[Statistic], Interval], centre: float = 0.0,
     ) -> "Moments":  # fmt: skip
-        """`estimate` takes a statistic of (O - centre) / scale, and the highest order in it."""
+        """`estimate` takes a statistic of the moments of (O - centre) / scale.
+
+        The `highest` orders that are held are those about 0 and about the mean.
+        """
         orders, shift = range(HIGHEST + 1), centre / scale
         binomials = np.array(
             [[math.comb(n, k) * shift ** max(n - k, 0) for n in orders] for k in orders]
@@ -61,17 +65,16 @@ class Moments:
             return np.asarray(m[..., order] / m[..., 2] ** (order / 2))
 
         def both(n: int) -> tuple[Interval, Interval]:
-            raw = estimate(lambda m: m @ binomials[:, n], n).times(scale**n)
-            return raw, estimate(lambda m: normalised(m @ binomials, n), max(n, 2))
+            raw = estimate(lambda m: m @ binomials[:, n]).times(scale**n)
+            return raw, estimate(lambda m: normalised(m @ binomials, n))
 
-        largest = _LARGEST_EXPONENT / (abs(math.log10(scale + abs(centre))) + 1)
-        found = {n: both(n) for n in orders if 0 < n <= min(highest, largest) and highest >= 2}
-        skewness, flatness = (
-            estimate(lambda m, n=n: normalised(_central(m), n), n) if n <= highest else None  # type: ignore[misc]
-            for n in (3, 4)
-        )
+        def central(n: int) -> Interval | None:
+            return estimate(lambda m: normalised(_central(m), n)) if n <= highest[1] else None
+
+        last = min(highest[0], _LARGEST_EXPONENT / (abs(math.log10(scale + abs(centre))) + 1))
+        found = {n: both(n) for n in orders if 0 < n <= last and last >= 2}
         raw, normal = ({n: pair[i] for n, pair in found.items()} for i in (0, 1))
-        return cls(noise, reynolds, raw, normal, skewness, flatness)
+        return cls(noise, reynolds, raw, normal, central(3), central(4))
 
 
 class Exponent(NamedTuple):
@@ -79,6 +82,7 @@ class Exponent(NamedTuple):
     order: int
     raw: Interval  # Of <O^n>.
     normalised: Interval
+    trusted: bool
 
 
 def local_exponents(series: Sequence[Moments]) -> Iterator[Exponent]:
@@ -91,9 +95,8 @@ def local_exponents(series: Sequence[Moments]) -> Iterator[Exponent]:
             raw = _log_ratio(low.raw[n], high.raw[n])
             normalised = _log_ratio(low.normalised[n], high.normalised[n])
             if raw and normalised:
-                yield Exponent(
-                    (low.noise, high.noise), n, _over(raw, span), _over(normalised, span)
-                )
+                both, trusted = (low.noise, high.noise), n <= min(low.trusted, high.trusted)
+                yield Exponent(both, n, _over(raw, span), _over(normalised, span), trusted)
 
 
 def _log_ratio(first: Interval | None, second: Interval | None) -> Interval | None:

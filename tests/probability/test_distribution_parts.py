@@ -125,7 +125,7 @@ def tally_of(frame, laws, scatter, seed, samples=64):
         gains = steps * rng.standard_normal(BINS) - steps**2 / 2
         sides = np.cumsum((gains * (scores < 0))[::-1])[::-1] + np.cumsum(gains * (scores > 0))
         sums = np.c_[rows * np.exp(sides), np.ones((ROWS, BULK))]
-        tally.add(Tally.of(0, number, sums, 1, 0))
+        tally.add(Tally.of(0, number, sums))
     return tally
 
 
@@ -145,7 +145,7 @@ def test_exact_histograms_give_the_density_its_tails_and_its_moments(law, frame)
     tails = np.minimum(law.cdf(found.values), law.sf(found.values))
     assert found.tails[0] == pytest.approx(tails, rel=6e-3)
     assert found.tails[0, -1] < 1e-10 < found.tails[0, -2]
-    moments = moments_of(frame, tally, found, 1.0, 1.0)
+    moments = moments_of(frame, tally, found, np.zeros(0), 1.0, 1.0)
     assert moments.raw[2].value == pytest.approx(law.moment(2), rel=1e-5)
     assert moments.flatness.value == pytest.approx(law.stats("k") + 3, rel=1e-5)
 
@@ -154,8 +154,11 @@ def test_a_moment_beyond_the_range_is_refused():
     """An exponential tail's moment of order n is made near n, and the range ends at 13."""
     law, frame = scipy.stats.laplace(), Frame(0.0, 0.25)
     tally = tally_of(frame, [law] * 4, 1e-6, 0, 16)
-    moments = moments_of(frame, tally, density_of(frame, tally, 1e-6), 1.0, 1.0)
+    moments = moments_of(
+        frame, tally, density_of(frame, tally, 1e-6), np.array([9.0, 9.3, 9.6]), 1.0, 1.0
+    )
     highest = max(moments.raw)
+    assert moments.trusted < 5  # Beyond it, over 1% of a moment is made at those values.
     assert scipy.stats.gamma(highest + 1).sf(13.1) < 0.05 < scipy.stats.gamma(highest + 3).sf(13.1)
 
 
@@ -193,3 +196,26 @@ def test_local_exponents_of_a_power_law():
     third, fourth = local_exponents([at(math.e * 5), at(5.0)])
     assert (third.order, third.raw.value, third.normalised.value) == pytest.approx((3, 3.2, 0.2))
     assert fourth.normalised == pytest.approx((0.5, 0.48, 0.52), abs=1e-5)
+
+
+def test_a_strong_mean_has_its_low_moments_even_with_a_short_range():
+    law, frame = scipy.stats.norm(3, 1e-4), Frame(3.0, 2.0**-15)
+    tally = tally_of(frame, [law] * 4, 1e-6, 0, 16)
+    moments = moments_of(frame, tally, density_of(frame, tally, 1e-2), np.zeros(0), 1.0, 1.0)
+    assert moments.raw[4].value == pytest.approx(3.0**4, rel=1e-7)
+    assert moments.flatness is None
+
+
+def test_a_kink_is_found_and_a_smooth_density_has_none():
+    frame = Frame(0.0, 0.25)
+    kinked, smooth = (
+        density_of(frame, tally_of(frame, [law] * 4, 0.05, 0), 1e-6)
+        for law in (scipy.stats.laplace(0.3), scipy.stats.logistic(0.3))
+    )
+    assert smooth.is_smooth.all()
+    assert not kinked.is_smooth[np.searchsorted(kinked.values, 0.3)]
+    assert kinked.is_smooth[np.abs(kinked.values) > 4].all()
+
+
+def test_short_jobs_with_seeds_of_their_own_fill_groups_of_their_own():
+    assert len({next(iter(Tally.of(seed, 0, np.zeros(1)).sums)) for seed in range(128)}) == 128

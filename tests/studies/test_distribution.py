@@ -12,6 +12,7 @@ from helpers import coarse_on_purpose, command
 
 import hpcinst
 from hpcinst.probability.distribution import minima
+from hpcinst.probability.distribution.meshes import Ladder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the range does not hold the moments")
 # Two shells of forced waves, for a short time.
@@ -143,6 +144,31 @@ def test_a_missed_minimum_leaves_only_the_core_trusted(monkeypatch):
     assert not result.converged
     assert not result.trusted[[0, -1]].any()
     assert result.trusted[np.abs(result.value) < result.moments[2] ** 0.5].all()
+
+
+def test_a_fine_mesh_that_always_blows_up_leaves_nothing_trusted(monkeypatch):
+    def up(self, noise, generator, count=None):
+        levels = original(self, noise, generator, count)
+        return [(level, 1e9 * z if count and i else z) for i, (level, z) in enumerate(levels)]
+
+    original = Ladder.up
+    monkeypatch.setattr(Ladder, "up", up)
+    with pytest.warns(UserWarning, match="runs on one mesh blew up"):
+        assert not hpcinst.distribution(samples=32, **TINY).trusted.any()
+
+
+def test_a_positive_observable_far_from_0_has_both_tails():
+    spread = 100 * math.sqrt(1e-8 * variance_of("vorticity"))
+
+    def value(g):
+        return np.exp((g[1, 0] - g[0, 1]) / spread)
+
+    curl = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 0]]) / spread
+    own = hpcinst.Observable(value, lambda g: np.multiply.outer(curl, value(g)), "exponential")
+    result = hpcinst.distribution(samples=32, restarts=0, **TINY | {"observable": own})
+    exact = scipy.stats.lognorm.pdf(result.value, 0.01)
+    assert result.converged
+    assert np.all((result.low < exact) & (exact < result.high))
 
 
 @pytest.mark.parametrize(

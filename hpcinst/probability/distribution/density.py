@@ -21,7 +21,7 @@ import scipy
 
 from hpcinst.errors import NumericalError, Remedy
 from hpcinst.probability.distribution import bootstrap
-from hpcinst.probability.distribution.tally import BINS, ROWS, Frame, Tally
+from hpcinst.probability.distribution.tally import BINS, PAIRS, ROWS, Frame, Tally
 
 # Normal scores. The core's are close enough for a sharp peak, such as that of the invariant r.
 _KNOTS = np.r_[np.arange(0.1, 2.0, 0.2), 2.2, 2.6, 3.0, np.arange(3.6, 14.0, 0.8)]
@@ -34,9 +34,8 @@ _OVERHANG = 10  # The fit goes on to a tail so much smaller, as a spline is loos
 _FLOOR = 0.01  # It keeps a ratio finite where no finer run has been.
 _HOPELESS = 20.0  # A band for the logarithm, beyond which its size is of no interest.
 _NEWTON_STEPS, _SETTLED = 200, 1e-10
-_LARGEST_SHARE = (
-    0.2  # Of the estimate, that one group may move. With more, it is far from Gaussian.
-)
+_LARGEST_SHARE = 0.2  # Of the estimate. If one group moves it by more, it is far from Gaussian.
+_MISFIT = 5.0  # Standard errors of a bin. Among hundreds of bins, chance does not reach that.
 
 
 class Density(NamedTuple):
@@ -48,7 +47,8 @@ class Density(NamedTuple):
     scatter: np.ndarray  # The wider side of the band for the logarithm, from the samples alone.
     of_steps: np.ndarray  # The part of the band for the logarithm that the steps take.
     of_grid: np.ndarray
-    trusted: np.ndarray
+    is_shared: np.ndarray  # Whether no group of samples holds too much of it.
+    is_smooth: np.ndarray  # Whether the spline follows the histogram there.
 
     @property
     def half_width(self) -> float:
@@ -66,21 +66,18 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     means, influences = (part[..., :BINS] for part in tally.means())
     seen = np.array([sums[0, :BINS] > 0 for sums in tally.sums.values()])
     held = _held_bins(frame, means[0], seen, down_to)
-    edges, scores = (
-        frame.edges[held.start : held.stop + 1],
-        _scores(means[0])[held.start : held.stop + 1],
-    )
+    bounds = slice(held.start, held.stop + 1)
+    edges, scores = frame.edges[bounds], _scores(means[0])[bounds]
     outside = np.array([means[0, : held.start].sum(), means[0, held.stop :].sum()])
     means, influences = means[:, held], influences[..., held]
 
     first = _Spline(edges, scores, _KNOTS, frame.bounded).fit(means[0], influences[:, 0])
-    spline, finer = _Spline(edges, scores, _KNOTS_OF_RATIOS, frame.bounded), [first] * (ROWS - 1)
+    spline, fits = _Spline(edges, scores, _KNOTS_OF_RATIOS, frame.bounded), [first] * ROWS
     for _ in range(2):  # The second time, each has its own shape for a floor, which cancels.
-        finer = [
-            spline.fit(means[row] + _FLOOR * near.masses, influences[:, row], near)
-            for row, near in enumerate(finer, start=1)
-        ]
-    pairs = list(zip(finer[::2], finer[1::2], strict=True))
+        for row in np.ravel(PAIRS):
+            floored = means[row] + _FLOOR * fits[row].masses
+            fits[row] = spline.fit(floored, influences[:, row], fits[row])
+    pairs = [(fits[coarse], fits[fine]) for coarse, fine in PAIRS]
     changes = np.array([fine.logarithms - coarse.logarithms for coarse, fine in pairs])
     moves = first.influences + sum(fine.influences - coarse.influences for coarse, fine in pairs)
     factors = np.exp(changes.sum(axis=0))
@@ -99,6 +96,9 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     spread = np.exp(np.pad(widths, ((0, 0), (shown.start, len(masses) - shown.stop)), "edge"))
     # A density that stays within the band has its tails within these.
     ends = [_tails(masses * s, outside * s[[0, -1]], outer, middle) for s in spread]
+    scatter = _MISFIT * bootstrap.standard_errors(influences[:, 0])
+    misfits = np.abs(means[0] - first.masses) > scatter + first.masses * (1 - spread[1])
+    misfits &= seen[:, held].mean(axis=0) > 0.5  # Or its scatter is not known.
     return Density(
         values=centres[shown],
         density=(density * spread / total)[:, shown],
@@ -106,7 +106,8 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
         scatter=np.maximum(below, above),
         of_steps=of_steps,
         of_grid=of_grid,
-        trusted=np.abs(moves[:, shown]).max(axis=0) < _LARGEST_SHARE,
+        is_shared=np.abs(moves[:, shown]).max(axis=0) < _LARGEST_SHARE,
+        is_smooth=~scipy.ndimage.binary_dilation(misfits, iterations=_FEWEST_BINS)[shown],
     )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcinst.adapt.model import Model
-from hpcinst.probability.distribution import minima
+from hpcinst.probability.distribution import minima, trust
 from hpcinst.probability.distribution.density import Density, density_of
 from hpcinst.probability.distribution.integrals import moments_of
 from hpcinst.probability.distribution.meshes import size_for
@@ -28,11 +28,9 @@ from hpcinst.problem.invariance import images_of
 from hpcinst.runs.notices import Notice, Remedy
 
 _FEWEST, _MOST = 64, 20000  # Samples. Fewer may all miss the large weights, and show no sign of it.
-_FEWEST_TRUSTED = 32  # Where the user has set their number.
 _GROWTH = 1.1, 1.5  # Of the samples, between two looks at the band.
 _LEAST_FOR_SCATTER = 0.5  # Of the accuracy, however much of it the meshes have taken.
 _PLAIN_REACH = 1e-5  # A tail that plain runs see. Moments use it, even if less is to be shown.
-_MOST_BLOWN_UP = 0.01  # Of all runs. Those noises are missing from the distribution.
 
 
 class Request(NamedTuple):
@@ -58,6 +56,7 @@ class Work:
 
 class Distribution(NamedTuple):
     density: Density
+    trusted: np.ndarray  # For each of its values.
     moments: Moments
     caveats: list[Notice]  # Why some of it cannot be trusted.
     doubts: list[Notice]  # What is less than was asked for.
@@ -88,9 +87,11 @@ def gather(model: Model, teams: Teams, noise: float, request: Request, work: Wor
 
 def _check_minima(model: Model, source: Source, request: Request, work: Work) -> None:
     assert work.plan.guide
-    is_weak = model.linear.nonlinearity(size_for(source, request.down_to)) < minima.WEAK
+    problem, size = model.problem, size_for(source, request.down_to)
+    is_weak = model.linear.nonlinearity(size) < minima.WEAK
+    is_weak = is_weak and problem.objective.is_power_law and not problem.initial
     for side in work.plan.sides:
-        if side.ends and (model.problem.initial or not is_weak):
+        if side.ends and not is_weak:
             record = work.landscapes.setdefault(str(side.route.height.side), Landscape())
             minima.survey(model, source, work.plan.guide, side, request.starts, record)
         side.ends = []
@@ -107,7 +108,7 @@ def _needed(work: Work, request: Request) -> int:
     whole = math.log1p(request.accuracy)
     room = np.maximum(whole - found.of_steps - found.of_grid, _LEAST_FOR_SCATTER * whole)
     lack = float(np.max(found.scatter / room)) ** 2
-    if count >= _MOST or (lack <= 1 and found.trusted.all()):
+    if count >= _MOST or (lack <= 1 and found.is_shared.all()):
         return 0
     return min(math.ceil(count * np.clip(lack, *_GROWTH)), _MOST)
 
@@ -115,41 +116,17 @@ def _needed(work: Work, request: Request) -> int:
 def distribution_of(work: Work, noise: float, viscosity: float, request: Request) -> Distribution:
     assert work.plan.frame
     frame, tally = work.plan.frame, work.tally
-    found, caveats, doubts = density_of(frame, tally, request.down_to), [], []
-    if count_of(tally.done) < _FEWEST_TRUSTED:
-        found.trusted[:] = False
-        fact = f"a band needs {_FEWEST_TRUSTED} samples or more to be trusted"
-        caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
-    elif not found.trusted.all():
-        first, last = found.values[~found.trusted][[0, -1]]
-        fact = (
-            f"a few samples hold much of the density at some values from {first:.4g} to "
-            f"{last:.4g}, so the band may fail there"
-        )
-        caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
-    if tally.blown_up > _MOST_BLOWN_UP * tally.runs:
-        found.trusted[:] = False
-        fact = f"{tally.blown_up} of {tally.runs} runs blew up, which may bias the tails"
-        caveats.append(Notice(fact, Remedy.FINER_MESHES))
-    for key, landscape in work.landscapes.items():
-        if landscape.doubt and landscape.gap is not None:
-            # Nothing tells where that minimum takes over, so only the plain runs' core stands.
-            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(key))
-            values = np.abs(found.values) if work.plan.is_odd else found.values
-            found.trusted[int(key) * (values - frame.edges[edge]) > 0] = False
-            caveats.append(landscape.doubt)
-        elif landscape.doubt:
-            doubts.append(landscape.doubt)
-    for side, end in ((-1, 0), (1, -1)):
-        if side != frame.bounded and (tail := found.tails[0, end]) > request.down_to:
-            fact = (
-                f"the density ends at {found.values[end]:.4g}, where the tail is still {tail:.1g}"
-            )
-            caveats.append(Notice(fact, Remedy.NEARER_END))
+    found = density_of(frame, tally, request.down_to)
+    caveats = list(trust.caveats(work.plan, work.landscapes, tally, found, request.down_to))
+    trusted = np.ones(len(found.values), bool)
+    for each in caveats:
+        trusted &= ~each.values
+    doubts = [each.doubt for each in work.landscapes.values() if each.doubt and each.failure]
     if found.half_width > request.accuracy and not request.samples:
         worst = int(np.argmax(found.density[2] / found.density[0]))
         of_meshes = found.of_steps[worst] + found.of_grid[worst] > found.scatter[worst]
-        fact = f"the band reaches {found.half_width:.0%}, at {found.values[worst]:.4g}"
+        fact = f"the band reaches {found.half_width:.0%}, at {found.values[worst]:.6g}"
         doubts.append(Notice(fact, Remedy.FINER_MESHES if of_meshes else Remedy.MORE_SAMPLES))
     wide = found if request.down_to <= _PLAIN_REACH else density_of(frame, tally, _PLAIN_REACH)
-    return Distribution(found, moments_of(frame, tally, wide, noise, viscosity), caveats, doubts)
+    moments = moments_of(frame, tally, wide, found.values[~trusted], noise, viscosity)
+    return Distribution(found, trusted, moments, [each.notice for each in caveats], doubts)

@@ -71,44 +71,38 @@ def ladder_above(source: Source, main: Mesh) -> list[Mesh]:
     return [main, halved, _widened(replace(halved, forced=0))]
 
 
-def better_guide(source: Source, teams: Teams, guide: Simulator, ends: Sequence[Events]) -> Mesh:
-    """Return the guide's mesh if the events hold on finer ones, and else a finer one."""
-
-    def excess(d: np.ndarray) -> float:
-        return float(max(d.std(ddof=1) / _GUIDE_SCATTER, abs(d.mean()) / _GUIDE_SHIFT))
-
-    return _refined(source, teams, guide, ends, guide.mesh, excess)
+def excess_of_a_guide(d: np.ndarray) -> float:
+    """Return above 1 if a finer mesh changes the events too much for a guide."""
+    return float(max(d.std(ddof=1) / _GUIDE_SCATTER, abs(d.mean()) / _GUIDE_SHIFT))
 
 
-def main_mesh(
-    source: Source, teams: Teams, guide: Simulator, ends: Sequence[Events], bias: float
-) -> Mesh:
-    """Return a mesh whose steps, and whose grid, each change the log of the tail by less."""
-
-    def excess(d: np.ndarray) -> float:
-        scatter = d.std(ddof=1)
-        change = abs(d.mean() + scatter**2 / 2) - scatter / math.sqrt(len(d))
-        return float(max(change, scatter / _MAIN_SCATTER) / bias)
-
-    return _refined(source, teams, guide, ends, replace(guide.mesh, forced=0), excess)
+def excess_over(bias: float, d: np.ndarray) -> float:
+    """Return above 1 if a finer mesh changes the logarithm of the tail by more than this."""
+    scatter = d.std(ddof=1)
+    change = abs(d.mean() + scatter**2 / 2) - scatter / math.sqrt(len(d))
+    return float(max(change, scatter / _MAIN_SCATTER) / bias)
 
 
-def _refined(
-    source: Source, teams: Teams, guide: Simulator, ends: Sequence[Events], mesh: Mesh,
-    excess: Callable[[np.ndarray], float],
+def refine(
+    source: Source, teams: Teams, guide: Simulator, ends: Sequence[Events],
+    excess: Callable[[np.ndarray], float], tried: list[Mesh],
 ) -> Mesh:  # fmt: skip
-    for _ in range(_MOST_REFINEMENTS):
+    """Add to the meshes that are `tried`, until neither finer steps nor a finer grid exceed 1."""
+    while len(tried) <= _MOST_REFINEMENTS:
+        mesh = tried[-1]
         teams.context.report.stage(f"noise {source.noise:g}: the errors of {mesh}")
         try:
             changes = _changes(source, teams, guide, ends, mesh)
+            in_time, in_space = np.max([list(map(excess, side.T)) for side in changes], axis=0)
         except BlowUpError:
-            mesh = with_more_steps(mesh)
-            continue
-        in_time, in_space = np.max([list(map(excess, side.T)) for side in changes], axis=0)
+            in_time, in_space = math.inf, 0.0
         if max(in_time, in_space) <= 1:
             break
-        mesh = with_more_steps(mesh) if in_time > in_space else _stable(source, _widened(mesh))
-    return mesh
+        tried.append(
+            with_more_steps(mesh) if in_time > in_space else _stable(source, _widened(mesh))
+        )
+        teams.context.save_if_due()
+    return tried[-1]
 
 
 def _changes(

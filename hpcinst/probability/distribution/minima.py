@@ -41,10 +41,6 @@ class Landscape:
     failure: Notice | None = None
 
     @property
-    def is_known(self) -> bool:
-        return self.gap is not None or self.failure is not None
-
-    @property
     def doubt(self) -> Notice | None:
         if self.failure:
             fact = f"the minima at {self.target:.4g} are not checked, as {self.failure.fact}"

@@ -1,7 +1,8 @@
 """What the pilot settles before any sample: the bins, a route into each tail, and the meshes."""
 
+import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from hpcinst.flow.noises import white
 from hpcinst.probability.distribution import meshes
 from hpcinst.probability.distribution.chain import Chain, Height
 from hpcinst.probability.distribution.meshes import Events
-from hpcinst.probability.distribution.routes import Route, pilot
+from hpcinst.probability.distribution.routes import Pilot, Route
 from hpcinst.probability.distribution.simulator import Simulator, Source
 from hpcinst.probability.distribution.tally import BINS, Frame
 from hpcinst.probability.monte_carlo import Teams
@@ -21,6 +22,7 @@ _PLAIN_RUNS = 64  # They give the spread of the heights to a tenth.
 _MOST_GUIDES = 10  # A flow that still blows up has another fault, and the run must end.
 _COMMON = 0.1  # The quantile of the plain runs' peaks up to which plain runs alone count.
 _BIAS = 1 / 3  # Of the accuracy: what finer steps, and a finer grid, may each still change.
+_NEAR_A_BOUND = 0.3  # Of the median. Bins that start at the bound are then fine enough.
 _ROUNDING = 1e-10  # Of a value. A smaller spread cannot be told from rounding.
 
 
@@ -44,6 +46,10 @@ class Plan:
     guide: Mesh | None = None
     frame: Frame | None = None
     sides: list[Side] = field(default_factory=list)
+    pilot: Pilot | None = None  # Of the next side.
+    candidates: list[Mesh] = field(
+        default_factory=list
+    )  # For a better guide, or for the main mesh.
     guides_tried: int = 0
     is_guide_good: bool = False
     main: Mesh | None = None
@@ -71,21 +77,22 @@ def complete(plan: Plan, source: Source, teams: Teams, down_to: float, accuracy:
             plan.start_over(meshes.with_more_steps(guide.mesh))
             continue
         ends = [Events(side.route, side.ends) for side in plan.sides]
+        refine = functools.partial(meshes.refine, source, teams, guide, ends)
         if not plan.is_guide_good and plan.guides_tried < _MOST_GUIDES:
-            if (better := meshes.better_guide(source, teams, guide, ends)) != guide.mesh:
+            plan.candidates = plan.candidates or [guide.mesh]
+            if (better := refine(meshes.excess_of_a_guide, plan.candidates)) != guide.mesh:
                 plan.start_over(better)
                 continue
-            plan.is_guide_good = True
-        plan.main = meshes.main_mesh(source, teams, guide, ends, _BIAS * math.log1p(accuracy))
+            plan.is_guide_good, plan.candidates = True, []
+        plan.candidates = plan.candidates or [replace(guide.mesh, forced=0)]
+        excess = functools.partial(meshes.excess_over, _BIAS * math.log1p(accuracy))
+        plan.main = refine(excess, plan.candidates)
 
 
 def _lay_out(plan: Plan, source: Source, teams: Teams, guide: Simulator, down_to: float) -> None:
     """Choose the bins from plain runs, and let the pilot find a route into each tail."""
     observable, report = source.images[0], teams.context.report
-    # With an initial field, the values may lie far from their bound, and have a tail towards it.
-    bounded = 0 if source.model.problem.initial else -sign_of(observable)
-    signs = [sign for sign in ((1,) if source.odd else (-1, 1)) if sign != bounded]
-    if len(plan.sides) == len(signs):
+    if plan.frame and len(plan.sides) == len(_signs(plan.frame, source)):
         return
 
     def plain(number: int) -> np.ndarray:
@@ -99,16 +106,26 @@ def _lay_out(plan: Plan, source: Source, teams: Teams, guide: Simulator, down_to
             f"observable: at noise {source.noise:g} it is {median:.6g} in most runs, so it has no "
             "density; check that the forcing reaches it, or raise --noise"
         )
+    # Values that lie far from their bound have a tail towards it, as a strong initial field's do.
+    is_near_zero = np.abs(runs).min() < _NEAR_A_BOUND * abs(median)
+    bounded = -sign_of(observable) if is_near_zero else 0
     plan.frame = frame = teams.context.group.broadcast(Frame.around(runs, bounded, source.odd))
-    for sign in signs[len(plan.sides) :]:
+    for sign in _signs(frame, source)[len(plan.sides) :]:
         report.stage(
             f"noise {source.noise:g}: a route into the {'upper' if sign > 0 else 'lower'} tail"
         )
         height = Height(sign, float(median), float(high - low), degree_of(observable))
-        heights = np.array(list(map(height, runs)))
-        route, ends = pilot(Chain(guide, height), teams, heights, plain, down_to)
+        chain, heights = Chain(guide, height), np.array(list(map(height, runs)))
+        plan.pilot = plan.pilot or Pilot.starting(chain, teams, heights, plain)
+        route = plan.pilot.route_to(down_to, chain, teams)
+        ends, plan.pilot = [state.noise for state in plan.pilot.states], None
         peaks = np.max(sign * runs, axis=(1, 2, 3))
         common = sign * max(np.quantile(peaks, _COMMON), sign * median)
         edge = max(int(frame.bins_of(np.array(common))), BINS // 2 * source.odd)
         plan.sides.append(teams.context.group.broadcast(Side(route, edge, ends)))
         teams.context.save_if_due()
+
+
+def _signs(frame: Frame, source: Source) -> list[int]:
+    """List the sides that need a route."""
+    return [sign for sign in ((1,) if source.odd else (-1, 1)) if sign != frame.bounded]

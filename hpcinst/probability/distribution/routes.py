@@ -16,8 +16,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -38,6 +37,7 @@ _VARIANCE = 0.35
 _PACES = 0.7, 12.0  # The fewest and the most moves of a path, for each of the pilot's.
 _MARGIN = 2.0  # In the logarithm of the probability, since a value is met below higher peaks too.
 _MOST_BLOW_UPS = 0.01  # As a share of the moves. More would cut events out of the tail.
+_PATIENCE, _LEAST_GAIN = 20, 0.02  # In so many looks, a free peak rises by a quarter or more.
 _MOST_LOOKS, _SHORTEST_STEP = 600, 0.005  # Beyond these the pilot is stuck, and the range ends.
 
 
@@ -67,49 +67,83 @@ class Route:
         return Route(self.height, *(np.interp(new, old, column) for column in columns))
 
 
-class Piloted(NamedTuple):
-    route: Route
-    ends: list[np.ndarray]  # The population's last noises.
+@dataclass
+class Pilot:
+    """The population on its way, with all that it has seen. A run saves it, and goes on from it."""
 
+    states: list[State]
+    log_weights: np.ndarray
+    rows: list[list[float]]  # For each move: the trap's centre and width, the step, and log Z.
+    step: float = _FIRST_STEP
+    variance: float = 0.0  # Of log W, up to the last resampling.
+    blow_ups: int = 0
+    peaks: list[float] = field(default_factory=list)  # The median peak's excess, at each look.
+    log_tails: list[float] = field(default_factory=list)  # The tail probability there.
 
-def pilot(
-    chain: Chain, teams: Teams, heights: np.ndarray, plain: Callable[[int], np.ndarray],
-    down_to: float,
-) -> Piloted:  # fmt: skip
-    """Lay out a route to the tail probability `down_to`. `plain` gives the noises of `heights`."""
-    side, report = chain.height.side + 1, teams.context.report
-    trap = Trap(heights.mean() + _FIRST_TRAP[0] * heights.std(), _FIRST_TRAP[1] * heights.std())
-    log_weights = -trap.energy(heights)
-    states = teams.map(
-        lambda pair: chain.start(plain(pair[1]), np.random.default_rng([side, pair[0]])),
-        list(enumerate(_resampled(log_weights))),
-    )
-    log_weights = np.full(_POPULATION, _log_mean(log_weights))
-    step, variance, blow_ups, reached = _FIRST_STEP, 0.0, 0, 0.0
-    rows, goal = [(*trap, step, log_weights[0])], math.log(down_to) - _MARGIN
-    for look in range(_MOST_LOOKS):
-        traps = _next_traps(trap, states, step)
-        walk = functools.partial(_walk, chain, traps, step, [side, look])
-        lasts, gains, chances, lost = zip(*teams.map(walk, list(enumerate(states))), strict=True)
-        states, trap, sums = list(lasts), traps[-1], log_weights[:, None] + np.cumsum(gains, axis=1)
-        rows += [(*t, step, _log_mean(s)) for t, s in zip(traps[1:], sums.T, strict=True)]
-        log_weights, blow_ups = sums[:, -1], blow_ups + sum(lost)
-        if blow_ups > _MOST_BLOW_UPS * _POPULATION * len(rows) + 1:
+    @classmethod
+    def starting(
+        cls, chain: Chain, teams: Teams, heights: np.ndarray, plain: Callable[[int], np.ndarray]
+    ) -> "Pilot":
+        """`plain` gives the noise of each plain run, and `heights` are theirs."""
+        spread, side = heights.std(), chain.height.side + 1
+        trap = Trap(heights.mean() + _FIRST_TRAP[0] * spread, _FIRST_TRAP[1] * spread)
+        states = teams.map(
+            lambda pair: chain.start(plain(pair[1]), np.random.default_rng([side, pair[0]])),
+            list(enumerate(_resampled(-trap.energy(heights)))),
+        )
+        log_norm = _log_mean(-trap.energy(heights))
+        return cls(states, np.full(_POPULATION, log_norm), [[*trap, _FIRST_STEP, log_norm]])
+
+    def route_to(self, down_to: float, chain: Chain, teams: Teams) -> Route:
+        """Go on to this tail probability, or until the population is stuck."""
+        goal, context = math.log(down_to) - _MARGIN, teams.context
+        # One look alone may be low by chance.
+        while context.group.broadcast(
+            max(self.log_tails[-2:] or [0]) > goal and not self._is_stuck
+        ):
+            self._advance(chain, teams)
+            reached = self.log_tails[-1]
+            context.report.progress(min(reached / goal, 1), f"probability {math.exp(reached):.0e}")
+            context.save_if_due()
+        pace = (self.variance - math.log(self._effective)) / _VARIANCE
+        route = Route(chain.height, *np.transpose(self.rows))
+        return route.paced(math.ceil(len(self.rows) * np.clip(pace, *_PACES)))
+
+    def _advance(self, chain: Chain, teams: Teams) -> None:
+        if self._effective < _FEWEST_EFFECTIVE:
+            self.variance -= math.log(self._effective)
+            self.states = [self.states[index] for index in _resampled(self.log_weights)]
+            self.log_weights = np.full(_POPULATION, _log_mean(self.log_weights))
+        height, step = chain.height, self.step
+        traps = _next_traps(Trap(*self.rows[-1][:2]), self.states, step)
+        walk = functools.partial(_walk, chain, traps, step, [height.side + 1, len(self.peaks)])
+        states, gains, chances, lost = zip(*teams.map(walk, [*enumerate(self.states)]), strict=True)
+        sums = self.log_weights[:, None] + np.cumsum(gains, axis=1)
+        self.rows += [[*t, step, _log_mean(s)] for t, s in zip(traps[1:], sums.T, strict=True)]
+        self.states, self.log_weights = list(states), sums[:, -1]
+        self.blow_ups += sum(lost)
+        if self.blow_ups > _MOST_BLOW_UPS * _POPULATION * len(self.rows) + 1:
             raise BlowUpError(0.0, chain.guide.mesh.nt)
-        step = min(step * math.exp(np.mean(chances) - _ACCEPTED), _LONGEST_STEP)
-        before, reached = reached, _log_probability(chain.height, trap, states, log_weights)
-        done = max(before, reached) < goal or step < _SHORTEST_STEP
-        effective = 1 / (_POPULATION * np.sum(scipy.special.softmax(log_weights) ** 2))
-        if effective < _FEWEST_EFFECTIVE or done:
-            variance -= math.log(effective)
-        if done:
-            break
-        if effective < _FEWEST_EFFECTIVE:
-            states = [states[index] for index in _resampled(log_weights)]
-            log_weights = np.full(_POPULATION, _log_mean(log_weights))
-        report.progress(min(reached / goal, 1.0), f"probability 1e{reached / math.log(10):.0f}")
-    count = math.ceil(len(rows) * np.clip(variance / _VARIANCE, *_PACES))
-    return Piloted(Route(chain.height, *np.transpose(rows)).paced(count), [s.noise for s in states])
+        self.step = min(step * math.exp(np.mean(chances) - _ACCEPTED), _LONGEST_STEP)
+
+        excesses = [height.side * (state.values - height.median) for state in states]
+        peak = float(np.median([each.max() for each in excesses]))
+        shares = np.array([np.mean(each >= peak) for each in excesses]) / _POPULATION
+        untrapped = self.log_weights + traps[-1].energy(np.array([s.height for s in states]))
+        self.peaks.append(peak)
+        self.log_tails.append(float(scipy.special.logsumexp(untrapped, b=shares)))
+
+    @property
+    def _effective(self) -> float:
+        """This is the share of the population that counts."""
+        return float(1 / (_POPULATION * np.sum(scipy.special.softmax(self.log_weights) ** 2)))
+
+    @property
+    def _is_stuck(self) -> bool:
+        """Whether the observable has met a bound, or the steps have become too short."""
+        earlier = max(self.peaks[:-_PATIENCE], default=-math.inf)
+        has_stalled = max(self.peaks, default=0.0) < (1 + _LEAST_GAIN) * earlier
+        return has_stalled or len(self.peaks) >= _MOST_LOOKS or self.step < _SHORTEST_STEP
 
 
 def _next_traps(trap: Trap, states: Sequence[State], step: float) -> list[Trap]:
@@ -133,17 +167,6 @@ def _walk(
         moves.append(chain.move(state, new, step, generator))
         state = moves[-1].state
     return state, gains, float(np.mean([m.chance for m in moves])), sum(m.blew_up for m in moves)
-
-
-def _log_probability(
-    height: Height, trap: Trap, states: Sequence[State], log_weights: np.ndarray
-) -> float:
-    """Estimate the tail probability at the population's median peak."""
-    values = [height.side * state.values for state in states]
-    peak = np.median([each.max() for each in values])
-    shares = np.array([np.mean(each >= peak) for each in values])
-    untrapped = log_weights + trap.energy(np.array([state.height for state in states]))
-    return float(scipy.special.logsumexp(untrapped, b=shares / len(states)))
 
 
 def _resampled(log_weights: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from hpcinst.probability.distribution.chain import Chain
 from hpcinst.probability.distribution.meshes import Ladder, ladder_above
 from hpcinst.probability.distribution.plan import Plan, Side
 from hpcinst.probability.distribution.simulator import Simulator, Source
-from hpcinst.probability.distribution.tally import BINS, BULK, ROWS, Tally
+from hpcinst.probability.distribution.tally import BINS, BULK, PAIRS, ROWS, Tally
 
 # These share out the cost, and affect only the scatter.
 _PLAIN_RUNS = 12, 48  # With all places, and with only the origin.
@@ -54,13 +54,14 @@ class Sampler:
     def take(self, seed: int, number: int) -> Tally:
         noise_bits = int(np.float64(self._source.noise).view(np.uint64))
         self._generator = np.random.Generator(np.random.SFC64([seed, number, noise_bits]))
-        self._sums, self._runs, self._blown_up = np.zeros((ROWS, BINS + BULK)), 0, 0
+        self._sums = np.zeros((ROWS, BINS + BULK))
+        self._tally = Tally.of(seed, number, self._sums)
         noises, heights = self._plain_runs()
         for side, own in zip(self._sides, heights, strict=True):
             self._path(side, noises, own)
         if self._source.odd:  # Only the upper half has been counted.
             self._sums[:, : BINS // 2] = self._sums[:, BINS - 1 : BINS // 2 - 1 : -1]
-        return Tally.of(seed, number, self._sums, self._runs, self._blown_up)
+        return self._tally
 
     def _plain_runs(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Count them. Returns their noises, and their heights (side, run, image)."""
@@ -68,11 +69,11 @@ class Sampler:
         images, depths = len(self._source.images), self._depths(_PLAIN)
         heights = np.full((len(self._sides), self._plain, images), -np.inf)
         for index, noise in enumerate(noises):
-            self._runs += 1
+            self._tally.tried[0] += 1
             try:
                 first = self._everywhere(self._guide, noise)
             except BlowUpError:
-                self._blown_up += 1
+                self._tally.failed[0] += 1
                 continue
             heights[:, index] = first.heights[:images].T
             weights = np.full(first.rows.shape, 1 / self._plain)
@@ -102,8 +103,8 @@ class Sampler:
                 old, new = route.trap(k - 1), route.trap(k)
                 log_weight += old.energy(state.height) - new.energy(state.height)
                 state, _, blew_up = chain.move(state, new, step, generator)
-                self._blown_up += blew_up
-            self._runs += 1
+                self._tally.failed[0] += blew_up
+            self._tally.tried[0] += 1
             weight = np.exp(log_weight - route.log_norms[k] - self._log_cover(side, state.height))
             first = self._in_the_tail(side, state.values)
             self._count(state.noise, first, weight, read, next(depths), _STEERED)
@@ -111,27 +112,29 @@ class Sampler:
     def _depths(self, strides: tuple[int, int]) -> Iterator[int]:
         """Yield for each run on how many finer meshes it is repeated."""
         for turn in itertools.count(int(self._generator.integers(strides[1]))):
-            yield 0 if turn % strides[0] else 1 if turn % strides[1] else ROWS // 2
+            yield 0 if turn % strides[0] else 1 if turn % strides[1] else len(PAIRS)
 
     def _count(
         self, noise: np.ndarray, first: _Seen, weights: np.ndarray,
         read: Callable[[Simulator, np.ndarray], _Seen], depth: int, strides: tuple[int, int],
     ) -> None:  # fmt: skip
         """Add the guide's row, and the pairs of rows that the same noise gives on finer meshes."""
-        seen, self._runs = [first], self._runs + depth
+        seen = [first]
         try:
             for level, finer in self._ladder.up(noise, self._generator, depth):
-                seen.append(read(level, finer))
+                self._tally.tried[len(seen)] += 1
+                found = read(level, finer)
                 # A flow that has only begun to blow up would pass for a far rarer event.
-                strays = np.abs(seen[-1].heights - first.heights).max() > self._furthest
+                strays = np.abs(found.heights - first.heights).max() > self._furthest
                 if level.group.broadcast(strays):
                     raise BlowUpError(0.0, level.mesh.nt)
+                seen.append(found)
         except BlowUpError:
-            seen, self._blown_up = [first], self._blown_up + 1
+            self._tally.failed[len(seen)] += 1
         rows = [np.mean(weights * each.rows, axis=0) for each in seen]
         self._sums[0] += rows[0]
         for index, pair in enumerate(itertools.pairwise(rows)):
-            self._sums[2 * index + 1 : 2 * index + 3] += strides[index > 0] * np.array(pair)
+            self._sums[list(PAIRS[index])] += strides[index > 0] * np.array(pair)
 
     def _everywhere(self, level: Simulator, noise: np.ndarray) -> _Seen:
         images = level.run_for_all_images(noise)

@@ -14,9 +14,11 @@ from hpcinst.probability.monte_carlo import Spans, joined_spans
 
 BINS, _PER_UNIT = 896, 32  # The first and the last also hold all that lies beyond.
 BULK = 2  # Further columns, for the energy and the enstrophy.
-# Row 0 is the guide's. Each finer mesh has two, from the same noises: the mesh below, and itself.
-ROWS = 7
+# Row 0 is the guide's. Each finer mesh has a pair, from one noise: the mesh below, and itself.
+PAIRS = (1, 2), (3, 4), (5, 6)
+ROWS, MESHES = 7, 4
 _GROUPS = 128  # Enough to know the scatter to 6%.
+_PER_SEED = 37  # Groups between the first samples of two seeds, so that short jobs fill many.
 
 
 @dataclass(frozen=True)
@@ -64,21 +66,21 @@ class Tally:
     done: Spans = field(default_factory=list)
     sums: dict[str, np.ndarray] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)
-    runs: int = 0  # Of the flow, on any mesh.
-    blown_up: int = 0  # Of those.
+    # For each mesh from the guide up: the runs of the flow, and those of them that blew up.
+    tried: np.ndarray = field(default_factory=lambda: np.zeros(MESHES, int))
+    failed: np.ndarray = field(default_factory=lambda: np.zeros(MESHES, int))
 
     @classmethod
-    def of(cls, seed: int, number: int, sums: np.ndarray, runs: int, blown_up: int) -> "Tally":
-        group = str(number % _GROUPS)
-        return cls([[seed, number, number + 1]], {group: sums}, {group: 1}, runs, blown_up)
+    def of(cls, seed: int, number: int, sums: np.ndarray) -> "Tally":
+        group = str((number + _PER_SEED * seed) % _GROUPS)
+        return cls([[seed, number, number + 1]], {group: sums}, {group: 1})
 
     def add(self, other: "Tally") -> None:
         self.done = joined_spans(self.done + other.done)
         for group, sums in other.sums.items():
             self.sums[group] = self.sums.get(group, 0.0) + sums
             self.sizes[group] = self.sizes.get(group, 0) + other.sizes[group]
-        self.runs += other.runs
-        self.blown_up += other.blown_up
+        self.tried, self.failed = self.tried + other.tried, self.failed + other.failed
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of all samples, and by how much each group moves it."""

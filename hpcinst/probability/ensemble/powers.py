@@ -35,11 +35,14 @@ def moment_sums(name: str, powers: np.ndarray, bulk: np.ndarray) -> Sums:
 
 
 def ensemble_moments(
-    sums: Sums, name: str, width: float, noise: float, viscosity: float
+    sums: Sums, samples: int, name: str, width: float, noise: float, viscosity: float
 ) -> Moments:
-    """The intervals hold the scatter between the samples, and nothing else."""
+    """The intervals hold the scatter between the samples, and nothing else.
+
+    There are none unless all the samples have their powers.
+    """
     total = sums.get(f"{name}/powers", np.zeros(1))
-    if (samples := round(total[0])) < _FEWEST_SAMPLES or not noise:
+    if round(total[0]) != samples or samples < _FEWEST_SAMPLES or not noise:
         return Moments(noise, None, {}, {}, None, None)
     mean = total / samples
     covariance = (sums[f"{name}/power_products"] / samples - np.outer(mean, mean)) / (samples - 1)
@@ -57,9 +60,10 @@ def ensemble_moments(
         if viscosity
         else None
     )
+    highest = _highest_held(sums, name, samples)
     return Moments.of(
-        noise, reynolds, width, _highest_held(sums, name, samples),
-        lambda statistic, _: interval(lambda v: statistic(v[..., :-2])),
+        noise, reynolds, width, (highest, highest),
+        lambda statistic: interval(lambda v: statistic(v[..., :-2])),
     )  # fmt: skip
 
 

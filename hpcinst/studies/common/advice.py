@@ -53,8 +53,8 @@ _ADVICE = {
     Remedy.CELLS_THAT_HALVE: "make --nr and --nz powers of two",
     Remedy.DIRECT_SOLVER: "use --helmholtz direct",
     Remedy.WEAKER_NOISE: "lower --noise, or shorten --duration",
-    Remedy.NEARER_END: "raise --down-to, or check that the observable can go further",
-    Remedy.FURTHER_END: "lower --down-to",
+    Remedy.NEARER_END: "the observable may be bounded there; if not, raise --samples",
+    Remedy.FURTHER_END: "run it in a new folder with a lower --down-to",
     Remedy.FINER_MESHES: "for finer ones, run it in a new folder with a smaller --accuracy",
 }
 # --max-error refuses --n and --nt. There, only a sweep's branches ask for more steps.

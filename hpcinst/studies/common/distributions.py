@@ -77,7 +77,7 @@ def _columns(noise: float, each: Distribution) -> list[np.ndarray]:
         found.values,
         *found.density,
         *found.tails,
-        found.trusted,
+        each.trusted,
     ]
 
 
@@ -93,7 +93,7 @@ def _entry(work: Work, each: Distribution) -> dict[str, Any]:
         **moment_entries(each.moments),
         "samples": count_of(work.tally.done),
         "sample_ranges": work.tally.done,
-        "simulations": work.tally.runs,
+        "simulations": work.tally.tried.sum(),
         "meshes": {"guide": str(work.plan.guide), "main": str(work.plan.main)},
         "instantons": [
             {"target": known.target, "actions": known.minima, "gap": known.gap}

@@ -9,7 +9,7 @@ from hpcinst.storage.files import read_csv, write_csv
 from hpcinst.storage.result import MOMENTS_FILE, Result, folder_of_noise
 from hpcinst.studies.common.run import Run
 
-_ENDS = "low", "high", "normalised", "normalised_low", "normalised_high"
+_ENDS = "low", "high", "normalised", "normalised_low", "normalised_high", "trusted"
 _OF_MOMENTS = "observable", "noise", "taylor_reynolds", "order", "moment", *_ENDS
 _OF_EXPONENTS = "observable", "from_noise", "to_noise", "order", "exponent", *_ENDS
 _OF_A_FOLDER = "format_version", "settings", "warnings"
@@ -45,10 +45,13 @@ def write_moments(run: Run, series: Mapping[str, Sequence[Moments]]) -> list[dic
     for name, all_noises in series.items():
         for each in all_noises:
             shared = name, each.noise, each.reynolds and each.reynolds.value
-            rows = ((*shared, n, *each.raw[n], *each.normalised[n]) for n in each.raw)
+            rows = (
+                (*shared, n, *each.raw[n], *each.normalised[n], n <= each.trusted) for n in each.raw
+            )
             moments += [dict(zip(_OF_MOMENTS, row, strict=True)) for row in rows]
         rows = (
-            (name, *e.noises, e.order, *e.raw, *e.normalised) for e in local_exponents(all_noises)
+            (name, *e.noises, e.order, *e.raw, *e.normalised, e.trusted)
+            for e in local_exponents(all_noises)
         )
         exponents += [dict(zip(_OF_EXPONENTS, row, strict=True)) for row in rows]
 
@@ -87,7 +90,7 @@ def _saved(ensemble: Result, name: str) -> Moments:
     rows = [row for row in read_csv(ensemble.folder / MOMENTS_FILE) if row["observable"] == name]
     raw, normalised = (
         {int(row["order"]): Interval(*(row[key] for key in keys)) for row in rows}
-        for keys in (_OF_MOMENTS[-6:-3], _OF_MOMENTS[-3:])
+        for keys in (("moment", *_ENDS[:2]), _ENDS[2:5])
     )
     ends = ensemble.taylor_reynolds_interval
     reynolds = Interval(ensemble.taylor_reynolds, *ends) if ends else None

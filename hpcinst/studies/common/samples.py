@@ -79,7 +79,10 @@ def publish_ensemble(run: Run, state: Ensemble) -> None:
         "observables": list(state.widths),
     }
     noise, viscosity = run.record["noise"][0], settings.viscosity
-    moments = {n: [ensemble_moments(sums, n, w, noise, viscosity)] for n, w in state.widths.items()}
+    moments = {
+        n: [ensemble_moments(sums, samples, n, w, noise, viscosity)]
+        for n, w in state.widths.items()
+    }
     write_moments(run, moments)
     run.finish(moment_entries(next(iter(moments.values()))[0]) | bulk | summary)
 
