@@ -157,6 +157,7 @@ def test_a_fine_mesh_that_always_blows_up_leaves_nothing_trusted(monkeypatch):
         assert not hpcinst.distribution(samples=32, **TINY).trusted.any()
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # It overflows on trial readings.
 def test_a_positive_observable_far_from_0_has_both_tails():
     spread = 100 * math.sqrt(1e-8 * variance_of("vorticity"))
 
