@@ -3,9 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from hpcinst.errors import InputError
-from hpcinst.probability.importance.sampler import Sampler
-from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare
+from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare, sampler_of
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.monte_carlo import take_samples
 from hpcinst.storage.older import bins_are_too_wide
@@ -21,10 +19,6 @@ _SAMPLES_PER_ROUND = 32  # For each team, between two meetings of all.
 def sample(run: Run) -> None:
     result, settings, noise = Result(run.folder), run.settings, run.settings.noise[0]
     instanton = instanton_of(result)
-    if len(instanton.target) > 1:
-        raise InputError(
-            f"{run.folder} has several constraints; sampling needs a single observable"
-        )
     run.announce()
     team, model, state = run.team(1), model_of(run, settings), run.resume(Sampling)
     if state.steps and bins_are_too_wide(state.width, instanton.action / noise):
@@ -33,13 +27,13 @@ def sample(run: Run) -> None:
             f"as common as this; they are now in {run.set_state_aside()}, and new ones are taken"
         )
         run.state = state = Sampling()
-    mesh, proposal = prepare(model, instanton, rivals_of(result), noise, state)
+    base = prepare(model, instanton, rivals_of(result), noise, state)
     run.save()
 
     key, own = f"{settings.seed} {settings.first_sample}", replace(model, context=run.within(team))
-    sampler = Sampler(own, mesh, proposal, noise, float(instanton.slope[0]))
-    take = partial(one_sample, sampler, state, float(instanton.target[0]), noise, settings.seed)
-    run.report.stage(f"{settings.samples} samples on {mesh}")
+    sampler = sampler_of(own, instanton, base, noise, state)
+    take = partial(one_sample, sampler, state, noise, settings.seed)
+    run.report.stage(f"{settings.samples} samples on {sampler.simulator.mesh}")
     tally = state.tallies.setdefault(key, Tally())
     take_samples(run, team, wanted_by(settings), tally, take, _SAMPLES_PER_ROUND)
     run.save()

@@ -1,8 +1,8 @@
 """From a tally of steered samples to a tail probability and a density, with all their doubts.
 
 The solve's mesh may be finer than the samples', so its action takes the place of theirs. That is in
-both factors of the Gaussian tail, exp(-S / eps) / sqrt(S), and in what mends them for an event that
-is not rare.
+both factors of the Gaussian tail, exp(-S / eps) / S^(m/2) for m observables, and in what mends them
+for an event that is not rare.
 """
 
 import math
@@ -39,16 +39,17 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
     """Turn a tally into estimates, with the solve's action in place of the samples' own."""
     assert record.steps
     action, steps = instanton.action, record.steps
-    root = math.sqrt(steps.action / action)
+    event = record.event(instanton, noise)
+    root = plain = (steps.action / action) ** (len(event.targets) / 2)
     root *= common_factor(action / noise) / common_factor(steps.action / noise)
     # A Gaussian's density goes as sqrt(S). Only a common event's interval is narrow enough to tell.
-    of_density = root if record.width == 1 else math.sqrt(action / steps.action)
+    of_density = root if record.width == 1 else 1 / plain
     tally = replace(
         tally,
         weights=np.array([[root], [of_density]]) * tally.weights,
         events=None if tally.events is None else root * tally.events,
     )
-    unit, step = math.exp(-action / noise), record.width * noise / float(instanton.slope[0])
+    unit = math.exp(-action / noise)
     weights, scale = tally.weights[:, 0, TARGET], noise * common_factor(action / noise)
     tail = mean_of(weights, unit, most=1.0)
     caveats = _caveats(tally, tail.doubt, action / noise)
@@ -66,8 +67,8 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
         tally=tally,
         tail=tail,
         scaled_tail=mean_of(weights).value,
-        density=mean_of(tally.weights[:, 1, TARGET], unit / abs(step)),
-        bins=bin_table(tally, unit, float(instanton.target[0]), step),
+        density=mean_of(tally.weights[:, 1, TARGET], unit / event.volume),
+        bins=bin_table(tally, unit, event),
         time_bias=time,
         spectral_tail=root * tally.spectral_tails / (weights.sum() or math.inf),
         caveats=caveats,

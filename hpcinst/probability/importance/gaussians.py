@@ -13,12 +13,14 @@ import numpy as np
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import standing_from_travelling
-from hpcinst.flow.noises import moved
+from hpcinst.flow.noises import Translation
 from hpcinst.optimize.spectrum import Eigenvalue
 from hpcinst.parallel.device import Array
-from hpcinst.probability.importance.pilot import lifted, stable_mesh
+from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import Gaussian, Proposal
-from hpcinst.probability.importance.sampler import Sampler
+from hpcinst.probability.importance.scout import mixture_on, window_of
+from hpcinst.probability.importance.simulator import Simulator
+from hpcinst.probability.importance.steps import stable_mesh
 from hpcinst.problem.groups import Element, product
 from hpcinst.solver.stability import Eigensolver, Mode, Point
 
@@ -28,6 +30,7 @@ LOST_SHARE = 2e-3  # And the share that may be cut off the modes.
 _MOST_PRODUCTS, _MOST_MODES, _SMALLEST_EIGENVALUE = 30, 64, 0.1
 _STIFFENING, _BLUR = 9.0, 25.0  # Fitted to strain -25 at noise 80. They affect only the scatter.
 _GRADIENTS = 24  # For the centring step, which is shrunk by its own scatter.
+_KEY = 0, 2  # It keeps their draws apart from all others.
 
 
 def widest_variance(size: float) -> float:
@@ -35,7 +38,7 @@ def widest_variance(size: float) -> float:
     return float(_variances(np.ones(1), size)[0])
 
 
-def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float) -> Gaussian:
+def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float, targets: np.ndarray) -> Gaussian:
     """Build the Gaussian around a solution, on the waves and with the lattice of `frame`."""
     space = point.symmetries.space
     to_waves = standing_from_travelling(point.symmetries.layout.labels, frame.labels)
@@ -45,14 +48,18 @@ def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float) -> Ga
 
     mean = whole(point.x) / noise**0.5
     found = [(mode.value, whole(mode.direction)) for mode in _leading_modes(model, point)]
-    shapes = _shapes(mean, found)
+    # With one observable, the mean is its gradient.
+    gradients = [noise**0.5 * whole(normal) for normal in point.normals if len(targets) > 1]
+    size = float(np.linalg.norm(mean))
+    shapes = _shapes([mean, *(size / np.linalg.norm(g) * g for g in gradients)], found)
     vectors = np.array([shapes.T @ v for v in (mean, *(direction for _, direction in found))])
-    variances = _variances(np.array([value for value, _ in found]), float(np.linalg.norm(mean)))
-    gaussian = _tidied(Gaussian(shapes, vectors, variances, list(point.kept[:1]), 1.0), frame)
+    variances = _variances(np.array([value for value, _ in found]), size)
+    own = shapes.T @ np.array(gradients) if gradients else None
+    gaussian = _tidied(Gaussian(shapes, vectors, variances, list(point.kept[:1]), 1.0, own), frame)
     agreed = model.context.group.broadcast  # Processors may give its vectors other signs.
     gaussian = agreed(gaussian)
     if found:
-        gaussian = agreed(_tidied(_centred(model, point, frame, gaussian, noise), frame))
+        gaussian = agreed(_tidied(_centred(model, point, frame, gaussian, noise, targets), frame))
     return replace(gaussian, images=_cosets(model.symmetry.elements, point.kept))
 
 
@@ -86,9 +93,10 @@ def _leading_modes(model: Model, point: Point) -> Iterator[Mode]:
     return (solver.mode(e) for e in eigenvalues if abs(e.value) > least)
 
 
-def _shapes(mean: np.ndarray, found: Sequence[tuple[float, np.ndarray]]) -> np.ndarray:
-    """Find the few functions of time that hold nearly all of the mean and of the modes."""
-    squares, weights = mean @ mean.T / LOST, [min(value**2, 1.0) for value, _ in found]
+def _shapes(means: Sequence[np.ndarray], found: Sequence[tuple[float, np.ndarray]]) -> np.ndarray:
+    """Find the few functions of time that hold nearly all of the `means` and of the modes."""
+    squares = sum(mean @ mean.T for mean in means) / LOST
+    weights = [min(value**2, 1.0) for value, _ in found]
     for weight, (_, direction) in zip(weights, found, strict=True):
         squares += weight / (LOST_SHARE * sum(weights)) * direction @ direction.T
     parts, shapes = np.linalg.eigh(squares)
@@ -96,11 +104,11 @@ def _shapes(mean: np.ndarray, found: Sequence[tuple[float, np.ndarray]]) -> np.n
 
 
 def _tidied(gaussian: Gaussian, frame: Proposal) -> Gaussian:
-    """Make the modes orthonormal, and orthogonal to the mean and to the lattice's shifts."""
+    """Make the modes orthonormal, and orthogonal to the normals and to the lattice's shifts."""
     mean, directions = gaussian.vectors[0], gaussian.vectors[1:]
     waves, k = np.ascontiguousarray(mean).view(complex), frame.labels[::2, :3].T
     shifts = [(1j * axis * waves).view(float) for axis in k] if frame.spacing else []
-    covered = [mean, *shifts]
+    covered = [mean, *shifts, *gaussian.size * gaussian.normals()[1:]]
     span, sizes, _ = np.linalg.svd(np.reshape(covered, (len(covered), -1)).T, full_matrices=False)
     span, columns = span[:, sizes > 1e-6 * sizes[0]], directions.reshape(-1, mean.size).T
     basis, mix = np.linalg.qr(columns - span @ (span.T @ columns))
@@ -110,28 +118,27 @@ def _tidied(gaussian: Gaussian, frame: Proposal) -> Gaussian:
 
 
 def _centred(
-    model: Model, point: Point, frame: Proposal, gaussian: Gaussian, noise: float
-) -> Gaussian:
+    model: Model, point: Point, frame: Proposal, gaussian: Gaussian, noise: float,
+    targets: np.ndarray,
+) -> Gaussian:  # fmt: skip
     """Move the mean by a Newton step towards the observable's gradient, averaged over samples."""
-    mesh, steps = stable_mesh(model, point.mesh, noise), []
+    mesh, steps = frame.steered(stable_mesh(model, point.mesh, noise)), []
     model.context.report.stage(f"{mesh}: centring the samples")
-    proposal = lifted(replace(frame, gaussians=[gaussian]), point.mesh, mesh)
-    sampler = Sampler(model, mesh, proposal, noise, float(point.slope[0]), backwards=True)
-    flow, mixture, device = sampler.flow, sampler.mixture, model.context.device
+    event = Event(targets, point.slope / noise, np.ones(len(targets)), np.ones(len(targets)))
+    simulator = Simulator(model, mesh, noise, event, backwards=True)
+    mixture = mixture_on(model, point.mesh, replace(frame, gaussians=[gaussian]), mesh)
+    flow, window = simulator.flow, window_of(simulator, frame)
+    space, seen_from = flow.space, Translation(model.problem.control.up_to(mesh.forced), flow.layout)
     mean, directions, variances = gaussian.vectors[0], gaussian.vectors[1:], gaussian.variances
-    labels = model.problem.control.travelling_labels(mesh.k_maxes[-1])
-    to_waves = standing_from_travelling(flow.layout.labels, labels)
     symmetric = sum(map(mixture.turn, point.kept)) / len(point.kept)
-
-    def seen_from(x: np.ndarray, place: np.ndarray) -> np.ndarray:
-        return np.asarray(moved(x @ to_waves, labels, model.problem.unit * place) @ to_waves.T)
-
     for index in range(_GRADIENTS):
         with contextlib.suppress(BlowUpError):
-            x = mixture.draw(0, 2, index)[0]
-            peak = sampler.peak(sampler.final_state(x))[1]
-            flow.evaluate(device.from_host(noise**0.5 * seen_from(x, peak)))
-            gradient = seen_from(device.to_host(flow.pull_back(point.slope)), -peak)
+            x = mixture.draw(np.random.default_rng([*_KEY, index]), centred=True)
+            heights = event.widths @ simulator.run(x, window.axes).excess
+            peak = window.places(heights.argmax())
+            flow.evaluate(space.device.from_host(noise**0.5 * seen_from(x[space.own], peak)))
+            rows = space.group.gather_all(space.device.to_host(flow.pull_back(point.slope)))
+            gradient = seen_from(np.concatenate(rows), -peak)
             gradient, drawn = (mixture.coordinates(v)[0] for v in (gradient, x))
             if (along := np.vdot(gradient, mean)) > 0:
                 # The Gaussian's own force has a mean of zero, and cancels most of the scatter.

@@ -1,132 +1,105 @@
-"""Trial runs before the samples. They choose the time steps, and find a typical weight.
+"""Trial runs that choose the scout's mesh, and find a typical promise.
 
-Steps of length h bias the logarithm of the probability by about
-
-    bias = -2 (mean(d) + var(d) / 2 - (S_h - S_h/2) / eps),      d = (O_h/2 - O_h) slope / eps.
-
-O_h and O_h/2 are the observable under one noise, on those steps and on their halves. S_h and S_h/2
-are the instanton's actions there, whose part of the bias is corrected elsewhere. The first two
-terms are log E[exp(d)] for a Gaussian d, and the factor 2 extrapolates an error of first order to h
-= 0.
+The same noises run on the samples' mesh and on coarser ones. A scout is off by a mean, which is
+added back, and by a scatter delta in decay lengths. That scatter multiplies the weights' mean
+square by about exp(delta^2), so the cheapest mesh with a small delta is taken.
 """
 
-import contextlib
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import scipy
 
-from hpcinst.adapt.descent import Attempt
 from hpcinst.adapt.model import Model
-from hpcinst.errors import BlowUpError, NumericalError, Remedy
+from hpcinst.errors import BlowUpError
+from hpcinst.flow.controls import match_rows
 from hpcinst.flow.mesh import Mesh
-from hpcinst.flow.noises import lift
-from hpcinst.flow.stochastic import noisy_speed
+from hpcinst.flow.noises import Bridge, lift
+from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import Proposal
-from hpcinst.probability.importance.sampler import Sampler
-from hpcinst.probability.laplace.formulas import RARE_ENOUGH, common_factor
+from hpcinst.probability.importance.scout import Scout, Scouting, mixture_on, window_of
+from hpcinst.probability.importance.simulator import Simulator
+from hpcinst.probability.importance.steps import stable_mesh
 from hpcinst.runs.report import Report
-from hpcinst.solver.instanton import Instanton
 
-_PAIRS, _SCOUTS = 24, 64  # Trial runs. Together they cost a twentieth of the default samples.
-_COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
-_MOST_HALVINGS = 3  # After these, the bias is reported as it is.
-_TOLERATED_BIAS = 0.05, 0.2  # Of the near and the far end of its interval.
-_STANDARD_ERRORS = 2  # Half the width of that interval, which then holds about 95%.
-# Keys that keep these draws apart from each other, and from the samples'.
-_OF_PAIRS, _OF_SCOUTS, _BETWEEN_ROWS = 0, 3, 7
+_COMPARED, _PROMISES = 16, 256  # Trial runs. They cost a few percent of the default samples.
+_LARGEST_SCATTER = 0.7  # It costs a factor of 1.6 in the last simulations, which are few.
+_SLACKS = 2.0, 1.0  # Of the Courant number. A scout that is unstable only halves its steps.
+_GROWTH = 1.2  # Of k_max, from one grid that is tried to the next.
+_OF_COMPARED, _OF_PROMISES = (0, 4), (0, 3)  # Keys that keep these draws apart from all others.
 
 
-@dataclass
-class Steps:
-    """The time steps of the samples, and the bias that they leave."""
+def choose_scout(
+    model: Model, base: Mesh, mesh: Mesh, proposal: Proposal, noise: float, event: Event
+) -> Scouting:
+    """Find the cheapest mesh that foretells the samples' `mesh` well."""
+    model.context.report.stage(f"{mesh}: choosing a scout")
+    exact, mixture = Simulator(model, mesh, noise, event), mixture_on(model, base, proposal, mesh)
+    widened, axes = Bridge(mesh, mixture.layout, mesh, exact.layout), window_of(exact, proposal).axes
+    trials = []
+    for index in range(_COMPARED):
+        generator = np.random.default_rng([*_OF_COMPARED, index])
+        drawn = mixture.draw(generator, centred=True)
+        try:
+            excess = exact.run_stably(widened(drawn, generator), axes).excess
+        except BlowUpError:
+            continue
+        peak = np.argmax(event.widths @ excess)
+        trials.append((drawn, peak, excess[:, peak]))
+    for each in _candidates(model, base, mesh, proposal, noise):
+        rough, matrix = Simulator(model, each, noise, event), lift(each, mesh).T
+        columns = match_rows(rough.layout.labels, mixture.layout.labels)
+        try:
+            errors = [
+                excess - rough.run_stably(matrix @ drawn[:, columns], axes).excess[:, peak]
+                for drawn, peak, excess in trials
+            ]
+        except BlowUpError:
+            continue
+        scatter = np.linalg.norm(np.std(errors, axis=0, ddof=1) / event.depths)
+        if DEBUG: print(each, each.k_maxes, scatter, np.mean(errors, axis=0))
+        if model.context.group.broadcast(scatter < _LARGEST_SCATTER):
+            return Scouting(each, model.context.group.broadcast(np.mean(errors, axis=0).tolist()))
+    return Scouting(proposal.steered(mesh), [0.0] * len(event.targets))
 
-    nodes: list[float]
-    action: float  # Of the instanton on these steps.
-    bias: float  # In the probability's logarithm, beyond that of the action.
-    bias_error: float
+DEBUG = False
 
-
-def lifted(proposal: Proposal, coarse: Mesh, fine: Mesh) -> Proposal:
-    """Move a proposal from the steps of a coarse mesh to those of a fine one."""
-    matrix = lift(coarse, fine)
-    return replace(
-        proposal, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in proposal.gaussians]
-    )
-
-
-def choose_steps(
-    model: Model, instanton: Instanton, base: Mesh, proposal: Proposal, noise: float
-) -> Steps:
-    """Cut the instanton's steps until the noise is stable on them and their bias is small."""
-    mesh, steps = stable_mesh(model, base, noise), None
-    for _ in range(_MOST_HALVINGS + 1):
-        with contextlib.suppress(BlowUpError):
-            steps = _compare(model, instanton, mesh, lifted(proposal, base, mesh), noise)
-            ends = abs(steps.bias) - steps.bias_error, abs(steps.bias) + steps.bias_error
-            if all(np.less(ends, _TOLERATED_BIAS)):
-                break
-        mesh = mesh.halved()
-    if steps is None:
-        raise NumericalError(
-            f"samples blow up at noise {noise:g}, even on {mesh}", Remedy.SOLVE_WITH_MORE_STEPS
-        )
-    return steps
-
-
-def typical_weight(sampler: Sampler, target: float, report: Report) -> float:
-    """Guess the logarithm of the samples' mean weight, from the weights that trial draws promise.
+def typical_promise(scout: Scout, report: Report) -> float:
+    """Guess the logarithm of the mean promise.
 
     The largest is cut down to the next, so that one outlier does not decide.
     """
+    report.stage(f"{scout.simulator.mesh}: a typical weight")
     promises = []
-    for index in range(_SCOUTS):
-        with contextlib.suppress(BlowUpError):
-            drawn = sampler.mixture.draw(0, _OF_SCOUTS, index)
-            promises.append(sampler.scout(*drawn, target).promise)
-        report.progress((index + 1) / _SCOUTS, f"trial {index + 1} of {_SCOUTS}")
-    return float(scipy.special.logsumexp(np.minimum(promises, sorted(promises)[-2]), b=1 / _SCOUTS))
+    for index in range(_PROMISES):
+        generator = np.random.default_rng([*_OF_PROMISES, index])
+        image = scout.mixture.choose(generator)
+        centre = scout.mixture.centre(image)
+        drawn = centre.mean + scout.mixture.deviation(image, generator)
+        promises.append(scout.forecast(drawn, centre).promise)
+        report.progress((index + 1) / _PROMISES, f"trial {index + 1} of {_PROMISES}")
+    total = np.logaddexp.reduce(np.minimum(promises, sorted(promises)[-2]))
+    return float(total - math.log(_PROMISES))
 
 
-def stable_mesh(model: Model, mesh: Mesh, noise: float) -> Mesh:
-    """Cut each step that is too long for the speed of the flow that the noise alone makes."""
-    rate = model.problem.unit * noisy_speed(model.problem, mesh.k_maxes[-1], noise)
-    pieces = np.diff(mesh.nodes) * mesh.k_maxes * rate / _COURANT[mesh.scheme.name]
-    cuts = (
-        np.linspace(start, stop, math.ceil(count) + 1)[1:-1]
-        for start, stop, count in zip(mesh.nodes, mesh.nodes[1:], pieces, strict=False)
-    )
-    return mesh.with_nodes(np.concatenate(list(cuts)))
+def shrunk(mesh: Mesh, k_max: int) -> Mesh:
+    """Shrink all grids of a mesh alike, so that the last has this k_max."""
+    ratio = k_max / mesh.k_maxes[-1]
+    return replace(mesh, sizes=tuple(3 * max(round(ratio * k), 1) + 1 for k in mesh.k_maxes))
 
 
-def _compare(
-    model: Model, instanton: Instanton, mesh: Mesh, proposal: Proposal, noise: float
-) -> Steps:
-    """Measure the bias of these steps, from the same noises on steps of half the length."""
-    finer = mesh.halved()
-    actions = [instanton.descend(model, each, Attempt()).state.action for each in (mesh, finer)]
-    model.context.report.stage(f"{mesh}: the bias of the steps")
-    coarse = Sampler(model, mesh, proposal, noise, float(instanton.slope[0]))
-    fine = Sampler(model, finer, lifted(proposal, mesh, finer), noise, float(instanton.slope[0]))
-    here, there, values = coarse.flow.space, fine.flow.space, []
-    matrix, rare = lift(mesh, finer), instanton.action >= RARE_ENOUGH * noise
-    for pair in range(_PAIRS):
-        drawn = coarse.mixture.draw(0, _OF_PAIRS, pair)[0]
-        rest = there.random_on_host(0, pair, _BETWEEN_ROWS)
-        # The finer steps see the same noise, and more of it between the rows.
-        shared = -matrix[there.own].T @ rest
-        shared[here.own] += drawn
-        same = rest + matrix[there.own] @ here.group.sum(shared)
-        runs = (coarse, coarse.final_state(drawn)), (fine, fine.final_state(same))
-        # A rare event is the peak of its field. A common one is not, and stays at the origin.
-        values.append([s.peak(state)[0] if rare else s.at_origin(state) for s, state in runs])
-        model.context.report.progress((pair + 1) / _PAIRS, f"{pair + 1} of {_PAIRS} pairs")
-    before, after = np.transpose(values)
-    # The tail over the density, in decay lengths. No tail falls faster than the values spread.
-    fall = 1.0 if rare else max(common_factor(instanton.action / noise), before.std())
-    changes, of_action = (after - before) / fall, (actions[0] - actions[1]) / (noise * fall)
-    change = np.mean(changes) + np.var(changes, ddof=1) / 2 - of_action
-    error = _STANDARD_ERRORS * np.std(changes, ddof=1) / _PAIRS**0.5
-    # Noise makes any scheme's error of first order, so halving takes half of it away.
-    return Steps(list(mesh.nodes), actions[0], float(-2 * change), float(2 * error))
+def _candidates(
+    model: Model, base: Mesh, mesh: Mesh, proposal: Proposal, noise: float
+) -> list[Mesh]:
+    """List coarser meshes by their cost, from grids that just hold the steered waves."""
+    k_maxes = [int(proposal.labels[:, :3].max())]
+    while k_maxes[-1] < base.k_maxes[-1]:
+        k_maxes.append(min(math.ceil(_GROWTH * k_maxes[-1]), base.k_maxes[-1]))
+    meshes = [
+        stable_mesh(model, shrunk(base, k_max), noise, slack)
+        for k_max, slack in itertools.product(k_maxes, _SLACKS)
+    ]
+    meshes += [shrunk(mesh, k_max) for k_max in k_maxes]
+    ordered = sorted(dict.fromkeys(meshes), key=lambda each: sum((k + 1) ** 3 for k in each.k_maxes))
+    return [proposal.steered(each) for each in ordered]

@@ -1,24 +1,30 @@
 """The steered noise: a mixture of Gaussians, and its likelihood ratio at every translation.
 
-Controls are in units of sqrt(eps), so the true noise is standard normal. A Gaussian differs from
-it only on a few shapes in time and on the most strongly forced waves, and is held as coordinates
-(shape, travelling wave) there. That makes it small enough for every rank to have it whole.
+Controls are in units of sqrt(eps), so the true noise is standard normal. A Gaussian with the mean
+m, and the variance v_i along each of its modes e_i, has the likelihood ratio
+
+    log(q / p)(z) = m.z - |m|^2 / 2 + sum_i ((1 - 1 / v_i) (e_i.(z - m))^2 - log v_i) / 2.
+
+It differs from the true noise only on a few shapes in time and on the most strongly forced waves,
+and is held as coordinates (shape, travelling wave) there. So every rank can have it whole.
 """
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from hpcinst.flow.controls import Layout, standing_from_travelling
+from hpcinst.flow.controls import standing_from_travelling
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift, white
 from hpcinst.flow.symmetry import Symmetries
-from hpcinst.optimize.space import Space
-from hpcinst.problem.forcing import WhiteForcing
 from hpcinst.problem.groups import Element
 
 SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
+_LIKELIEST = 3  # The images that a rough ratio counts. An orbit has two neighbours to each.
 
 
 @dataclass
@@ -30,6 +36,22 @@ class Gaussian:
     variances: np.ndarray  # Along the modes. Across them it is 1.
     images: list[Element]
     share: float
+    gradients: np.ndarray | None = None  # (observable, shape, wave), if there are several.
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.vectors[0]))
+
+    def normals(self) -> np.ndarray:
+        """Return orthonormal directions that change the observables. The first is the mean's."""
+        first = self.vectors[:1] / self.size
+        if self.gradients is None:
+            return first
+        rows = np.array([gradient.ravel() / np.linalg.norm(gradient) for gradient in self.gradients])
+        rows -= np.outer(rows @ first.ravel(), first)
+        others = np.linalg.svd(rows, full_matrices=False)[2][:-1]
+        others *= np.where(others @ rows[0] < 0, -1, 1)[:, None]  # Their signs are arbitrary.
+        return np.r_[first, others.reshape(-1, *first.shape[1:])]
 
 
 @dataclass
@@ -39,58 +61,91 @@ class Proposal:
     labels: np.ndarray
     gaussians: list[Gaussian]
     spacing: float
+    forced: int = 0  # The largest |k|^2 that the samples need, or 0 for all forced waves.
+
+    def steered(self, mesh: Mesh) -> Mesh:
+        """Return the mesh with no other waves forced."""
+        return replace(mesh, forced=int(np.sum(self.labels[:, :3] ** 2, axis=1).max()))
+
+    def lifted(self, coarse: Mesh, fine: Mesh) -> "Proposal":
+        """Move it from the steps of a coarse mesh to those of a fine one."""
+        matrix = lift(coarse, fine)
+        return replace(self, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in self.gaussians])
+
+
+class Centre(NamedTuple):
+    """One image of a Gaussian, in the controls of a mixture's layout."""
+
+    owner: int
+    mean: np.ndarray
+    normals: np.ndarray
 
 
 class _Image(NamedTuple):
     owner: int
     share: float
+    turn: scipy.sparse.sparray  # From the Gaussian's own waves to the layout's.
     waves: np.ndarray  # (wavevector, 1 + mode, shape and polarisation), conjugated.
     offsets: np.ndarray  # Each vector times the mean.
+    weights: np.ndarray  # Of the squares along the vectors, in the ratio.
+    constant: float  # The rest of the ratio.
 
 
 class Mixture:
-    """A proposal on the controls of one layout. It works on this rank's rows, on the host."""
+    """A proposal on whole controls, on the host. Their layout is that of the `symmetries`."""
 
-    def __init__(
-        self, proposal: Proposal, forcing: WhiteForcing, layout: Layout, space: Space
-    ) -> None:
-        self._gaussians, self._space, self._unit = proposal.gaussians, space, forcing.unit
-        self._standing = standing_from_travelling(layout.labels, proposal.labels)
-        self._shapes = [g.shapes[space.own.start : space.own.stop] for g in self._gaussians]
-        self._k = proposal.labels[::4, :3]
-        self._symmetries, self._images = Symmetries(layout, space, ()), []
-        total = sum(g.share * len(g.images) for g in self._gaussians)
-        for index, gaussian in enumerate(self._gaussians):
-            flat = gaussian.vectors.reshape(-1, len(proposal.labels))
-            for element in gaussian.images:
-                turned = (self.turn(element) @ flat.T).T.reshape(gaussian.vectors.shape)
-                waves = _by_wavevector(turned).conj()
-                offsets = np.tensordot(gaussian.vectors, gaussian.vectors[0])
-                self._images.append(_Image(index, gaussian.share / total, waves, offsets))
+    def __init__(self, proposal: Proposal, symmetries: Symmetries, unit: float) -> None:
+        self.gaussians, self.layout, self._symmetries = proposal.gaussians, symmetries.layout, symmetries
+        self._standing = standing_from_travelling(self.layout.labels, proposal.labels)
+        self._travelling = scipy.sparse.csr_array(self._standing.T)
+        self._k, self._unit, self._images = proposal.labels[::4, :3], unit, []
+        self._normals = [gaussian.normals() for gaussian in self.gaussians]
+        total = sum(g.share * len(g.images) for g in self.gaussians)
+        for index, gaussian in enumerate(self.gaussians):
+            flat, variances = gaussian.vectors.reshape(-1, len(proposal.labels)), gaussian.variances
+            offsets = np.tensordot(gaussian.vectors, gaussian.vectors[0])
+            share, weights = gaussian.share / total, np.r_[0.0, (1 - 1 / variances) / 2]
+            constant = np.log(share) - (offsets[0] + np.log(variances).sum()) / 2
+            for turn in map(self.turn, gaussian.images):
+                waves = _by_wavevector((turn @ flat.T).T.reshape(gaussian.vectors.shape)).conj()
+                self._images.append(
+                    _Image(index, share, self._standing @ turn, waves, offsets, weights, constant)
+                )
+        near = list(itertools.product({-proposal.spacing, 0.0, proposal.spacing}, repeat=3))
+        self._phases = np.exp(1j * unit * np.array(sorted(near)) @ self._k.T)
 
     def turn(self, element: Element) -> scipy.sparse.sparray:
         """Return the matrix by which a symmetry acts on the steered waves."""
-        return self._standing.T @ self._symmetries.matrix(element) @ self._standing
+        return self._travelling @ self._symmetries.matrix(element) @ self._standing
 
-    def draw(self, *key: int, again: int = 0) -> tuple[np.ndarray, np.ndarray, float]:
-        """Draw a noise. Returns it, the mean that it was drawn around, and that mean's norm.
+    def choose(self, generator: np.random.Generator) -> int:
+        """Pick an image by its share."""
+        return int(generator.choice(len(self._images), p=[image.share for image in self._images]))
 
-        The noise lacks the standard normal part along the mean. Any number of ranks draw the same.
-        `again` counts further draws around the same mean.
-        """
-        chooser = np.random.default_rng([*key, 5])
-        image = self._images[chooser.choice(len(self._images), p=[i.share for i in self._images])]
-        noise, owner = self._space.random_on_host(*key, 6, again), image.owner
-        along = np.sum(image.waves @ self._as_waves(noise)[owner], axis=(0, 2)).real
-        stretches = np.sqrt(self._gaussians[owner].variances) - 1
+    def centre(self, index: int) -> Centre:
+        owner, _, turn, *_ = self._images[index]
+        gaussian = self.gaussians[owner]
+        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[owner]])
+        return Centre(owner, gaussian.size * normals[0], normals)
 
-        def control(amounts: np.ndarray) -> np.ndarray:
-            waves = (amounts @ image.waves).conj().reshape(len(self._k), -1, 2).swapaxes(0, 1)
-            waves = np.ascontiguousarray(waves).view(float).reshape(len(waves), -1)
-            return np.asarray(self._shapes[owner] @ (self._standing @ waves.T).T)
+    def deviation(self, index: int, generator: np.random.Generator) -> np.ndarray:
+        """Draw a noise less its mean from an image, without the parts along its normals."""
+        owner, _, turn, *_ = self._images[index]
+        gaussian, noise = self.gaussians[owner], white(self.layout, generator)
+        own, change = (gaussian.shapes.T @ noise @ turn).ravel(), 0.0
+        stretches = np.sqrt(gaussian.variances) - 1
+        for vectors, factors in ((gaussian.vectors[1:], stretches), (self._normals[owner], -1.0)):
+            rows = vectors.reshape(len(vectors), own.size)
+            change += (factors * (rows @ own)) @ rows
+        noise += gaussian.shapes @ (turn @ np.reshape(change, (-1, turn.shape[1])).T).T
+        return noise
 
-        noise += control(np.r_[1 - along[0] / image.offsets[0], stretches * along[1:]])
-        return noise, control(np.r_[1.0, 0 * stretches]), float(image.offsets[0] ** 0.5)
+    def draw(self, generator: np.random.Generator, centred: bool = False) -> np.ndarray:
+        """Draw a noise. A `centred` one has the mean's own part along the normals."""
+        index = self.choose(generator)
+        _, mean, normals = self.centre(index)
+        along = np.zeros(len(normals)) if centred else generator.standard_normal(len(normals))
+        return np.asarray(mean + self.deviation(index, generator) + np.tensordot(along, normals, 1))
 
     def log_ratios(self, noise: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
         """Return log(q / p), the mixture's density over the true one, seen from each (x, y, z)."""
@@ -107,23 +162,35 @@ class Mixture:
             cube[kx + reach, ky + reach, :, kz] = (image.waves @ coordinates[image.owner])[..., 0]
             planes = y @ (x @ cube.reshape(len(cube), -1)).reshape(len(x), len(axes[1]), -1)
             along = z @ planes.view(float).reshape(-1, z.shape[1]).T
-            along = along.reshape(*total.shape, -1)
-            variances = self._gaussians[image.owner].variances
-            ratio = along[..., 0] + np.log(image.share)
-            ratio -= (image.offsets[0] + np.log(variances).sum()) / 2
-            along -= image.offsets
-            ratio += np.square(along, out=along) @ np.r_[0.0, (1 - 1 / variances) / 2]
-            np.logaddexp(total, ratio, out=total)
+            np.logaddexp(total, _log_ratio(image, along.reshape(*total.shape, -1)), out=total)
         return np.moveaxis(total, 0, -1)
+
+    def rough_log_ratio(self, noise: np.ndarray) -> float:
+        """Sum q / p over the cells next to the origin, for the images whose means fit best."""
+        coordinates, images = self._as_waves(noise), self._images
+        if len(images) > _LIKELIEST:
+            fits = [np.sum(i.waves[:, 0] * coordinates[i.owner][..., 0]).real for i in images]
+            order = np.argsort([-fit - i.constant for fit, i in zip(fits, images, strict=True)])
+            images = [images[index] for index in order[:_LIKELIEST]]
+        ratios = [
+            _log_ratio(i, (self._phases @ (i.waves @ coordinates[i.owner])[..., 0]).real)
+            for i in images
+        ]
+        return float(np.logaddexp.reduce(np.concatenate(ratios)))
 
     def coordinates(self, control: np.ndarray) -> list[np.ndarray]:
         """Project a control onto each Gaussian's shapes and waves, as an array (shape, wave)."""
-        waves = control @ self._standing
-        sums = self._space.group.sum(np.concatenate([shapes.T @ waves for shapes in self._shapes]))
-        return np.split(sums, np.cumsum([shapes.shape[1] for shapes in self._shapes])[:-1])
+        return [(self._travelling @ (control.T @ g.shapes)).T for g in self.gaussians]
 
     def _as_waves(self, noise: np.ndarray) -> list[np.ndarray]:
         return [_by_wavevector(part[None]).swapaxes(1, 2) for part in self.coordinates(noise)]
+
+
+def _log_ratio(image: _Image, along: np.ndarray) -> np.ndarray:
+    """From the noise's products with an image's vectors, on the last axis. It overwrites them."""
+    ratio = along[..., 0] + image.constant
+    along -= image.offsets
+    return np.asarray(ratio + np.square(along, out=along) @ image.weights)
 
 
 def _by_wavevector(vectors: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ q, where p is their true density. It has no bias for any q, and little scatter i
 those noises that make the event. `steering.py` builds q from the instanton.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,18 +13,21 @@ import numpy as np
 from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
-from hpcinst.probability.importance.pilot import Steps, choose_steps, lifted, typical_weight
+from hpcinst.probability.importance.event import Event, bin_width
+from hpcinst.probability.importance.pilot import choose_scout, typical_promise
 from hpcinst.probability.importance.proposal import Proposal
 from hpcinst.probability.importance.sampler import Sampler
+from hpcinst.probability.importance.scout import Scout, Scouting
 from hpcinst.probability.importance.steering import Steering, steer
+from hpcinst.probability.importance.steps import Steps, choose_steps
 from hpcinst.probability.importance.weights import Tally, bin_weights
-from hpcinst.probability.laplace.formulas import RARE_ENOUGH
 from hpcinst.probability.laplace.meshes import coarsest_good_mesh
 from hpcinst.solver.instanton import Instanton
 from hpcinst.spectral.shifts import moved_sum
 
 AVERAGED_K_MAX = 21  # The average of the events keeps the modes of a 64^3 grid.
 _LARGEST_LOGARITHM = 300.0  # Of a weight, so that its square does not overflow.
+_OF_SAMPLES = 1  # A key that keeps their draws apart from those of the trial runs.
 
 
 @dataclass
@@ -35,62 +37,65 @@ class Sampling:
     steering: Steering = field(default_factory=Steering)
     proposal: Proposal | None = None
     steps: Steps | None = None
-    typical: float | None = None  # The logarithm of a weight.
+    scouting: Scouting | None = None
     tallies: dict[str, Tally] = field(default_factory=dict)  # By seed and first sample.
     components: dict[str, list[int]] = field(default_factory=dict)  # Of each field.
-    width: float = 1.0  # Of a bin, in decay lengths. Below 1, the samples are plain draws.
+    width: float = 1.0  # Of one observable's bin, in decay lengths. Below 1, samples are plain.
 
-
-def bin_width(exponent: float) -> float:
-    """Choose a bin's width in decay lengths, for this `exponent` S / eps.
-
-    A decay length grows without bound against the standard deviation as the exponent falls. So a
-    common event takes the same share of a standard deviation as the least rare one does.
-    """
-    return min(1.0, math.sqrt(exponent / RARE_ENOUGH))
+    def event(self, instanton: Instanton, noise: float) -> Event:
+        assert self.proposal
+        gradients, rates = self.proposal.gaussians[0].gradients, instanton.slope / noise
+        if gradients is None:
+            return Event.single(instanton.target, rates, self.width)
+        return Event.joint(instanton.target, rates, gradients)
 
 
 def prepare(
     model: Model, instanton: Instanton, rivals: Sequence[Instanton], noise: float, record: Sampling
-) -> tuple[Mesh, Proposal]:
-    """Do what the record lacks. Returns the samples' mesh, and the proposal on it."""
+) -> Mesh:
+    """Do what the record lacks before the first sample. Returns the mesh of the proposal."""
     base = coarsest_good_mesh(model, instanton)
     if record.proposal is None:
         record.proposal = steer(model, instanton, rivals, base, noise, record.steering)
         record.steering = Steering()
     if record.steps is None:
-        record.steps = choose_steps(model, instanton, base, record.proposal, noise)
         record.width = bin_width(instanton.action / noise)
         record.components = {k: list(v) for k, v in model.problem.equation.components.items()}
-    mesh = base.with_nodes(record.steps.nodes)
-    proposal = lifted(record.proposal, base, mesh)
-    if record.typical is None and record.width == 1:
-        model.context.report.stage(f"{mesh}: a typical weight")
-        sampler = Sampler(model, mesh, proposal, noise, float(instanton.slope[0]))
-        record.typical = typical_weight(sampler, float(instanton.target[0]), model.context.report)
-    return mesh, proposal
+    setting = record.proposal, noise, record.event(instanton, noise)
+    record.steps = record.steps or choose_steps(model, instanton, base, *setting)
+    if record.width == 1 and not record.scouting:
+        scouting = choose_scout(model, base, record.steps.mesh(base), *setting)
+        typical = typical_promise(Scout(model, scouting, base, *setting), model.context.report)
+        record.scouting = replace(scouting, typical=typical)
+    return base
 
 
-def one_sample(
-    sampler: Sampler, record: Sampling, target: float, noise: float, seed: int, number: int
-) -> Tally:
+def sampler_of(model: Model, instanton: Instanton, base: Mesh, noise: float, record: Sampling) -> Sampler:
+    """Of a record that has been prepared. The model's ranks may be a team of those that did so."""
+    assert record.proposal and record.steps
+    mesh, event = record.steps.mesh(base), record.event(instanton, noise)
+    return Sampler(model, base, mesh, record.proposal, noise, event, record.scouting)
+
+
+def one_sample(sampler: Sampler, record: Sampling, noise: float, seed: int, number: int) -> Tally:
     """Take the sample with this seed and number. One that blows up counts as no event."""
     assert record.steps
-    before, unit = sampler.simulations, record.steps.action / noise
+    before, unit = sampler.counts(), record.steps.action / noise
     empty = Tally([[seed, number, number + 1]], np.zeros((1, *Tally().weights.shape[1:])))
-    one = replace(empty, weights=empty.weights.copy())
-    if record.typical is None:
-        members = sampler.take_plain(target, seed, 1, number)
-    else:
-        members = sampler.take(target, record.typical, seed, 1, number)
+    one, window = replace(empty, weights=empty.weights.copy()), sampler.window
     try:
-        for excess, log_weights, flow in members:
+        for places, excess, log_weights, flow in sampler.take(
+            np.random.default_rng([seed, _OF_SAMPLES, number])
+        ):
             weights = np.exp(np.minimum(log_weights + unit, _LARGEST_LOGARITHM))
-            one.weights[0] += bin_weights(excess, weights, record.width)
-            if (beyond := weights * (excess >= 0)).any():
+            one.weights[0] += bin_weights(excess, weights, sampler.simulator.event.widths)
+            if (beyond := weights * np.all(excess >= 0, axis=0)).any():
                 one.spectral_tails += beyond.sum() * flow.face_shares()[-1]
-                event = moved_sum(flow, beyond, sampler.places).low_modes(AVERAGED_K_MAX)
+                everywhere = np.zeros(window.shape)
+                everywhere.flat[places] = beyond
+                event = moved_sum(flow, everywhere, window.axes).low_modes(AVERAGED_K_MAX)
                 one.events = event + (0.0 if one.events is None else one.events)
     except BlowUpError:
         one = replace(empty, blown_up=1)
-    return replace(one, simulations=sampler.simulations - before)
+    simulations, scouts = np.subtract(sampler.counts(), before).tolist()
+    return replace(one, simulations=simulations, scouts=scouts)

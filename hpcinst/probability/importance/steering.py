@@ -21,7 +21,7 @@ from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.importance.gaussians import LOST, gaussian_at, widest_variance
 from hpcinst.probability.importance.proposal import SPACING, Gaussian, Proposal
-from hpcinst.probability.importance.sampler import WINDOW_REACH
+from hpcinst.probability.importance.window import REACH
 from hpcinst.probability.zero_modes.held import Walk
 from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.solver.instanton import Instanton
@@ -33,7 +33,8 @@ _CENTRE_TOL, _MOST_ITERATIONS = 1e-3, 60  # For other branches. A rough centre g
 _APART = 1.6  # Of two Gaussians, in their largest standard deviation. Nearer ones overlap.
 # The share of the forcing's squared gradient that may stay unsteered. It affects only the scatter.
 _LOST_GRADIENT = 0.01
-_FEWEST_CELLS = 2 * WINDOW_REACH  # Across the box, so that the window reaches no further than that.
+_UNFORCED = 1e-4  # The share of both losses that the waves may hold which the samples leave out.
+_FEWEST_CELLS = 2 * REACH  # Across the box, so that the window reaches no further than that.
 
 
 @dataclass
@@ -59,7 +60,7 @@ def steer(
     near = [r for r in rivals if 0 < abs(r.action - instanton.action) < 2 * _FARTHEST * noise]
     space = minimum.symmetries.space
     size = space.norm(minimum.x) / noise**0.5
-    frame = Proposal(_steered_waves(model, minimum, noise), [], _spacing(model, minimum, noise))
+    frame = _frame(model, minimum, noise, every_wave=bool(instanton.fixed))
     apart, centres = _APART * widest_variance(size) ** 0.5, list[Point]()
     for point in _candidates(model, instanton, near, minimum, record):
         excess = (space.norm(point.x) ** 2 / noise - size**2) / 2
@@ -69,7 +70,8 @@ def steer(
         centres.append(point)
         if len(centres) > len(record.gaussians):
             share = max(np.exp(-max(excess, 0.0)), _LEAST_SHARE)
-            record.gaussians.append(replace(gaussian_at(model, point, frame, noise), share=share))
+            gaussian = gaussian_at(model, point, frame, noise, instanton.target)
+            record.gaussians.append(replace(gaussian, share=share))
             model.context.save_if_due()
     return replace(frame, gaussians=record.gaussians)
 
@@ -86,7 +88,7 @@ def _candidates(
     goal, group, axial = instanton.goal(_CENTRE_TOL), model.context.group, model.symmetry.axial
     if orbit := orbit_of(model, minimum, goal, record.walks):
         for point in orbit.solutions:
-            yield point._replace(slope=point.slope[:1], normals=[point.x], held=())
+            yield _released(model, point)
     starts = [] if set(axial) <= set(minimum.kept) else [(instanton.control(group), axial)]
     for guess in (rival.control(group) for rival in rivals):
         starts.append((guess, model.symmetry.kept_by(minimum.mesh, guess)))
@@ -99,16 +101,28 @@ def _candidates(
                 yield Point.of(model, descent)
 
 
-def _steered_waves(model: Model, minimum: Point, noise: float) -> np.ndarray:
-    """Choose the waves that are steered. They fill a sphere, so the symmetries keep the set."""
+def _released(model: Model, point: Point) -> Point:
+    """Take the constraints on its angles off a point of an orbit."""
+    count = len(model.problem.observables)
+    point = point._replace(slope=point.slope[:count], normals=[point.x], held=())
+    if count == 1:
+        return point
+    flow = model.flow(point.mesh, pairs=0)[0]
+    flow.evaluate(point.x)
+    return point._replace(normals=list(flow.gradients(np.eye(count))))
+
+
+def _frame(model: Model, minimum: Point, noise: float, every_wave: bool) -> Proposal:
+    """Choose the steered and the forced waves. They fill spheres, which the symmetries keep."""
     forcing, space = model.problem.control, minimum.symmetries.space
     squares = np.sum(minimum.symmetries.layout.labels[:, :3] ** 2, axis=1)
     mean = space.group.sum(np.sum(space.device.to_host(minimum.x) ** 2, axis=0)) / noise
     gradient = squares * forcing.strength(minimum.symmetries.layout.labels[:, :3])
     beyond = [np.cumsum(np.bincount(squares, w)[::-1])[::-1] for w in (mean, gradient)]
-    needed = (beyond[0] > LOST) | (beyond[1] > _LOST_GRADIENT * beyond[1][0])
-    labels = forcing.travelling_labels(minimum.mesh.k_maxes[-1])
-    return np.asarray(labels[np.sum(labels[:, :3] ** 2, axis=1) <= np.flatnonzero(needed)[-1]])
+    losses = np.maximum(beyond[0] / LOST, beyond[1] / (_LOST_GRADIENT * beyond[1][0]))
+    steered, forced = (int(np.flatnonzero(losses > most)[-1]) for most in (1.0, _UNFORCED))
+    labels = forcing.up_to(steered).travelling_labels(minimum.mesh.k_maxes[-1])
+    return Proposal(labels, [], _spacing(model, minimum, noise), 0 if every_wave else forced)
 
 
 def _spacing(model: Model, minimum: Point, noise: float) -> float:

@@ -6,8 +6,7 @@ The weight w_i is the ratio of the true density to the proposal's, summed over t
 sample i is beyond the target. N_eff is the effective count of samples. The 95% interval is
 Student's with N_eff degrees of freedom, widened upwards for skew.
 
-The density counts the places within a bin around the target instead. Distances from the target are
-in decay lengths, eps / slope, over which a rare event's tail falls by a factor e.
+The density counts the places within a bin around the targets instead. `event.py` defines the bins.
 """
 
 import math
@@ -17,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from hpcinst.probability.laplace.formulas import RARE_ENOUGH
+from hpcinst.probability.importance.event import BINS_IN_A_DEVIATION, Event
 from hpcinst.probability.monte_carlo import Spans, joined_spans
 
 OFFSETS = np.arange(-1, 4)  # Of the values that are tallied: from the target, in bins.
 TARGET = int(np.flatnonzero(OFFSETS == 0)[0])
+LOWEST_EXCESS = OFFSETS[0] - 0.5  # That counts for any of them.
 _FEWEST_EFFECTIVE, _LARGEST_SHARE = 20, 0.15  # Beyond these, a mean is far from Gaussian.
 # The limit on the Pareto index is that of Vehtari et al., J. Mach. Learn. Res. 25, 72, 2024.
 _HEAVIEST_TAIL, _ENOUGH_FOR_ANY_TAIL = 0.7, 100
@@ -38,6 +38,7 @@ class Tally:
     spectral_tails: float = 0.0  # Summed as the events are.
     blown_up: int = 0
     simulations: int = 0
+    scouts: int = 0  # Simulations on the scout's mesh.
 
     def add(self, other: "Tally") -> None:
         self.done = joined_spans(self.done + other.done)
@@ -47,21 +48,22 @@ class Tally:
         self.spectral_tails += other.spectral_tails
         self.blown_up += other.blown_up
         self.simulations += other.simulations
+        self.scouts += other.scouts
 
 
-def bin_weights(excess: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+def bin_weights(excess: np.ndarray, weights: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Sum one sample's weights for the tail and for the density, at each of the `OFFSETS`.
 
-    Its places lie beyond the target by their `excess`. That and a bin's `width` are in decay
-    lengths.
+    Its places lie beyond the targets by their `excess` in bins, as (observable, place). The bins'
+    `widths` are in decay lengths.
     """
-    near = excess > (OFFSETS[0] - 0.5) * width
-    beyond = excess[near] / width - OFFSETS[:, None]
-    # Undoing the known fall of the density across a bin leaves it no bias of first order.
-    within = np.exp(width * np.clip(beyond, -0.5, 0.5)) * (np.abs(beyond) < 0.5)
-    if width < 1:  # A common event's interval is narrow enough to tell the curvature too.
-        within *= np.exp(np.minimum(beyond**2, 0.25) / (4 * RARE_ENOUGH))
-    return np.asarray(np.stack([beyond >= 0, within]) @ weights[near])
+    beyond = excess - OFFSETS[:, None, None]
+    inside = np.clip(beyond, -0.5, 0.5)
+    # Undoing the known fall of the density across a bin leaves it no bias of first order. A bin
+    # below a decay length is a known share of the deviation, which tells the curvature too.
+    exponents = widths @ inside + (widths < 1 - 1e-9) @ inside**2 / (2 * BINS_IN_A_DEVIATION**2)
+    within = np.exp(exponents) * np.all(np.abs(beyond) < 0.5, axis=1)
+    return np.asarray(np.stack([np.all(beyond >= 0, axis=1), within]) @ weights)
 
 
 class Mean(NamedTuple):
@@ -114,10 +116,10 @@ def tail_index(weights: np.ndarray) -> float:
     return float(np.log1p(-(shares @ rates) * excess).mean())
 
 
-def bin_table(tally: Tally, unit: float, target: float, step: float) -> dict[str, Any]:
+def bin_table(tally: Tally, unit: float, event: Event) -> dict[str, Any]:
     """Tabulate tail and density around the target, in rows: value, low, high. NaN is no bound."""
-    table = {"values": target + step * OFFSETS}
-    kinds = ("tail_probability", unit, 1.0), ("density", unit / abs(step), math.inf)
+    table = {"values": np.squeeze(event.targets[:, None] + np.outer(event.bins, OFFSETS))}
+    kinds = ("tail_probability", unit, 1.0), ("density", unit / event.volume, math.inf)
     for index, (name, scale, most) in enumerate(kinds):
         found = [mean_of(column, scale, most) for column in tally.weights[:, index].T]
         table[name] = np.transpose([[e.value, *(e.interval or [np.nan] * 2)] for e in found])

@@ -94,6 +94,7 @@ def publish_steered(run: Run, result: Result, state: Sampling, key: str, noise: 
         "sampled_density_interval": None if found.caveats else found.density.interval,
         "samples": count_of(found.tally.done),
         "sampled_simulations": found.tally.simulations,
+        "sampled_scouts": found.tally.scouts,
         "effective_samples": tail.effective_samples,
         "largest_weight_share": tail.largest_share,
         "sampled_time_bias": found.time_bias,

@@ -1,0 +1,68 @@
+"""The flow that one noise makes on one mesh, and its observables at any places."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcinst.adapt.model import Model
+from hpcinst.errors import BlowUpError
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift
+from hpcinst.flow.translated import Translated, all_components
+from hpcinst.parallel.group import ALONE
+from hpcinst.probability.importance.event import Event
+from hpcinst.spectral.waves import Waves
+
+_RUNAWAY = 2.0, 10  # An excess of so many targets plus decay lengths is taken for unstable steps.
+
+
+class Outcome(NamedTuple):
+    excess: np.ndarray  # Over the targets in bins, as (observable, place).
+    state: Waves
+
+
+class Simulator:
+    """It takes standard normal noises, whole on every rank, in the `layout` of its flow."""
+
+    def __init__(
+        self, model: Model, mesh: Mesh, noise: float, event: Event, backwards: bool = False
+    ) -> None:
+        self._model, self._noise = model if backwards else model.forwards_only(), noise
+        self.mesh, self.event, self.count = mesh, event, 0
+        # A scout's grid may be too small to share.
+        shared = model.context.can_decompose(mesh.n) or not model.context.options.fixed_grid
+        self.flow = self._model.flow(mesh, pairs=0, group=None if shared else ALONE)[0]
+        self.layout, equation = self.flow.layout, model.problem.equation
+        self._readers = [Translated(o, equation, self.flow.grid) for o in model.problem.observables]
+        self.is_linear = all(reader.is_linear for reader in self._readers)
+        self.is_quick = all(reader.is_quick for reader in self._readers)
+
+    def run(self, noise: np.ndarray, axes: Sequence[np.ndarray]) -> Outcome:
+        """Simulate, and read the observables on the lattice with these coordinates."""
+        space, self.count = self.flow.space, self.count + 1
+        x = space.device.from_host(self._noise**0.5 * noise[space.own.start : space.own.stop])
+        state = all_components(self.flow.final_fields(x))
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.array([reader.values(state, axes).ravel() for reader in self._readers])
+            if not np.isfinite(state.mean_square()):
+                raise BlowUpError(0.0, self.mesh.nt)
+        return Outcome(self.event.excess(values), state)
+
+    def run_stably(self, noise: np.ndarray, axes: Sequence[np.ndarray]) -> Outcome:
+        """A noise for which the steps are unstable gets them halved."""
+        event = self.event
+        with contextlib.suppress(BlowUpError):
+            outcome = self.run(noise, axes)
+            most = _RUNAWAY[0] * np.abs(event.rates * event.targets).sum() + _RUNAWAY[1]
+            if (event.widths @ outcome.excess).max() < most:
+                return outcome
+        (finer, matrix), self.count = self._finer, self.count + 1
+        return finer.run(matrix @ noise, axes)
+
+    @functools.cached_property
+    def _finer(self) -> tuple["Simulator", np.ndarray]:
+        mesh = self.mesh.halved()
+        return Simulator(self._model, mesh, self._noise, self.event), lift(self.mesh, mesh)
