@@ -18,7 +18,7 @@ from hpcinst.optimize.spectrum import Eigenvalue
 from hpcinst.parallel.device import Array
 from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import Gaussian, Proposal
-from hpcinst.probability.importance.scout import mixture_on, window_of
+from hpcinst.probability.importance.scout import mixture_on
 from hpcinst.probability.importance.simulator import Simulator
 from hpcinst.probability.importance.steps import stable_mesh
 from hpcinst.problem.groups import Element, product
@@ -38,7 +38,9 @@ def widest_variance(size: float) -> float:
     return float(_variances(np.ones(1), size)[0])
 
 
-def gaussian_at(model: Model, point: Point, frame: Proposal, noise: float, targets: np.ndarray) -> Gaussian:
+def gaussian_at(
+    model: Model, point: Point, frame: Proposal, noise: float, targets: np.ndarray
+) -> Gaussian:
     """Build the Gaussian around a solution, on the waves and with the lattice of `frame`."""
     space = point.symmetries.space
     to_waves = standing_from_travelling(point.symmetries.layout.labels, frame.labels)
@@ -127,8 +129,11 @@ def _centred(
     event = Event(targets, point.slope / noise, np.ones(len(targets)), np.ones(len(targets)))
     simulator = Simulator(model, mesh, noise, event, backwards=True)
     mixture = mixture_on(model, point.mesh, replace(frame, gaussians=[gaussian]), mesh)
-    flow, window = simulator.flow, window_of(simulator, frame)
-    space, seen_from = flow.space, Translation(model.problem.control.up_to(mesh.forced), flow.layout)
+    flow, window = simulator.flow, simulator.window(frame.spacing, rough=True)
+    space, seen_from = (
+        flow.space,
+        Translation(model.problem.control.up_to(mesh.forced), flow.layout),
+    )
     mean, directions, variances = gaussian.vectors[0], gaussian.vectors[1:], gaussian.variances
     symmetric = sum(map(mixture.turn, point.kept)) / len(point.kept)
     for index in range(_GRADIENTS):

@@ -18,7 +18,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import Bridge, lift
 from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import Proposal
-from hpcinst.probability.importance.scout import Scout, Scouting, mixture_on, window_of
+from hpcinst.probability.importance.scout import Scout, Scouting, mixture_on
 from hpcinst.probability.importance.simulator import Simulator
 from hpcinst.probability.importance.steps import stable_mesh
 from hpcinst.runs.report import Report
@@ -36,7 +36,10 @@ def choose_scout(
     """Find the cheapest mesh that foretells the samples' `mesh` well."""
     model.context.report.stage(f"{mesh}: choosing a scout")
     exact, mixture = Simulator(model, mesh, noise, event), mixture_on(model, base, proposal, mesh)
-    widened, axes = Bridge(mesh, mixture.layout, mesh, exact.layout), window_of(exact, proposal).axes
+    widened, axes = (
+        Bridge(mesh, mixture.layout, mesh, exact.layout),
+        exact.window(proposal.spacing, rough=True).axes,
+    )
     trials = []
     for index in range(_COMPARED):
         generator = np.random.default_rng([*_OF_COMPARED, index])
@@ -58,12 +61,10 @@ def choose_scout(
         except BlowUpError:
             continue
         scatter = np.linalg.norm(np.std(errors, axis=0, ddof=1) / event.depths)
-        if DEBUG: print(each, each.k_maxes, scatter, np.mean(errors, axis=0))
         if model.context.group.broadcast(scatter < _LARGEST_SCATTER):
             return Scouting(each, model.context.group.broadcast(np.mean(errors, axis=0).tolist()))
     return Scouting(proposal.steered(mesh), [0.0] * len(event.targets))
 
-DEBUG = False
 
 def typical_promise(scout: Scout, report: Report) -> float:
     """Guess the logarithm of the mean promise.
@@ -73,17 +74,13 @@ def typical_promise(scout: Scout, report: Report) -> float:
     report.stage(f"{scout.simulator.mesh}: a typical weight")
     promises = []
     for index in range(_PROMISES):
-        generator = np.random.default_rng([*_OF_PROMISES, index])
-        image = scout.mixture.choose(generator)
-        centre = scout.mixture.centre(image)
-        drawn = centre.mean + scout.mixture.deviation(image, generator)
-        promises.append(scout.forecast(drawn, centre).promise)
+        promises.append(scout.draw(np.random.default_rng([*_OF_PROMISES, index])).promise)
         report.progress((index + 1) / _PROMISES, f"trial {index + 1} of {_PROMISES}")
     total = np.logaddexp.reduce(np.minimum(promises, sorted(promises)[-2]))
     return float(total - math.log(_PROMISES))
 
 
-def shrunk(mesh: Mesh, k_max: int) -> Mesh:
+def _shrunk(mesh: Mesh, k_max: int) -> Mesh:
     """Shrink all grids of a mesh alike, so that the last has this k_max."""
     ratio = k_max / mesh.k_maxes[-1]
     return replace(mesh, sizes=tuple(3 * max(round(ratio * k), 1) + 1 for k in mesh.k_maxes))
@@ -97,9 +94,11 @@ def _candidates(
     while k_maxes[-1] < base.k_maxes[-1]:
         k_maxes.append(min(math.ceil(_GROWTH * k_maxes[-1]), base.k_maxes[-1]))
     meshes = [
-        stable_mesh(model, shrunk(base, k_max), noise, slack)
+        stable_mesh(model, _shrunk(base, k_max), noise, slack)
         for k_max, slack in itertools.product(k_maxes, _SLACKS)
     ]
-    meshes += [shrunk(mesh, k_max) for k_max in k_maxes]
-    ordered = sorted(dict.fromkeys(meshes), key=lambda each: sum((k + 1) ** 3 for k in each.k_maxes))
+    meshes += [_shrunk(mesh, k_max) for k_max in k_maxes]
+    ordered = sorted(
+        dict.fromkeys(meshes), key=lambda each: sum((k + 1) ** 3 for k in each.k_maxes)
+    )
     return [proposal.steered(each) for each in ordered]

@@ -47,7 +47,9 @@ class Gaussian:
         first = self.vectors[:1] / self.size
         if self.gradients is None:
             return first
-        rows = np.array([gradient.ravel() / np.linalg.norm(gradient) for gradient in self.gradients])
+        rows = np.array(
+            [gradient.ravel() / np.linalg.norm(gradient) for gradient in self.gradients]
+        )
         rows -= np.outer(rows @ first.ravel(), first)
         others = np.linalg.svd(rows, full_matrices=False)[2][:-1]
         others *= np.where(others @ rows[0] < 0, -1, 1)[:, None]  # Their signs are arbitrary.
@@ -70,13 +72,16 @@ class Proposal:
     def lifted(self, coarse: Mesh, fine: Mesh) -> "Proposal":
         """Move it from the steps of a coarse mesh to those of a fine one."""
         matrix = lift(coarse, fine)
-        return replace(self, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in self.gaussians])
+        return replace(
+            self, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in self.gaussians]
+        )
 
 
 class Centre(NamedTuple):
     """One image of a Gaussian, in the controls of a mixture's layout."""
 
     owner: int
+    turn: scipy.sparse.sparray  # From the Gaussian's own waves to the layout's.
     mean: np.ndarray
     normals: np.ndarray
 
@@ -84,7 +89,7 @@ class Centre(NamedTuple):
 class _Image(NamedTuple):
     owner: int
     share: float
-    turn: scipy.sparse.sparray  # From the Gaussian's own waves to the layout's.
+    turn: scipy.sparse.sparray
     waves: np.ndarray  # (wavevector, 1 + mode, shape and polarisation), conjugated.
     offsets: np.ndarray  # Each vector times the mean.
     weights: np.ndarray  # Of the squares along the vectors, in the ratio.
@@ -95,7 +100,11 @@ class Mixture:
     """A proposal on whole controls, on the host. Their layout is that of the `symmetries`."""
 
     def __init__(self, proposal: Proposal, symmetries: Symmetries, unit: float) -> None:
-        self.gaussians, self.layout, self._symmetries = proposal.gaussians, symmetries.layout, symmetries
+        self.gaussians, self.layout, self._symmetries = (
+            proposal.gaussians,
+            symmetries.layout,
+            symmetries,
+        )
         self._standing = standing_from_travelling(self.layout.labels, proposal.labels)
         self._travelling = scipy.sparse.csr_array(self._standing.T)
         self._k, self._unit, self._images = proposal.labels[::4, :3], unit, []
@@ -118,34 +127,29 @@ class Mixture:
         """Return the matrix by which a symmetry acts on the steered waves."""
         return self._travelling @ self._symmetries.matrix(element) @ self._standing
 
-    def choose(self, generator: np.random.Generator) -> int:
+    def choose(self, generator: np.random.Generator) -> Centre:
         """Pick an image by its share."""
-        return int(generator.choice(len(self._images), p=[image.share for image in self._images]))
+        image = self._images[generator.choice(len(self._images), p=[i.share for i in self._images])]
+        gaussian, turn = self.gaussians[image.owner], image.turn
+        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[image.owner]])
+        return Centre(image.owner, turn, gaussian.size * normals[0], normals)
 
-    def centre(self, index: int) -> Centre:
-        owner, _, turn, *_ = self._images[index]
-        gaussian = self.gaussians[owner]
-        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[owner]])
-        return Centre(owner, gaussian.size * normals[0], normals)
-
-    def deviation(self, index: int, generator: np.random.Generator) -> np.ndarray:
-        """Draw a noise less its mean from an image, without the parts along its normals."""
-        owner, _, turn, *_ = self._images[index]
-        gaussian, noise = self.gaussians[owner], white(self.layout, generator)
-        own, change = (gaussian.shapes.T @ noise @ turn).ravel(), 0.0
-        stretches = np.sqrt(gaussian.variances) - 1
-        for vectors, factors in ((gaussian.vectors[1:], stretches), (self._normals[owner], -1.0)):
-            rows = vectors.reshape(len(vectors), own.size)
-            change += (factors * (rows @ own)) @ rows
-        noise += gaussian.shapes @ (turn @ np.reshape(change, (-1, turn.shape[1])).T).T
+    def deviation(self, centre: Centre, generator: np.random.Generator) -> np.ndarray:
+        """Draw a noise less its mean, without its parts along the normals."""
+        gaussian, noise = self.gaussians[centre.owner], white(self.layout, generator)
+        own = (gaussian.shapes.T @ noise @ centre.turn).ravel()
+        modes = gaussian.vectors[1:].reshape(-1, own.size)
+        normals = self._normals[centre.owner].reshape(-1, own.size)
+        change = ((gaussian.variances**0.5 - 1) * (modes @ own)) @ modes - normals @ own @ normals
+        noise += gaussian.shapes @ (centre.turn @ change.reshape(gaussian.vectors[0].shape).T).T
         return noise
 
     def draw(self, generator: np.random.Generator, centred: bool = False) -> np.ndarray:
-        """Draw a noise. A `centred` one has the mean's own part along the normals."""
-        index = self.choose(generator)
-        _, mean, normals = self.centre(index)
-        along = np.zeros(len(normals)) if centred else generator.standard_normal(len(normals))
-        return np.asarray(mean + self.deviation(index, generator) + np.tensordot(along, normals, 1))
+        """Draw a noise. A `centred` one has the mean's own parts along the normals."""
+        centre = self.choose(generator)
+        along = generator.standard_normal(len(centre.normals)) * (not centred)
+        deviation = self.deviation(centre, generator) + np.tensordot(along, centre.normals, 1)
+        return np.asarray(centre.mean + deviation)
 
     def log_ratios(self, noise: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
         """Return log(q / p), the mixture's density over the true one, seen from each (x, y, z)."""

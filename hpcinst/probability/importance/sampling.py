@@ -70,7 +70,9 @@ def prepare(
     return base
 
 
-def sampler_of(model: Model, instanton: Instanton, base: Mesh, noise: float, record: Sampling) -> Sampler:
+def sampler_of(
+    model: Model, instanton: Instanton, base: Mesh, noise: float, record: Sampling
+) -> Sampler:
     """Of a record that has been prepared. The model's ranks may be a team of those that did so."""
     assert record.proposal and record.steps
     mesh, event = record.steps.mesh(base), record.event(instanton, noise)

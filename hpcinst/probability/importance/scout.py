@@ -19,10 +19,10 @@ from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import match_rows
 from hpcinst.flow.mesh import Mesh
+from hpcinst.probability.importance.aiming import DEPTH, Line
 from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import SPACING, Centre, Gaussian, Mixture, Proposal
 from hpcinst.probability.importance.simulator import Simulator
-from hpcinst.probability.importance.window import Window
 
 _WEAKEST_RESPONSE = 0.4  # To the mean, of a place far from the origin.
 _NEAR_THE_PEAK = 8.0  # Decay lengths. A lower place promises less than exp(-8) of the peak.
@@ -34,27 +34,22 @@ class Scouting:
 
     mesh: Mesh
     offsets: list[float]  # Of each observable, from the scout's to the samples' mesh, in bins.
-    typical: float | None = None  # The logarithm of the mean promise.
+    typical: float = 0.0  # The logarithm of the mean weight that is foretold.
 
 
 class Forecast(NamedTuple):
-    """A draw, and what the scout foretells of its likeliest place."""
+    """A draw, and what the scout foretells of it."""
 
     noise: np.ndarray
-    promise: float  # The logarithm of a weight.
-    excess: np.ndarray  # u(0).
-    responses: np.ndarray  # R.
+    centre: Centre
+    promise: float  # The logarithm of its weight, over a typical one.
+    line: Line
 
 
 def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixture:
     """Put a proposal that was built on `base` on the steps of a mesh, and on its own waves."""
     symmetries = model.symmetry.on(proposal.steered(base).with_nodes(mesh.nodes))
     return Mixture(proposal.lifted(base, mesh), symmetries, model.problem.unit)
-
-
-def window_of(simulator: Simulator, proposal: Proposal) -> Window:
-    """Return the coarse window that is enough to find a peak."""
-    return Window(proposal.spacing, 2 if simulator.is_linear else 1)
 
 
 class Scout:
@@ -65,33 +60,59 @@ class Scout:
         self.simulator = Simulator(model, scouting.mesh, noise, event)
         self.mixture = mixture_on(model, base, proposal, scouting.mesh)
         self._columns = match_rows(self.simulator.layout.labels, self.mixture.layout.labels)
-        self._window, self._group = window_of(self.simulator, proposal), model.context.group
-        self._offsets = np.array(scouting.offsets)[:, None]
+        self._window, self._group = (
+            self.simulator.window(proposal.spacing, True),
+            model.context.group,
+        )
+        self._offsets, self._typical = np.array(scouting.offsets)[:, None], scouting.typical
         self._responses = [_responses(gaussian, event) for gaussian in proposal.gaussians]
         self._bending = (SPACING / proposal.spacing) ** 2 if proposal.spacing else 0.0
 
+    def draw(self, generator: np.random.Generator) -> Forecast:
+        centre = self.mixture.choose(generator)
+        return self.forecast(centre.mean + self.mixture.deviation(centre, generator), centre)
+
     def forecast(self, noise: np.ndarray, centre: Centre) -> Forecast:
+        tail, line = self._look(noise, centre)
+        promise = tail + self._window.rough_log_weight(self.mixture, noise) - self._typical
+        # Other processors may round otherwise, and all ranks must take the same turns.
+        return Forecast(noise, centre, *self._group.broadcast((promise, line)))
+
+    def second_look(self, draw: Forecast) -> Line:
+        """Mend the line where it meets the layer, as the observables are not quite linear in s."""
+        along = draw.line.reaching(DEPTH * self.simulator.event.depths)
+        noise = draw.noise + np.tensordot(along, draw.centre.normals, 1)
+        tail, (excess, responses) = self._look(noise, draw.centre, along)
+        line = Line(excess, responses) if np.isfinite(tail + draw.promise) else draw.line
+        return self._group.broadcast(line)
+
+    def _look(
+        self, noise: np.ndarray, centre: Centre, along: np.ndarray | None = None
+    ) -> tuple[float, Line]:
+        """Foretell the chance of the event over s, at all places together, and the best one's line.
+
+        The noise has s = `along` already.
+        """
         size, responses = self.mixture.gaussians[centre.owner].size, self._responses[centre.owner]
+        along = np.zeros(len(responses)) if along is None else along
         try:
             excess = self.simulator.run_stably(noise[:, self._columns], self._window.axes).excess
         except BlowUpError:  # The samples' own mesh may yet be stable.
-            return Forecast(noise, -np.inf, np.zeros(len(responses)), responses)
+            return -np.inf, Line(np.zeros(len(responses)), responses)
         excess += self._offsets
-        # The steps along the normals that would bring each place to the targets.
+        # The s that would bring each place to the targets.
         steps = -np.linalg.inv(responses) @ excess
-        costs = size * steps[0] + np.sum(steps[1:] ** 2, axis=0) / 2
+        costs = size * steps[0] + np.sum((steps[1:] + along[1:, None]) ** 2, axis=0) / 2
         near = np.flatnonzero(costs < costs.min() + _NEAR_THE_PEAK)
         # Away from the origin the mean does less, as its correlation with its own shift falls.
         squares = np.sum(self._window.places(near) ** 2, axis=0)
         overlaps = np.maximum(np.exp(-self._bending * squares / (2 * size**2)), _WEAKEST_RESPONSE)
-        steps = steps[:, near] / overlaps
+        steps = along[:, None] + steps[:, near] / overlaps
         tails = scipy.special.log_ndtr(-steps[0] - size) - np.sum(steps[1:] ** 2, axis=0) / 2
-        promise = np.logaddexp.reduce(tails) + size**2 / 2
-        promise += self._window.rough_log_weight(self.mixture, noise)
         best = tails.argmax()
-        # Other processors may round otherwise, and all ranks must take the same turns.
-        found = float(promise), excess[:, near[best]], overlaps[best] * responses
-        return Forecast(noise, *self._group.broadcast(found))
+        responses = overlaps[best] * responses
+        line = Line(-responses @ steps[:, best], responses)
+        return float(np.logaddexp.reduce(tails)) + size**2 / 2, line
 
 
 def _responses(gaussian: Gaussian, event: Event) -> np.ndarray:

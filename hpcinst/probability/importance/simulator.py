@@ -14,8 +14,10 @@ from hpcinst.flow.noises import lift
 from hpcinst.flow.translated import Translated, all_components
 from hpcinst.parallel.group import ALONE
 from hpcinst.probability.importance.event import Event
+from hpcinst.probability.importance.window import Window
 from hpcinst.spectral.waves import Waves
 
+_POINTS_IN_A_CELL = 4, 2  # Along each axis, for linear observables and for any others.
 _RUNAWAY = 2.0, 10  # An excess of so many targets plus decay lengths is taken for unstable steps.
 
 
@@ -37,8 +39,11 @@ class Simulator:
         self.flow = self._model.flow(mesh, pairs=0, group=None if shared else ALONE)[0]
         self.layout, equation = self.flow.layout, model.problem.equation
         self._readers = [Translated(o, equation, self.flow.grid) for o in model.problem.observables]
-        self.is_linear = all(reader.is_linear for reader in self._readers)
-        self.is_quick = all(reader.is_quick for reader in self._readers)
+
+    def window(self, spacing: float, rough: bool = False) -> Window:
+        """Return the places at which to read. A `rough` window is enough to find a peak."""
+        points = _POINTS_IN_A_CELL[not all(reader.is_linear for reader in self._readers)]
+        return Window(spacing, points // 2 if rough else points)
 
     def run(self, noise: np.ndarray, axes: Sequence[np.ndarray]) -> Outcome:
         """Simulate, and read the observables on the lattice with these coordinates."""

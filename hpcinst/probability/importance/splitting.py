@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
-_CHILDREN, _GENERATIONS = 4, 4  # They bound a family at 256 members.
+_CHILDREN, _GENERATIONS = 4, 5  # They bound a family at 1024 members.
 _RISE = math.log(5)  # From one threshold to the next, so that all members weigh about the same.
 _FIRST_STEP = 0.5  # Of a Crank-Nicolson move, in standard deviations. About 40% are accepted.
 

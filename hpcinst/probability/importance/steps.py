@@ -10,8 +10,8 @@ terms are log E[exp(d)] for a Gaussian d, and the factor 2 extrapolates an error
 h = 0. The halves force all waves, so the bias holds that of the waves which the samples leave out.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +26,6 @@ from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import Proposal
 from hpcinst.probability.importance.scout import mixture_on
 from hpcinst.probability.importance.simulator import Simulator
-from hpcinst.probability.importance.window import Window
 from hpcinst.probability.laplace.formulas import RARE_ENOUGH, common_factor
 from hpcinst.solver.instanton import Instanton
 
@@ -64,14 +63,27 @@ def choose_steps(
     meshes = [replace(stable_mesh(model, base, noise), forced=proposal.forced)]
     while len(meshes) <= _MOST_HALVINGS:
         meshes.append(meshes[-1].halved())
-    found = None
+    found, rare = None, instanton.action >= RARE_ENOUGH * noise
+
+    @functools.cache
+    def action_on(nodes: tuple[float, ...]) -> float:
+        return instanton.descend(model, base.with_nodes(nodes), Attempt()).state.action
+
     for mesh in meshes:
-        found = _measured(model, instanton, base, mesh, proposal, noise, event) or found
-        if found and found.is_tolerable:
+        pair = mesh, replace(mesh.halved(), forced=0)
+        try:
+            values = _paired(model, base, pair, proposal, noise, event, rare)
+            actions = [action_on(each.nodes) for each in pair]
+        except BlowUpError:
+            continue
+        bias = _bias(values, (actions[0] - actions[1]) / noise, instanton.action / noise)
+        found = Steps(list(mesh.nodes), actions[0], *bias, mesh.forced)
+        if found.is_tolerable:
             break
     if found is None:
         raise NumericalError(
-            f"samples blow up at noise {noise:g}, even on {meshes[-1]}", Remedy.SOLVE_WITH_MORE_STEPS
+            f"samples blow up at noise {noise:g}, even on {meshes[-1]}",
+            Remedy.SOLVE_WITH_MORE_STEPS,
         )
     return found
 
@@ -87,24 +99,16 @@ def stable_mesh(model: Model, mesh: Mesh, noise: float, slack: float = 1.0) -> M
     return mesh.with_nodes(np.concatenate(list(cuts)))
 
 
-def _measured(
-    model: Model, instanton: Instanton, base: Mesh, mesh: Mesh, proposal: Proposal, noise: float,
-    event: Event,
-) -> Steps | None:  # fmt: skip
-    """Measure the bias of these steps. None if a trial run blows up on them."""
-    finer, rare = replace(mesh.halved(), forced=0), instanton.action >= RARE_ENOUGH * noise
-    try:
-        before, after = _paired(model, base, (mesh, finer), proposal, noise, event, rare).T
-        actions = [instanton.descend(model, each, Attempt()).state.action for each in (mesh, finer)]
-    except BlowUpError:
-        return None
+def _bias(values: np.ndarray, of_action: float, exponent: float) -> tuple[float, float]:
+    """Return the bias and its error, from the pairs and from the change of S / eps."""
+    before, after = values.T
     # The tail over the density, in decay lengths. No tail falls faster than the values spread.
-    fall = 1.0 if rare else max(common_factor(instanton.action / noise), before.std())
-    changes, of_action = (after - before) / fall, (actions[0] - actions[1]) / (noise * fall)
-    change = np.mean(changes) + np.var(changes, ddof=1) / 2 - of_action
+    fall = 1.0 if exponent >= RARE_ENOUGH else max(common_factor(exponent), before.std())
+    changes = (after - before) / fall
+    change = np.mean(changes) + np.var(changes, ddof=1) / 2 - of_action / fall
     error = _STANDARD_ERRORS * np.std(changes, ddof=1) / _PAIRS**0.5
     # Noise makes any scheme's error of first order, so halving takes half of it away.
-    return Steps(list(mesh.nodes), actions[0], float(-2 * change), float(2 * error), mesh.forced)
+    return float(-2 * change), float(2 * error)
 
 
 def _paired(
@@ -118,7 +122,7 @@ def _paired(
     widened = Bridge(coarse.mesh, mixture.layout, coarse.mesh, coarse.layout)
     refined = Bridge(coarse.mesh, coarse.layout, fine.mesh, fine.layout)
     # A rare event is the peak of its field. A common one is not, and stays at the origin.
-    axes = Window(proposal.spacing if rare else 0.0, 4 if coarse.is_linear else 2).axes
+    axes = coarse.window(proposal.spacing if rare else 0.0).axes
     for pair in range(_PAIRS):
         generator = np.random.default_rng([*_KEY, pair])
         drawn = widened(mixture.draw(generator, centred=True), generator)

@@ -39,7 +39,8 @@ class Window:
         reach, cells = self._reach, np.array(np.unravel_index(chosen, self.shape)) // self._points
         first, last = cells.min(axis=1), cells.max(axis=1)
         lattice = [
-            self._spacing * np.arange(a - 2 * reach, b + 1) for a, b in zip(first, last, strict=True)
+            self._spacing * np.arange(a - 2 * reach, b + 1)
+            for a, b in zip(first, last, strict=True)
         ]
         ratios = mixture.log_ratios(noise, lattice)
         largest = ratios.max()
