@@ -17,10 +17,9 @@ from hpcinst.flow.noises import Translation
 from hpcinst.optimize.spectrum import Eigenvalue
 from hpcinst.parallel.device import Array
 from hpcinst.probability.importance.event import Event
-from hpcinst.probability.importance.proposal import Gaussian, Proposal
-from hpcinst.probability.importance.scout import mixture_on
+from hpcinst.probability.importance.meshes import stable_mesh
+from hpcinst.probability.importance.proposal import Gaussian, Proposal, mixture_on
 from hpcinst.probability.importance.simulator import Simulator
-from hpcinst.probability.importance.steps import stable_mesh
 from hpcinst.problem.groups import Element, product
 from hpcinst.solver.stability import Eigensolver, Mode, Point
 

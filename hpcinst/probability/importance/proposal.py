@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from hpcinst.adapt.model import Model
 from hpcinst.flow.controls import standing_from_travelling
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import lift, white
@@ -82,6 +83,7 @@ class Centre(NamedTuple):
 
     owner: int
     turn: scipy.sparse.sparray  # From the Gaussian's own waves to the layout's.
+    back: scipy.sparse.sparray  # Its transpose.
     mean: np.ndarray
     normals: np.ndarray
 
@@ -120,6 +122,10 @@ class Mixture:
                 self._images.append(
                     _Image(index, share, self._standing @ turn, waves, offsets, weights, constant)
                 )
+        self._means = [
+            np.array([image.waves[:, 0].ravel() for image in self._images if image.owner == index])
+            for index in range(len(self.gaussians))
+        ]
         near = list(itertools.product({-proposal.spacing, 0.0, proposal.spacing}, repeat=3))
         self._phases = np.exp(1j * unit * np.array(sorted(near)) @ self._k.T)
 
@@ -132,12 +138,12 @@ class Mixture:
         image = self._images[generator.choice(len(self._images), p=[i.share for i in self._images])]
         gaussian, turn = self.gaussians[image.owner], image.turn
         normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[image.owner]])
-        return Centre(image.owner, turn, gaussian.size * normals[0], normals)
+        return Centre(image.owner, turn, turn.T, gaussian.size * normals[0], normals)
 
     def deviation(self, centre: Centre, generator: np.random.Generator) -> np.ndarray:
         """Draw a noise less its mean, without its parts along the normals."""
         gaussian, noise = self.gaussians[centre.owner], white(self.layout, generator)
-        own = (gaussian.shapes.T @ noise @ centre.turn).ravel()
+        own = (centre.back @ (noise.T @ gaussian.shapes)).T.ravel()
         modes = gaussian.vectors[1:].reshape(-1, own.size)
         normals = self._normals[centre.owner].reshape(-1, own.size)
         change = ((gaussian.variances**0.5 - 1) * (modes @ own)) @ modes - normals @ own @ normals
@@ -173,8 +179,9 @@ class Mixture:
         """Sum q / p over the cells next to the origin, for the images whose means fit best."""
         coordinates, images = self._as_waves(noise), self._images
         if len(images) > _LIKELIEST:
-            fits = [np.sum(i.waves[:, 0] * coordinates[i.owner][..., 0]).real for i in images]
-            order = np.argsort([-fit - i.constant for fit, i in zip(fits, images, strict=True)])
+            parts = zip(self._means, coordinates, strict=True)
+            fits = np.concatenate([(means @ own.ravel()).real for means, own in parts])
+            order = np.argsort(-fits - [image.constant for image in images], kind="stable")
             images = [images[index] for index in order[:_LIKELIEST]]
         ratios = [
             _log_ratio(i, (self._phases @ (i.waves @ coordinates[i.owner])[..., 0]).real)
@@ -188,6 +195,12 @@ class Mixture:
 
     def _as_waves(self, noise: np.ndarray) -> list[np.ndarray]:
         return [_by_wavevector(part[None]).swapaxes(1, 2) for part in self.coordinates(noise)]
+
+
+def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixture:
+    """Put a proposal that was built on `base` on the steps of a mesh, and on its own waves."""
+    symmetries = model.symmetry.on(proposal.steered(base).with_nodes(mesh.nodes))
+    return Mixture(proposal.lifted(base, mesh), symmetries, model.problem.unit)
 
 
 def _log_ratio(image: _Image, along: np.ndarray) -> np.ndarray:

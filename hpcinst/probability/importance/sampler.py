@@ -20,8 +20,8 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import Bridge
 from hpcinst.probability.importance.aiming import aim
 from hpcinst.probability.importance.event import Event
-from hpcinst.probability.importance.proposal import Proposal
-from hpcinst.probability.importance.scout import Forecast, Scout, Scouting, mixture_on
+from hpcinst.probability.importance.proposal import Proposal, mixture_on
+from hpcinst.probability.importance.scout import Forecast, Scout, Scouting
 from hpcinst.probability.importance.simulator import Simulator
 from hpcinst.probability.importance.splitting import family
 from hpcinst.probability.importance.weights import LOWEST_EXCESS

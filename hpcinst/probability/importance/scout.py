@@ -21,7 +21,7 @@ from hpcinst.flow.controls import match_rows
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.importance.aiming import DEPTH, Line
 from hpcinst.probability.importance.event import Event
-from hpcinst.probability.importance.proposal import SPACING, Centre, Gaussian, Mixture, Proposal
+from hpcinst.probability.importance.proposal import SPACING, Centre, Gaussian, Proposal, mixture_on
 from hpcinst.probability.importance.simulator import Simulator
 
 _WEAKEST_RESPONSE = 0.4  # To the mean, of a place far from the origin.
@@ -44,12 +44,6 @@ class Forecast(NamedTuple):
     centre: Centre
     promise: float  # The logarithm of its weight, over a typical one.
     line: Line
-
-
-def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixture:
-    """Put a proposal that was built on `base` on the steps of a mesh, and on its own waves."""
-    symmetries = model.symmetry.on(proposal.steered(base).with_nodes(mesh.nodes))
-    return Mixture(proposal.lifted(base, mesh), symmetries, model.problem.unit)
 
 
 class Scout:

@@ -33,7 +33,7 @@ _CENTRE_TOL, _MOST_ITERATIONS = 1e-3, 60  # For other branches. A rough centre g
 _APART = 1.6  # Of two Gaussians, in their largest standard deviation. Nearer ones overlap.
 # The share of the forcing's squared gradient that may stay unsteered. It affects only the scatter.
 _LOST_GRADIENT = 0.01
-_UNFORCED = 1e-4  # The share of both losses that the waves may hold which the samples leave out.
+_UNFORCED = 0.01  # The share of both losses that the waves may hold which the samples leave out.
 _FEWEST_CELLS = 2 * REACH  # Across the box, so that the window reaches no further than that.
 
 
@@ -60,7 +60,7 @@ def steer(
     near = [r for r in rivals if 0 < abs(r.action - instanton.action) < 2 * _FARTHEST * noise]
     space = minimum.symmetries.space
     size = space.norm(minimum.x) / noise**0.5
-    frame = _frame(model, minimum, noise, every_wave=bool(instanton.fixed))
+    frame = _frame(model, minimum, noise)
     apart, centres = _APART * widest_variance(size) ** 0.5, list[Point]()
     for point in _candidates(model, instanton, near, minimum, record):
         excess = (space.norm(point.x) ** 2 / noise - size**2) / 2
@@ -112,7 +112,7 @@ def _released(model: Model, point: Point) -> Point:
     return point._replace(normals=list(flow.gradients(np.eye(count))))
 
 
-def _frame(model: Model, minimum: Point, noise: float, every_wave: bool) -> Proposal:
+def _frame(model: Model, minimum: Point, noise: float) -> Proposal:
     """Choose the steered and the forced waves. They fill spheres, which the symmetries keep."""
     forcing, space = model.problem.control, minimum.symmetries.space
     squares = np.sum(minimum.symmetries.layout.labels[:, :3] ** 2, axis=1)
@@ -122,7 +122,7 @@ def _frame(model: Model, minimum: Point, noise: float, every_wave: bool) -> Prop
     losses = np.maximum(beyond[0] / LOST, beyond[1] / (_LOST_GRADIENT * beyond[1][0]))
     steered, forced = (int(np.flatnonzero(losses > most)[-1]) for most in (1.0, _UNFORCED))
     labels = forcing.up_to(steered).travelling_labels(minimum.mesh.k_maxes[-1])
-    return Proposal(labels, [], _spacing(model, minimum, noise), 0 if every_wave else forced)
+    return Proposal(labels, [], _spacing(model, minimum, noise), forced)
 
 
 def _spacing(model: Model, minimum: Point, noise: float) -> float:
