@@ -42,13 +42,15 @@ def _merge_samples(results: Sequence[Result], out: str, group: Group, report: Re
     if merged.summary.get("sample_ranges", ranges) != ranges:
         raise InputError(f"out: {out} holds other samples; merge into a new folder")
     with open_run(replace(Settings("sample"), device="cpu", out=out), group, report, name) as run:
-        tally, bins = Tally(), {}
+        tally, bins, states = Tally(), {}, []
         for result in results:
-            state = _state_of(Sampling, result, name, run)
+            states.append(state := _state_of(Sampling, result, name, run))
             older.require_right_bins(state.width, first.action / noise, result.folder)
             bins[result.folder] = state.width
             older.require_same_bins(bins)
             tally.add(next(t for t in state.tallies.values() if t.done == result.sample_ranges))
+        # Jobs that different versions began have different steps, and the worst bias counts.
+        state = max(states, key=lambda each: each.steps.largest_bias if each.steps else 0.0)
         file = StateFile(results[-1].folder, name, group, run.device)
         key = f"{ranges[0][0]} {ranges[0][1]}"
         run.record, run.state = file.settings_of(file.path), replace(state, tallies={key: tally})

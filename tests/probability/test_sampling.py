@@ -12,7 +12,7 @@ from hpcinst.flow.translated import Translated
 from hpcinst.parallel.device import Cpu
 from hpcinst.parallel.group import Group
 from hpcinst.probability.importance import splitting, weights
-from hpcinst.probability.importance.sampler import Sampler
+from hpcinst.probability.importance.simulator import Simulator
 from hpcinst.problem.equations import navier_stokes
 from hpcinst.problem.observables import named
 from hpcinst.spectral.grid import Grid
@@ -133,13 +133,13 @@ def test_a_noise_that_blows_up_is_run_again_on_shorter_steps(strong, tmp_path, m
     def sampled(name):
         return hpcinst.sample(strong, noise=10, samples=150, out=tmp_path / name)
 
-    def fragile(sampler, noise, problem=None):
-        if problem is None and sampler.simulations > 70 and noise[0, 0] > 1:
+    def fragile(simulator, noise, axes):
+        if simulator.mesh.nt == plain.sampled_steps and simulator.count > 30 and noise[0, 0] > 1:
             raise BlowUpError(0.0, 8)
-        return final_state(sampler, noise, problem)
+        return run(simulator, noise, axes)
 
-    plain, final_state = sampled("plain"), Sampler.final_state
-    monkeypatch.setattr(Sampler, "final_state", fragile)
+    plain, run = sampled("plain"), Simulator.run
+    monkeypatch.setattr(Simulator, "run", fragile)
     again = sampled("again")
     assert again.sampled_tail_probability != plain.sampled_tail_probability
     low, high = again.sampled_tail_interval

@@ -10,9 +10,10 @@ import hpcinst
 from hpcinst.adapt.descent import Attempt
 from hpcinst.flow.fields import initial_fields
 from hpcinst.probability.ensemble.measurement import Measurement
+from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.gaussians import _variances
-from hpcinst.probability.importance.pilot import choose_steps
 from hpcinst.probability.importance.steering import Steering, steer
+from hpcinst.probability.importance.steps import choose_steps
 from hpcinst.probability.zero_modes.orientations import _frame_of
 from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.spectral.grid import Grid
@@ -34,7 +35,8 @@ def test_a_linear_flow_is_steered_by_one_shifted_standard_gaussian(tmp_path):
     assert not len(gaussian.variances) and len(gaussian.images) == 1
     assert np.sum(gaussian.vectors**2) / 2 == pytest.approx(20, rel=1e-3)
     # The action is all that steps change in a linear flow.
-    steps = choose_steps(model, instanton, mesh, proposal, noise)
+    event = Event.single(instanton.target, instanton.slope / noise)
+    steps = choose_steps(model, instanton, mesh, proposal, noise, event)
     assert abs(steps.bias) <= steps.bias_error + 0.05
 
 

@@ -23,7 +23,7 @@ ORIGIN = [np.zeros(1)] * 3
 def box():
     policy = policy_for(n=4, nt=2, ladder=False)
     symmetries, forcing = policy.model.symmetry.on(policy.first_mesh), policy.model.problem.control
-    return forcing, symmetries.layout, symmetries.space
+    return forcing, symmetries
 
 
 def made_up(labels, seed, images, share=1.0):
@@ -35,7 +35,7 @@ def made_up(labels, seed, images, share=1.0):
 
 
 def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
-    forcing, layout, space = box
+    (forcing, symmetries), layout, space = box, box[1].layout, box[1].space
     labels = forcing.travelling_labels(1)
     gaussian, to_waves = (
         made_up(labels, 0, [IDENTITY]),
@@ -43,7 +43,7 @@ def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
     )
     mean, *modes = ((gaussian.shapes @ v @ to_waves.T).ravel() for v in gaussian.vectors)
     covariance = np.eye(len(mean)) + np.transpose(modes) * (gaussian.variances - 1) @ modes
-    mixture = Mixture(Proposal(labels, [gaussian], 0.0), *box)
+    mixture = Mixture(Proposal(labels, [gaussian], 0.0), symmetries, forcing.unit)
     noise, places = space.random_on_host(1), np.array([[0.0, 0.4], [0.0, -1.1], [0.0, 2.0]])
     found = mixture.log_ratios(noise, list(places))
     for index in np.ndindex(2, 2, 2):
@@ -55,11 +55,10 @@ def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
 def test_the_likelihood_ratio_has_mean_1_and_undoes_the_steering(box):
     labels, rng = box[0].travelling_labels(1), np.random.default_rng(0)
     gaussians = [made_up(labels, 0, [IDENTITY, INVERSION]), made_up(labels, 1, [IDENTITY], 3.0)]
-    mixture, terms = Mixture(Proposal(labels, gaussians, 0.0), *box), []
-    direction = mixture.draw(0)[1] / 0.8
-    for number in range(3000):
-        noise, mean, size = mixture.draw(number)
-        noise += rng.standard_normal() * mean / size
+    mixture, terms = Mixture(Proposal(labels, gaussians, 0.0), box[1], box[0].unit), []
+    direction = mixture.choose(rng).normals[0]
+    for _ in range(3000):
+        noise = mixture.draw(rng)
         weight, along = (
             math.exp(-mixture.log_ratios(noise, ORIGIN).item()),
             np.vdot(noise, direction),

@@ -12,8 +12,7 @@ import hpcinst
 from hpcinst.adapt.descent import Attempt
 from hpcinst.probability.ensemble.statistics import BlownUp, Ensemble
 from hpcinst.probability.importance.estimates import sampled
-from hpcinst.probability.importance.sampler import Sampler
-from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare
+from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare, sampler_of
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.zero_modes.held import velocity_gradient
 from hpcinst.probability.zero_modes.turns import orbit_of
@@ -35,10 +34,10 @@ def weak(tmp_path_factory):
 def test_steered_samples_give_the_gaussian_tail_and_density(exponent, weak):
     (model, instanton), record, tally = weak, Sampling(), Tally()
     noise = instanton.action / exponent
-    mesh, proposal = prepare(model, instanton, [], noise, record)
-    sampler = Sampler(model, mesh, proposal, noise, float(instanton.slope[0]))
+    base = prepare(model, instanton, [], noise, record)
+    sampler = sampler_of(model, instanton, base, noise, record)
     for number in range(200):
-        tally.add(one_sample(sampler, record, TARGET, noise, 0, number))
+        tally.add(one_sample(sampler, record, noise, 0, number))
     found, law = (
         sampled(instanton, record, tally, noise),
         stats.norm(0, TARGET / math.sqrt(2 * exponent)),

@@ -30,7 +30,6 @@ STOPPED = {
     "sweep": ("sweep", TINY | {"targets": [-1, -2], "noise": 1, "accuracy": 0.3}, "prefactor"),
     "curve": ("axisymmetric", CYLINDER | {"targets": [-2, -4]}, "action"),
     "stability": ("stability", {"eigenvalues": 3}, "eigenvalues"),
-    "sample": ("sample", {"noise": 10, "samples": 40}, "sampled_tail_probability"),
     "dns": ("dns", {"noise": 1, "n": 4, "nt": 3, "samples": 4}, "energy"),
 }
 
@@ -46,7 +45,7 @@ def counted(monkeypatch):
     def run(function, folder, settings):
         steps, study = itertools.count(), getattr(hpcinst, function)
         monkeypatch.setattr(context, "reason_to_stop", lambda _: next(steps) < 0)
-        if function in ("stability", "sample"):
+        if function == "stability":
             return study(folder, **settings), next(steps)
         return study(out=folder, picture=False, **settings), next(steps)
 
@@ -57,7 +56,7 @@ def counted(monkeypatch):
 def test_a_stopped_run_ends_as_a_whole_one_with_less_work(name, counted, tmp_path):
     function, settings, key = STOPPED[name]
     old, anew = stopped(name, tmp_path / "old"), tmp_path / "anew"
-    if function in ("stability", "sample"):
+    if function == "stability":
         shutil.copytree(old, anew, ignore=shutil.ignore_patterns("*state*"))
     (found, rest), (expected, whole) = (counted(function, out, settings) for out in (old, anew))
 
@@ -69,6 +68,24 @@ def test_a_stopped_run_ends_as_a_whole_one_with_less_work(name, counted, tmp_pat
     assert answer(found) == pytest.approx(answer(expected), rel=1e-7)
     # Format 2 had other random starts, so today's are all still to be made.
     assert 0 < rest < (0.9 if name == "search" else 0.6) * whole
+
+
+def test_stopped_samples_count_beside_those_of_today(tmp_path):
+    """Today's draws are others, so the two runs agree only within their scatter."""
+    old, anew = stopped("sample", tmp_path / "old"), tmp_path / "anew"
+    shutil.copytree(old, anew, ignore=shutil.ignore_patterns("*state*"))
+    with pytest.warns(UserWarning, match="cannot be trusted"):
+        before = hpcinst.sample(old, noise=10, samples=18).array("weights", "samples.h5")
+    assert np.count_nonzero(before) == 9 and before[0] == pytest.approx(0.29892347, rel=0.01)
+    found = hpcinst.sample(old, noise=10, samples=150)
+    assert np.array_equal(found.array("weights", "samples.h5")[:18], before)
+    other = hpcinst.sample(anew, noise=10, samples=150, first_sample=150)
+    low, high = other.sampled_tail_interval
+    assert abs(found.sampled_tail_probability - other.sampled_tail_probability) < high - low
+    merged = hpcinst.merge([found, other], tmp_path / "merged")
+    both = found.sampled_tail_probability + other.sampled_tail_probability
+    assert merged.sampled_tail_probability == pytest.approx(both / 2, rel=1e-3)
+    assert merged.sampled_time_bias == max(found.sampled_time_bias, other.sampled_time_bias)
 
 
 def test_a_higher_limit_goes_back_to_where_the_search_ran_out(tmp_path):

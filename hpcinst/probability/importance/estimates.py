@@ -55,7 +55,7 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
     caveats = _caveats(tally, tail.doubt, action / noise)
 
     # An error of the action changes the logarithm of the tail by itself over `scale`.
-    errors, of_steps = instanton.errors, abs(steps.bias) + steps.bias_error
+    errors, of_steps = instanton.errors, steps.largest_bias
     time = None if errors.time is None else _relative(errors.time / scale + of_steps)
     space = None if errors.space is None else _relative(errors.space / scale)
     finer = Remedy.ERROR_OF_AT_MOST, _NOTABLE_BIAS * scale / action

@@ -40,6 +40,11 @@ def tapered(mesh: Mesh, k_max: int) -> Mesh:
     return replace(mesh, sizes=tuple(3 * int(k) + 1 for k in k_maxes))
 
 
+def cost_of(mesh: Mesh) -> int:
+    """Guess the cost of a simulation. It is no timing, so every machine makes the same choices."""
+    return sum((k_max + 1) ** 3 + _OVERHEAD for k_max in mesh.k_maxes)
+
+
 def scout_meshes(
     model: Model, base: Mesh, mesh: Mesh, proposal: Proposal, noise: float
 ) -> list[Mesh]:
@@ -57,7 +62,7 @@ def scout_meshes(
     ]
     meshes += [tapered(base, k_max).with_nodes(mesh.nodes) for k_max in k_maxes]
     meshes = [each for each in dict.fromkeys(meshes) if each.nt <= mesh.nt]
-    meshes.sort(key=lambda each: sum((k + 1) ** 3 + _OVERHEAD for k in each.k_maxes))
+    meshes.sort(key=cost_of)
     return [_aliased(proposal.steered(each)) for each in meshes]
 
 

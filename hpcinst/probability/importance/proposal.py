@@ -26,6 +26,7 @@ from hpcinst.problem.groups import Element
 
 SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
 _LIKELIEST = 3  # The images that a rough ratio counts. An orbit has two neighbours to each.
+_KEPT_CENTRES = 32  # All orientations have hundreds, which would take much memory.
 
 
 @dataclass
@@ -122,6 +123,7 @@ class Mixture:
                 self._images.append(
                     _Image(index, share, self._standing @ turn, waves, offsets, weights, constant)
                 )
+        self._centres: dict[int, Centre] = {}
         self._means = [
             np.array([image.waves[:, 0].ravel() for image in self._images if image.owner == index])
             for index in range(len(self.gaussians))
@@ -135,10 +137,16 @@ class Mixture:
 
     def choose(self, generator: np.random.Generator) -> Centre:
         """Pick an image by its share."""
-        image = self._images[generator.choice(len(self._images), p=[i.share for i in self._images])]
-        gaussian, turn = self.gaussians[image.owner], image.turn
-        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[image.owner]])
-        return Centre(image.owner, turn, turn.T, gaussian.size * normals[0], normals)
+        index = int(generator.choice(len(self._images), p=[i.share for i in self._images]))
+        if index in self._centres:
+            return self._centres[index]
+        owner, _, turn, *_ = self._images[index]
+        gaussian = self.gaussians[owner]
+        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[owner]])
+        centre = Centre(owner, turn, turn.T, gaussian.size * normals[0], normals)
+        if len(self._centres) < _KEPT_CENTRES:
+            self._centres[index] = centre
+        return centre
 
     def deviation(self, centre: Centre, generator: np.random.Generator) -> np.ndarray:
         """Draw a noise less its mean, without its parts along the normals."""

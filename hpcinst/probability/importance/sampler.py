@@ -20,6 +20,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import Bridge
 from hpcinst.probability.importance.aiming import aim
 from hpcinst.probability.importance.event import Event
+from hpcinst.probability.importance.meshes import cost_of
 from hpcinst.probability.importance.proposal import Proposal, mixture_on
 from hpcinst.probability.importance.scout import Forecast, Scout, Scouting
 from hpcinst.probability.importance.simulator import Simulator
@@ -27,7 +28,7 @@ from hpcinst.probability.importance.splitting import family
 from hpcinst.probability.importance.weights import LOWEST_EXCESS
 from hpcinst.spectral.waves import Waves
 
-_DRAWS = 4  # In a sample. Together they earn about one simulation on the samples' mesh.
+_MOST_DRAWS = 5  # In a sample. Together they earn about one simulation on the samples' mesh.
 _SPLIT_FROM = math.log(2)  # A promise. From half to five times the typical one, the cost is alike.
 _LEAST_CHANCE = (
     0.1  # For each whole share. It bounds the weight of a draw that the scout misjudges.
@@ -53,6 +54,8 @@ class Sampler:
         self.simulator = Simulator(model, mesh, noise, event)
         self.scout = scouting and Scout(model, scouting, base, proposal, noise, event)
         drawn = scouting.mesh if scouting else base
+        # The cheaper the scout, the more draws it pays to choose from. The gain levels off soon.
+        self._draws = min(max(round(2 * cost_of(mesh) / cost_of(drawn)) - 1, 1), _MOST_DRAWS)
         self._mixture = (
             self.scout.mixture if self.scout else mixture_on(model, base, proposal, drawn)
         )
@@ -79,7 +82,7 @@ class Sampler:
         # Chances are laid end to end, and a comb of random offset picks among them. Each is picked
         # with its own chance, but their count hardly scatters.
         comb, depths = generator.random(), self.simulator.event.depths
-        for draw, share in (pair for _ in range(_DRAWS) for pair in self._family(generator)):
+        for draw, share in (pair for _ in range(self._draws) for pair in self._family(generator)):
             promised = math.exp(min(draw.promise + math.log(share), 0.0))
             chance = max(promised, _LEAST_CHANCE * share)
             picked, comb = divmod(comb + chance, 1.0)
@@ -100,4 +103,4 @@ class Sampler:
             fresh = step * mixture.deviation(centre, generator)
             return scout.forecast(kept * draw.noise + (1 - kept) * centre.mean + fresh, centre)
 
-        return ((draw, share / _DRAWS) for draw, share in family(first, _SPLIT_FROM, move))
+        return ((draw, share / self._draws) for draw, share in family(first, _SPLIT_FROM, move))

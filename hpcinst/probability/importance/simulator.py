@@ -52,7 +52,7 @@ class Simulator:
         state = all_components(self.flow.final_fields(x))
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.array([reader.values(state, axes).ravel() for reader in self._readers])
-            if not np.isfinite(state.mean_square()):
+            if not np.isfinite(np.vdot(values, values)):
                 raise BlowUpError(0.0, self.mesh.nt)
         return Outcome(self.event.excess(values), state)
 

@@ -56,9 +56,12 @@ class Steps:
     lean: Mesh | None = None  # What stands in for the proposal's mesh, before its steps are cut.
 
     @property
+    def largest_bias(self) -> float:
+        return abs(self.bias) + self.bias_error
+
+    @property
     def is_tolerable(self) -> bool:
-        ends = abs(self.bias) - self.bias_error, abs(self.bias) + self.bias_error
-        return all(np.less(ends, _TOLERATED_BIAS))
+        return all(np.less((abs(self.bias) - self.bias_error, self.largest_bias), _TOLERATED_BIAS))
 
     def mesh(self, base: Mesh) -> Mesh:
         return (self.lean or base).with_nodes(self.nodes)
