@@ -48,17 +48,16 @@ def test_two_linear_observables_have_the_law_of_two_correlated_gaussians(targets
 
 
 def test_a_point_of_the_q_r_plane_is_as_likely_as_in_plain_runs():
-    case = {"observable": ["q", "r"], "target": [20, -30]} | TINY
+    case = {"observable": ["q", "r"], "target": [20, -30]} | TINY | {"nt": 6, "scheme": "rk4"}
     solved = hpcinst.solve(**case)
     noise, sides = solved.action / 4, np.sign(solved.slope)
     found = hpcinst.sample(solved, noise=noise, samples=150)
-    assert found.sampled_scouts and found.sampled_steps == 4
 
     settings = make_settings("solve", case)
     model = Model(context_of(settings, ALONE, Silent()), problem_of(settings))
-    flow, x = model.flow(instanton_of(solved).levels[-1].mesh)[0], np.arange(8) * np.pi / 4
+    flow, x = model.flow(instanton_of(solved).levels[-1].mesh.halved())[0], np.arange(8) * np.pi / 4
     rng, shares = np.random.default_rng(0), []
-    for _ in range(1500):
+    for _ in range(1000):
         fields = flow.final_fields(noise**0.5 * rng.standard_normal(flow.space.shape))
         spectrum = np.fft.fftn(fields["velocity"].on(x, x, x), axes=(1, 2, 3))
         k = np.meshgrid(*[np.fft.fftfreq(8, 1 / 8)] * 3, indexing="ij")

@@ -7,6 +7,7 @@ import itertools
 import json
 import shutil
 
+import numpy as np
 import pytest
 from helpers import ROOT
 

@@ -19,7 +19,7 @@ from hpcinst.spectral.truncation import Truncation, aliased_points
 _COURANT = {"heun": 0.4, "rk4": 0.9}  # h k_max u_rms, of the flow that the noise alone makes.
 _SLACKS = 2.0, 1.4, 1.0  # Of a scout's Courant number. If it is unstable, it only halves its steps.
 _GROWTH = 1.2  # Of k_max, from one scout that is tried to the next.
-_OVERHEAD = 150  # What a step costs beside its modes, counted in modes.
+_PER_STEP, _PER_RUN = 150, 3000  # What a step and a run cost beside their modes, counted in modes.
 
 
 def stable_mesh(model: Model, mesh: Mesh, noise: float, slack: float = 1.0) -> Mesh:
@@ -42,7 +42,7 @@ def tapered(mesh: Mesh, k_max: int) -> Mesh:
 
 def cost_of(mesh: Mesh) -> int:
     """Guess the cost of a simulation. It is no timing, so every machine makes the same choices."""
-    return sum((k_max + 1) ** 3 + _OVERHEAD for k_max in mesh.k_maxes)
+    return _PER_RUN + sum((k_max + 1) ** 3 + _PER_STEP for k_max in mesh.k_maxes)
 
 
 def scout_meshes(

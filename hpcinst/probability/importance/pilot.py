@@ -60,8 +60,9 @@ def choose_scout(
         scatter = np.linalg.norm(np.std(errors, axis=0, ddof=1) / event.depths)
         # Rounded, so that single precision leaves no trace of the ranks in the samples.
         offsets = np.round(np.mean(errors, axis=0), 1).tolist()
-        if found := model.context.group.broadcast(scatter < _LARGEST_SCATTER and offsets):
-            return Scouting(each, found)
+        scatter, offsets = model.context.group.broadcast((scatter, offsets))
+        if scatter < _LARGEST_SCATTER:
+            return Scouting(each, offsets)
     return Scouting(replace(proposal.steered(mesh), single=False), [0.0] * len(event.targets))
 
 

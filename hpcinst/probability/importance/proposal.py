@@ -25,6 +25,8 @@ from hpcinst.flow.symmetry import Symmetries
 from hpcinst.problem.groups import Element
 
 SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
+REACH = 4  # Of a window, in cells. The mean does nothing further out.
+_FAR_SHARE = 0.01  # Of a rough ratio. If far cells would add less, they are left out.
 _LIKELIEST = 3  # The images that a rough ratio counts. An orbit has two neighbours to each.
 _KEPT_CENTRES = 32  # All orientations have hundreds, which would take much memory.
 
@@ -128,8 +130,16 @@ class Mixture:
             np.array([image.waves[:, 0].ravel() for image in self._images if image.owner == index])
             for index in range(len(self.gaussians))
         ]
-        near = list(itertools.product({-proposal.spacing, 0.0, proposal.spacing}, repeat=3))
-        self._phases = np.exp(1j * unit * np.array(sorted(near)) @ self._k.T)
+        cells = np.array(list(itertools.product(range(-REACH, REACH + 1), repeat=3)))
+        rings = np.abs(cells).max(axis=1)
+        # By chance alone, a far cell has a ratio of about 1, and the mean's own has exp(|m|^2 / 2).
+        far_matters = self.gaussians[0].size ** 2 / 2 < np.log(len(cells) / _FAR_SHARE)
+        chosen = (
+            (rings <= 1, (rings > 1) & far_matters) if proposal.spacing else (rings == 0, rings < 0)
+        )
+        self._near, self._far = (
+            np.exp(1j * unit * proposal.spacing * cells[each] @ self._k.T) for each in chosen
+        )
 
     def turn(self, element: Element) -> scipy.sparse.sparray:
         """Return the matrix by which a symmetry acts on the steered waves."""
@@ -184,18 +194,19 @@ class Mixture:
         return np.moveaxis(total, 0, -1)
 
     def rough_log_ratio(self, noise: np.ndarray) -> float:
-        """Sum q / p over the cells next to the origin, for the images whose means fit best."""
+        """Sum q / p over the window, for the images whose means fit best. Far cells lack the modes."""
         coordinates, images = self._as_waves(noise), self._images
         if len(images) > _LIKELIEST:
             parts = zip(self._means, coordinates, strict=True)
             fits = np.concatenate([(means @ own.ravel()).real for means, own in parts])
             order = np.argsort(-fits - [image.constant for image in images], kind="stable")
             images = [images[index] for index in order[:_LIKELIEST]]
-        ratios = [
-            _log_ratio(i, (self._phases @ (i.waves @ coordinates[i.owner])[..., 0]).real)
-            for i in images
-        ]
-        return float(np.logaddexp.reduce(np.concatenate(ratios)))
+        ratios = []
+        for image in images:
+            products = (image.waves @ coordinates[image.owner])[..., 0]
+            ratios.append(_log_ratio(image, (self._near @ products).real))
+            ratios.append((self._far @ products[:, 0]).real + image.constant)
+        return log_sum_exp(np.concatenate(ratios))
 
     def coordinates(self, control: np.ndarray) -> list[np.ndarray]:
         """Project a control onto each Gaussian's shapes and waves, as an array (shape, wave)."""
@@ -209,6 +220,12 @@ def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixt
     """Put a proposal that was built on `base` on the steps of a mesh, and on its own waves."""
     symmetries = model.symmetry.on(proposal.steered(base).with_nodes(mesh.nodes))
     return Mixture(proposal.lifted(base, mesh), symmetries, model.problem.unit)
+
+
+def log_sum_exp(terms: np.ndarray) -> float:
+    """SciPy's takes as long as a tenth of a scout's simulation."""
+    largest = terms.max()
+    return float(largest + np.log(np.exp(terms - largest).sum()))
 
 
 def _log_ratio(image: _Image, along: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Sampler:
         self.scout = scouting and Scout(model, scouting, base, proposal, noise, event)
         drawn = scouting.mesh if scouting else base
         # The cheaper the scout, the more draws it pays to choose from. The gain levels off soon.
-        self._draws = min(max(round(2 * cost_of(mesh) / cost_of(drawn)) - 1, 1), _MOST_DRAWS)
+        self._draws = min(max(round((cost_of(mesh) / cost_of(drawn)) ** 2), 1), _MOST_DRAWS)
         self._mixture = (
             self.scout.mixture if self.scout else mixture_on(model, base, proposal, drawn)
         )

@@ -21,7 +21,14 @@ from hpcinst.flow.controls import match_rows
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.importance.aiming import DEPTH, Line
 from hpcinst.probability.importance.event import Event
-from hpcinst.probability.importance.proposal import SPACING, Centre, Gaussian, Proposal, mixture_on
+from hpcinst.probability.importance.proposal import (
+    SPACING,
+    Centre,
+    Gaussian,
+    Proposal,
+    log_sum_exp,
+    mixture_on,
+)
 from hpcinst.probability.importance.simulator import Simulator
 
 _WEAKEST_RESPONSE = 0.4  # To the mean, of a place far from the origin.
@@ -106,7 +113,7 @@ class Scout:
         best = tails.argmax()
         responses = overlaps[best] * responses
         line = Line(-responses @ steps[:, best], responses)
-        return float(np.logaddexp.reduce(tails)) + size**2 / 2, line
+        return log_sum_exp(tails) + size**2 / 2, line
 
 
 def _responses(gaussian: Gaussian, event: Event) -> np.ndarray:

@@ -20,8 +20,7 @@ from hpcinst.adapt.model import Model
 from hpcinst.errors import NumericalError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.importance.gaussians import LOST, gaussian_at, widest_variance
-from hpcinst.probability.importance.proposal import SPACING, Gaussian, Proposal
-from hpcinst.probability.importance.window import REACH
+from hpcinst.probability.importance.proposal import REACH, SPACING, Gaussian, Proposal
 from hpcinst.probability.zero_modes.held import Walk
 from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.solver.instanton import Instanton

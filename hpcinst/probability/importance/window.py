@@ -12,9 +12,7 @@ Guibas, SIGGRAPH 1995, 419).
 
 import numpy as np
 
-from hpcinst.probability.importance.proposal import Mixture
-
-REACH = 4  # In cells. The mean does nothing further out.
+from hpcinst.probability.importance.proposal import REACH, Mixture
 
 
 class Window:
