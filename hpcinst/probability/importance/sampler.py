@@ -5,8 +5,8 @@ each weight. A draw that promises much is split. Then each is simulated on the s
 with a chance that goes as its promise, and its weight is divided by that chance (Russian roulette).
 `aiming.py` then places it in the thin layer beyond the targets that carries weight.
 
-An event that is not rare has no such layer, and lies at many places of every sample. Aiming would
-only add scatter, or push the noise so far that the flow blows up. Its samples are plain draws.
+An event that is not very rare has no such layer, and lies at many places of every sample. Aiming
+would only add scatter, or push the noise so far that the flow blows up. It gets plain draws.
 """
 
 import math

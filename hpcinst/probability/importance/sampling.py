@@ -20,14 +20,16 @@ from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.importance.scout import Scout, Scouting
 from hpcinst.probability.importance.steering import Steering, steer
 from hpcinst.probability.importance.steps import Steps, choose_steps
-from hpcinst.probability.importance.weights import Tally, bin_weights
+from hpcinst.probability.importance.weights import TARGET, Tally, bin_weights, mean_of
 from hpcinst.probability.laplace.meshes import coarsest_good_mesh
 from hpcinst.solver.instanton import Instanton
 from hpcinst.spectral.shifts import moved_sum
 
 AVERAGED_K_MAX = 21  # The average of the events keeps the modes of a 64^3 grid.
 _LARGEST_LOGARITHM = 300.0  # Of a weight, so that its square does not overflow.
-_OF_SAMPLES = 1  # A key that keeps their draws apart from those of the trial runs.
+_OF_SAMPLES, _OF_TRIALS = 1, 5  # Keys that keep their draws apart from all others.
+_PLAIN_TRIALS, _PLAIN_SHARE = 64, 0.25  # With a scout, about that share of the samples counts.
+_TOO_RARE_FOR_PLAIN = 12.0  # S / eps. Even in a linear flow, fewer plain draws count from there on.
 
 
 @dataclass
@@ -37,10 +39,11 @@ class Sampling:
     steering: Steering = field(default_factory=Steering)
     proposal: Proposal | None = None
     steps: Steps | None = None
+    is_plain: bool | None = None  # Whether samples are single draws, with no scout.
     scouting: Scouting | None = None
     tallies: dict[str, Tally] = field(default_factory=dict)  # By seed and first sample.
     components: dict[str, list[int]] = field(default_factory=dict)  # Of each field.
-    width: float = 1.0  # Of one observable's bin, in decay lengths. Below 1, samples are plain.
+    width: float = 1.0  # Of one observable's bin, in decay lengths.
 
     def event(self, instanton: Instanton, noise: float) -> Event:
         assert self.proposal
@@ -63,7 +66,9 @@ def prepare(
         record.components = {k: list(v) for k, v in model.problem.equation.components.items()}
     setting = record.proposal, noise, record.event(instanton, noise)
     record.steps = record.steps or choose_steps(model, instanton, base, *setting)
-    if record.width == 1 and not record.scouting:
+    if record.is_plain is None:
+        record.is_plain = record.width < 1 or _plain_will_do(model, instanton, base, noise, record)
+    if not record.is_plain and not record.scouting:
         scouting = choose_scout(model, base, record.steps.mesh(base), *setting)
         typical = typical_promise(Scout(model, scouting, base, *setting), model.context.report)
         record.scouting = replace(scouting, typical=typical)
@@ -79,7 +84,9 @@ def sampler_of(
     return Sampler(model, base, mesh, record.proposal, noise, event, record.scouting)
 
 
-def one_sample(sampler: Sampler, record: Sampling, noise: float, seed: int, number: int) -> Tally:
+def one_sample(
+    sampler: Sampler, record: Sampling, noise: float, seed: int, number: int, key: int = _OF_SAMPLES
+) -> Tally:
     """Take the sample with this seed and number. One that blows up counts as no event."""
     assert record.steps
     before, unit = sampler.counts(), record.steps.action / noise
@@ -87,7 +94,7 @@ def one_sample(sampler: Sampler, record: Sampling, noise: float, seed: int, numb
     one, window = replace(empty, weights=empty.weights.copy()), sampler.window
     try:
         for places, excess, log_weights, flow in sampler.take(
-            np.random.default_rng([seed, _OF_SAMPLES, number])
+            np.random.default_rng([seed, key, number])
         ):
             weights = np.exp(np.minimum(log_weights + unit, _LARGEST_LOGARITHM))
             one.weights[0] += bin_weights(excess, weights, sampler.simulator.event.widths)
@@ -101,3 +108,17 @@ def one_sample(sampler: Sampler, record: Sampling, noise: float, seed: int, numb
         one = replace(empty, blown_up=1)
     simulations, scouts = np.subtract(sampler.counts(), before).tolist()
     return replace(one, simulations=simulations, scouts=scouts)
+
+
+def _plain_will_do(
+    model: Model, instanton: Instanton, base: Mesh, noise: float, record: Sampling
+) -> bool:
+    """Try plain draws. If the event lies at many places of each, no scout can foretell better."""
+    if instanton.action > _TOO_RARE_FOR_PLAIN * noise:
+        return False
+    model.context.report.stage("plain trials")
+    sampler, tally = sampler_of(model, instanton, base, noise, record), Tally()
+    for number in range(_PLAIN_TRIALS):
+        tally.add(one_sample(sampler, record, noise, 0, number, _OF_TRIALS))
+    counting = mean_of(tally.weights[:, 0, TARGET]).effective_samples
+    return model.context.group.broadcast(counting > _PLAIN_SHARE * _PLAIN_TRIALS)

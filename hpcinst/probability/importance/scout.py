@@ -19,7 +19,7 @@ from hpcinst.adapt.model import Model
 from hpcinst.errors import BlowUpError
 from hpcinst.flow.controls import match_rows
 from hpcinst.flow.mesh import Mesh
-from hpcinst.probability.importance.aiming import DEPTH, Line
+from hpcinst.probability.importance.aiming import Layers
 from hpcinst.probability.importance.event import Event
 from hpcinst.probability.importance.proposal import (
     SPACING,
@@ -50,7 +50,7 @@ class Forecast(NamedTuple):
     noise: np.ndarray
     centre: Centre
     promise: float  # The logarithm of its weight, over a typical one.
-    line: Line
+    layers: Layers
 
 
 class Scout:
@@ -74,32 +74,23 @@ class Scout:
         return self.forecast(centre.mean + self.mixture.deviation(centre, generator), centre)
 
     def forecast(self, noise: np.ndarray, centre: Centre) -> Forecast:
-        tail, line = self._look(noise, centre)
+        tail, layers = self._look(noise, centre, np.zeros(len(centre.normals)))
         promise = tail + self._window.rough_log_weight(self.mixture, noise) - self._typical
         # Other processors may round otherwise, and all ranks must take the same turns.
-        return Forecast(noise, centre, *self._group.broadcast((promise, line)))
+        return Forecast(noise, centre, *self._group.broadcast((promise, layers)))
 
-    def second_look(self, draw: Forecast) -> Line:
-        """Mend the line where it meets the layer, as the observables are not quite linear in s."""
-        along = draw.line.reaching(DEPTH * self.simulator.event.depths)
-        noise = draw.noise + np.tensordot(along, draw.centre.normals, 1)
-        tail, (excess, responses) = self._look(noise, draw.centre, along)
-        line = Line(excess, responses) if np.isfinite(tail + draw.promise) else draw.line
-        return self._group.broadcast(line)
+    def second_look(self, draw: Forecast) -> Layers:
+        """Find the layers again from within them, as the observables are not quite linear in s."""
+        return self._group.broadcast(self._look(draw.noise, draw.centre, draw.layers.middle)[1])
 
-    def _look(
-        self, noise: np.ndarray, centre: Centre, along: np.ndarray | None = None
-    ) -> tuple[float, Line]:
-        """Foretell the chance of the event over s, at all places together, and the best one's line.
-
-        The noise has s = `along` already.
-        """
+    def _look(self, noise: np.ndarray, centre: Centre, along: np.ndarray) -> tuple[float, Layers]:
+        """Simulate at s = `along`. Returns the event's chance over s, summed over the places."""
         size, responses = self.mixture.gaussians[centre.owner].size, self._responses[centre.owner]
-        along = np.zeros(len(responses)) if along is None else along
+        noise = noise + np.tensordot(along, centre.normals, 1) if along.any() else noise
         try:
             excess = self.simulator.run_stably(noise[:, self._columns], self._window.axes).excess
         except BlowUpError:  # The samples' own mesh may yet be stable.
-            return -np.inf, Line(np.zeros(len(responses)), responses)
+            return -np.inf, Layers(responses, along[:, None], np.ones(1), np.zeros(1))
         excess += self._offsets
         # The s that would bring each place to the targets.
         steps = -np.linalg.inv(responses) @ excess
@@ -110,10 +101,8 @@ class Scout:
         overlaps = np.maximum(np.exp(-self._bending * squares / (2 * size**2)), _WEAKEST_RESPONSE)
         steps = along[:, None] + steps[:, near] / overlaps
         tails = scipy.special.log_ndtr(-steps[0] - size) - np.sum(steps[1:] ** 2, axis=0) / 2
-        best = tails.argmax()
-        responses = overlaps[best] * responses
-        line = Line(-responses @ steps[:, best], responses)
-        return log_sum_exp(tails) + size**2 / 2, line
+        total = log_sum_exp(tails)
+        return total + size**2 / 2, Layers(responses, steps, overlaps, tails - total)
 
 
 def _responses(gaussian: Gaussian, event: Event) -> np.ndarray:
