@@ -10,12 +10,13 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 HIGHEST = 20
 ORDERS = np.arange(HIGHEST + 1)
+_LARGEST_EXPONENT = 290  # Of ten. A power of the user's unit must stay a number.
 # A function of the moments of all orders, along the last axis.
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -36,7 +37,7 @@ class Interval(NamedTuple):
 
 @dataclass
 class Moments:
-    """Those of one observable at one noise, by order. One that the range does not hold is missing."""
+    """Those of one observable at one noise, by order, as far as its range holds them."""
 
     noise: float
     reynolds: Interval | None
@@ -50,10 +51,10 @@ class Moments:
         cls, noise: float, reynolds: Interval | None, scale: float, highest: int,
         estimate: Callable[[Statistic, int], Interval], centre: float = 0.0,
     ) -> "Moments":  # fmt: skip
-        """`estimate` takes a statistic of (O - centre) / scale, and the highest order that it reads."""
-        shift = centre / scale
+        """`estimate` takes a statistic of (O - centre) / scale, and the highest order in it."""
+        orders, shift = range(HIGHEST + 1), centre / scale
         binomials = np.array(
-            [[math.comb(n, k) * shift ** max(n - k, 0) for n in ORDERS] for k in ORDERS]
+            [[math.comb(n, k) * shift ** max(n - k, 0) for n in orders] for k in orders]
         )
 
         def normalised(m: np.ndarray, order: int) -> np.ndarray:
@@ -63,11 +64,8 @@ class Moments:
             raw = estimate(lambda m: m @ binomials[:, n], n).times(scale**n)
             return raw, estimate(lambda m: normalised(m @ binomials, n), max(n, 2))
 
-        # A power of the user's unit may leave the range of numbers.
-        orders = [
-            n for n in range(1, highest + 1) if n * abs(math.log10(scale + abs(centre))) < 250
-        ]
-        found = {n: both(n) for n in orders if highest >= 2}
+        largest = _LARGEST_EXPONENT / (abs(math.log10(scale + abs(centre))) + 1)
+        found = {n: both(n) for n in orders if 0 < n <= min(highest, largest) and highest >= 2}
         skewness, flatness = (
             estimate(lambda m, n=n: normalised(_central(m), n), n) if n <= highest else None  # type: ignore[misc]
             for n in (3, 4)
@@ -122,6 +120,6 @@ def _central(m: np.ndarray) -> np.ndarray:
     return np.stack(list(terms), axis=-1)
 
 
-def taylor_reynolds(energy: np.ndarray, enstrophy: np.ndarray, viscosity: float) -> np.ndarray:
+def taylor_reynolds(energy: Any, enstrophy: Any, viscosity: float) -> Any:
     """Return u'^2 sqrt(15 / (nu D)), with u'^2 = <u^2> / 3 and the dissipation D."""
-    return np.asarray(2 * energy / 3 * np.sqrt(7.5 / enstrophy) / viscosity)
+    return 2 * energy / 3 * np.sqrt(7.5 / enstrophy) / viscosity

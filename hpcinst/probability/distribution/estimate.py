@@ -29,7 +29,7 @@ from hpcinst.runs.notices import Notice, Remedy
 
 _FEWEST, _MOST = 64, 20000  # Samples. Fewer may all miss the large weights, and show no sign of it.
 _FEWEST_TRUSTED = 32  # Where the user has set their number.
-_GROWTH = 1.2, 2.5  # Of the samples, between two looks at the band.
+_GROWTH = 1.1, 1.5  # Of the samples, between two looks at the band.
 _LEAST_FOR_SCATTER = 0.5  # Of the accuracy, however much of it the meshes have taken.
 _MOST_BLOWN_UP = 0.01  # Of all runs. Those noises are missing from the distribution.
 
@@ -120,18 +120,21 @@ def distribution_of(work: Work, noise: float, viscosity: float, request: Request
         fact = f"a band needs {_FEWEST_TRUSTED} samples or more to be trusted"
         caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
     elif not found.trusted.all():
-        ends = found.values[~found.trusted][[0, -1]]
-        fact = f"a few samples hold much of the density at some values from {ends[0]:.4g} to {ends[1]:.4g}"
-        caveats.append(Notice(f"{fact}, so the band may fail there", Remedy.MORE_SAMPLES))
+        first, last = found.values[~found.trusted][[0, -1]]
+        fact = (
+            f"a few samples hold much of the density at some values from {first:.4g} to "
+            f"{last:.4g}, so the band may fail there"
+        )
+        caveats.append(Notice(fact, Remedy.MORE_SAMPLES))
     if tally.blown_up > _MOST_BLOWN_UP * tally.runs:
         found.trusted[:] = False
         fact = f"{tally.blown_up} of {tally.runs} runs blew up, which may bias the tails"
         caveats.append(Notice(fact, Remedy.FINER_MESHES))
-    for side, landscape in work.landscapes.items():
+    for key, landscape in work.landscapes.items():
         if landscape.doubt and landscape.gap is not None:
             # Nothing tells where that minimum takes over, so only the plain runs' core stands.
-            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(side))
-            found.trusted[int(side) * (found.values - frame.edges[edge]) > 0] = False
+            edge = next(s.handover for s in work.plan.sides if s.route.height.side == int(key))
+            found.trusted[int(key) * (found.values - frame.edges[edge]) > 0] = False
             caveats.append(landscape.doubt)
         elif landscape.doubt:
             doubts.append(landscape.doubt)

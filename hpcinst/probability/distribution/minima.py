@@ -52,8 +52,8 @@ class Landscape:
         if self.gap is None or self.gap <= _GAP:
             return None
         fact = (
-            f"at {self.target:.4g} no trial path led to the lowest minimum, whose action is less by "
-            f"{self.gap:.1f} times the noise, so that end of the density may be too low"
+            f"at {self.target:.4g} no trial path led to the lowest minimum, whose action is less "
+            f"by {self.gap:.1f} times the noise, so that end of the density may be too low"
         )
         return Notice(fact, Remedy.SAMPLE_IT)
 
@@ -109,6 +109,6 @@ def _relaxed(model: Model, mesh: Mesh, guess: Guess, goal: Goal) -> float:
     model.context.report.stage(f"{mesh}: relaxing an event")
     loose = Goal(goal.target, tol=_TOL, max_iterations=_MOST_ITERATIONS)
     state = Descent(model, mesh, Attempt(guess)).reach(loose).state
-    if not state.is_near:
+    if not (state.converged or state.is_near):
         raise NumericalError("the event is lost on the mesh of the paths")
     return float(state.action)
