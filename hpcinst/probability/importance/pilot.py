@@ -33,10 +33,8 @@ def choose_scout(
     """Find the cheapest mesh that foretells the samples' `mesh` well."""
     model.context.report.stage(f"{mesh}: choosing a scout")
     exact, mixture = Simulator(model, mesh, noise, event), mixture_on(model, base, proposal, mesh)
-    widened, axes = (
-        Bridge(mesh, mixture.layout, mesh, exact.layout),
-        exact.window(proposal.spacing, rough=True).axes,
-    )
+    widened = Bridge(mesh, mixture.layout, mesh, exact.layout)
+    axes = exact.window(proposal.spacing, rough=True).axes
     trials = []
     for index in range(_COMPARED):
         generator = np.random.default_rng([*_OF_COMPARED, index])

@@ -194,7 +194,7 @@ class Mixture:
         return np.moveaxis(total, 0, -1)
 
     def rough_log_ratio(self, noise: np.ndarray) -> float:
-        """Sum q / p over the window, for the images whose means fit best. Far cells lack the modes."""
+        """Sum q / p over the window, for the images that fit best. Far cells lack the modes."""
         coordinates, images = self._as_waves(noise), self._images
         if len(images) > _LIKELIEST:
             parts = zip(self._means, coordinates, strict=True)
@@ -223,7 +223,7 @@ def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixt
 
 
 def log_sum_exp(terms: np.ndarray) -> float:
-    """SciPy's takes as long as a tenth of a scout's simulation."""
+    """Return log(sum(exp(terms))), without the checks that make SciPy's slow on short arrays."""
     largest = terms.max()
     return float(largest + np.log(np.exp(terms - largest).sum()))
 

@@ -30,9 +30,7 @@ from hpcinst.spectral.waves import Waves
 
 _MOST_DRAWS = 5  # In a sample. Together they earn about one simulation on the samples' mesh.
 _SPLIT_FROM = math.log(2)  # A promise. From half to five times the typical one, the cost is alike.
-_LEAST_CHANCE = (
-    0.1  # For each whole share. It bounds the weight of a draw that the scout misjudges.
-)
+_LEAST_CHANCE = 0.1  # For a whole share. It bounds the weight of a draw that the scout misjudges.
 
 
 class Member(NamedTuple):

@@ -54,6 +54,8 @@ class Forecast(NamedTuple):
 
 
 class Scout:
+    """It draws from the proposal on its own steps, and on the steered waves only."""
+
     def __init__(
         self, model: Model, scouting: Scouting, base: Mesh, proposal: Proposal, noise: float,
         event: Event,
@@ -61,10 +63,8 @@ class Scout:
         self.simulator = Simulator(model, scouting.mesh, noise, event)
         self.mixture = mixture_on(model, base, proposal, scouting.mesh)
         self._columns = match_rows(self.simulator.layout.labels, self.mixture.layout.labels)
-        self._window, self._group = (
-            self.simulator.window(proposal.spacing, True),
-            model.context.group,
-        )
+        self._window = self.simulator.window(proposal.spacing, rough=True)
+        self._group = model.context.group
         self._offsets, self._typical = np.array(scouting.offsets)[:, None], scouting.typical
         self._responses = [_responses(gaussian, event) for gaussian in proposal.gaussians]
         self._bending = (SPACING / proposal.spacing) ** 2 if proposal.spacing else 0.0
