@@ -1,5 +1,7 @@
 """The parts of the estimators, each against a closed form or a plain count."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import coarse_on_purpose
@@ -38,6 +40,20 @@ def test_a_linear_flow_is_steered_by_one_shifted_standard_gaussian(tmp_path):
     event = Event.single(instanton.target, instanton.slope / noise)
     steps = choose_steps(model, instanton, mesh, proposal, noise, event)
     assert abs(steps.bias) <= steps.bias_error + 0.05
+
+
+def test_a_lean_mesh_is_taken_only_if_the_waves_that_it_drops_do_not_matter(tmp_path):
+    model, instanton = solved(tmp_path, max_error=1e-2, target=-3, restarts=0)
+    base, noise = instanton.noisy_mesh(model), instanton.action / 20
+    proposal = steer(model, instanton, [], base, noise, Steering())
+    event = Event.single(instanton.target, instanton.slope / noise)
+    lean = choose_steps(model, instanton, base, proposal, noise, event).lean
+    assert 0 < lean.forced < model.problem.control.shells(base.k_maxes[-1])[0].max()
+    few = np.sum(proposal.labels[:, :3] ** 2, axis=1) <= 9
+    (gaussian,) = proposal.gaussians
+    cut = replace(gaussian, vectors=gaussian.vectors[:1, :, few], variances=np.ones(0))
+    blunt = replace(proposal, labels=proposal.labels[few], gaussians=[cut], forced=9)
+    assert choose_steps(model, instanton, base, blunt, noise, event).lean == base
 
 
 def test_the_variances_are_those_of_laplace_as_the_noise_falls():

@@ -12,6 +12,7 @@ from hpcinst.flow.controls import standing_from_travelling
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import lift, moved
 from hpcinst.flow.schemes import SCHEMES
+from hpcinst.probability.importance.aiming import Layers, aim
 from hpcinst.probability.importance.proposal import Gaussian, Mixture, Proposal
 from hpcinst.probability.importance.splitting import family
 from hpcinst.problem.groups import IDENTITY, INVERSION
@@ -100,3 +101,14 @@ def test_splitting_keeps_the_mean_of_a_rare_event_and_lowers_its_scatter():
     exact = stats.norm.sf(3)
     assert abs(np.mean(sums) - exact) < 3 * stats.sem(sums)
     assert np.var(sums) < exact / 3
+
+
+def test_aimed_draws_find_a_corner_of_the_normal_law_and_keep_its_mean():
+    rng, corner = np.random.default_rng(0), np.array([2.5, 1.0])
+    crossings, overlaps = np.c_[corner, corner + [0.3, -0.2]], np.array([1.0, 0.6])
+    layers = Layers(np.array([[2.5, 0.4], [-0.3, 1.5]]), crossings, overlaps, np.log([0.7, 0.3]))
+    drawn = [aim(layers, np.array([1.0, 1.3]), rng) for _ in range(4000)]
+    terms = [math.exp(log_weight) * np.array([1, all(s > corner)]) for s, log_weight in drawn]
+    exact, errors = np.array([1, stats.norm.sf(corner).prod()]), stats.sem(terms)
+    assert np.all(np.abs(np.mean(terms, axis=0) - exact) < 3 * errors)
+    assert np.all(errors < 0.05 * exact)

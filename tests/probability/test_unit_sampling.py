@@ -30,13 +30,15 @@ def weak(tmp_path_factory):
     return policy_for(**settings).model, instanton_of(result)
 
 
-@pytest.mark.parametrize("exponent", [0.3, 20])
-def test_steered_samples_give_the_gaussian_tail_and_density(exponent, weak):
+@pytest.mark.parametrize(("exponent", "misjudged"), [(0.3, 0), (20, 0), (20, -1.5)])
+def test_steered_samples_give_the_gaussian_tail_and_density(exponent, misjudged, weak):
     (model, instanton), record, tally = weak, Sampling(), Tally()
     noise = instanton.action / exponent
     base = prepare(model, instanton, [], noise, record)
+    if misjudged:  # A scout that is this many decay lengths off must add no bias.
+        record.scouting.offsets[0] += misjudged
     sampler = sampler_of(model, instanton, base, noise, record)
-    for number in range(200):
+    for number in range(600 if misjudged else 200):
         tally.add(one_sample(sampler, record, noise, 0, number))
     found, law = (
         sampled(instanton, record, tally, noise),

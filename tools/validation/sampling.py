@@ -75,9 +75,10 @@ def count_covering(
         ratios = [run[keys[kind]] / value for run in runs]
         intervals = list(filter(None, (run[f"sampled_{kind}_interval"] for run in runs)))
         covering = sum(low <= value <= high for low, high in intervals)
+        error = 2 * scipy.stats.sem(ratios)
         print(
-            f"{name}, {kind} {value:.3g}: {np.mean(ratios):.3f} +- {2 * scipy.stats.sem(ratios):.3f} "
-            f"of it; {covering} of {len(intervals)} intervals cover",
+            f"{name}, {kind} {value:.3g}: {np.mean(ratios):.3f} +- {error:.3f} of it; "
+            f"{covering} of {len(intervals)} intervals cover",
             flush=True,
         )
 
