@@ -35,7 +35,7 @@ def test_steered_samples_give_the_gaussian_tail_and_density(exponent, misjudged,
     (model, instanton), record, tally = weak, Sampling(), Tally()
     noise = instanton.action / exponent
     base = prepare(model, instanton, [], noise, record)
-    if misjudged:  # A scout that is this many decay lengths off must add no bias.
+    if misjudged:  # A scout that is this many decay lengths off adds scatter, and no bias.
         record.scouting.offsets[0] += misjudged
     sampler = sampler_of(model, instanton, base, noise, record)
     for number in range(600 if misjudged else 200):
@@ -46,7 +46,7 @@ def test_steered_samples_give_the_gaussian_tail_and_density(exponent, misjudged,
     )
     for mean, exact in ((found.tail, law.sf(TARGET)), (found.density, law.pdf(TARGET))):
         low, high = mean.interval
-        assert low < exact < high < 2 * low
+        assert low < exact < high < (3 if misjudged else 2) * low
 
 
 def test_an_axisymmetric_strain_has_no_orbit(weak):
