@@ -131,7 +131,7 @@ def test_families_keep_the_mean_of_lognormal_weights_and_tame_their_scatter():
 
 def test_a_noise_that_blows_up_is_run_again_on_shorter_steps(strong, tmp_path, monkeypatch):
     def sampled(name):
-        return hpcinst.sample(strong, noise=10, samples=150, out=tmp_path / name)
+        return hpcinst.sample(strong, noise=3, samples=150, out=tmp_path / name)
 
     def fragile(simulator, noise, axes):
         if simulator.mesh.nt == plain.sampled_steps and simulator.count > 30 and noise[0, 0] > 1:
@@ -168,7 +168,7 @@ def test_too_few_samples_give_no_interval_and_status_3(strong, tmp_path):
 def test_ranks_groups_stops_and_merged_jobs_give_one_answer(strong, tmp_path):
     def flags(name, samples=40, first=0):
         more = "--samples", samples, "--first-sample", first, "--out", tmp_path / name
-        return "sample", strong.folder, "--noise", 10, *more
+        return "sample", strong.folder, "--noise", 3, *more
 
     command(*flags("one"), status=None)
     command(*flags("teams"), "--group-size", 2, ranks=4, status=None)
@@ -178,6 +178,7 @@ def test_ranks_groups_stops_and_merged_jobs_give_one_answer(strong, tmp_path):
         command(*flags(f"part{first}", count, first), status=None)
     command("merge", *tmp_path.glob("part*"), "--out", tmp_path / "merged", status=None)
     one = hpcinst.load(tmp_path / "one")
+    assert one.sampled_scouts
     for other in (hpcinst.load(tmp_path / name) for name in ("teams", "stopped", "merged")):
         assert other.samples == 40
         assert other.sampled_tail_probability == pytest.approx(

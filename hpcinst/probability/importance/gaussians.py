@@ -129,10 +129,8 @@ def _centred(
     simulator = Simulator(model, mesh, noise, event, backwards=True)
     mixture = mixture_on(model, point.mesh, replace(frame, gaussians=[gaussian]), mesh)
     flow, window = simulator.flow, simulator.window(frame.spacing, rough=True)
-    space, seen_from = (
-        flow.space,
-        Translation(model.problem.control.up_to(mesh.forced), flow.layout),
-    )
+    space, forcing = flow.space, model.problem.control.up_to(mesh.forced)
+    seen_from = Translation(forcing, flow.layout)
     mean, directions, variances = gaussian.vectors[0], gaussian.vectors[1:], gaussian.variances
     symmetric = sum(map(mixture.turn, point.kept)) / len(point.kept)
     for index in range(_GRADIENTS):

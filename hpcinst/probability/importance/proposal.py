@@ -56,7 +56,8 @@ class Gaussian:
         )
         rows -= np.outer(rows @ first.ravel(), first)
         others = np.linalg.svd(rows, full_matrices=False)[2][:-1]
-        others *= np.where(others @ rows[0] < 0, -1, 1)[:, None]  # Their signs are arbitrary.
+        # Their signs are arbitrary. Uneven weights pick them alike even for symmetric targets.
+        others *= np.where(others @ (np.exp(np.arange(len(rows))) @ rows) < 0, -1, 1)[:, None]
         return np.r_[first, others.reshape(-1, *first.shape[1:])]
 
 
@@ -105,11 +106,8 @@ class Mixture:
     """A proposal on whole controls, on the host. Their layout is that of the `symmetries`."""
 
     def __init__(self, proposal: Proposal, symmetries: Symmetries, unit: float) -> None:
-        self.gaussians, self.layout, self._symmetries = (
-            proposal.gaussians,
-            symmetries.layout,
-            symmetries,
-        )
+        self.gaussians, self.layout = proposal.gaussians, symmetries.layout
+        self._symmetries = symmetries
         self._standing = standing_from_travelling(self.layout.labels, proposal.labels)
         self._travelling = scipy.sparse.csr_array(self._standing.T)
         self._k, self._unit, self._images = proposal.labels[::4, :3], unit, []
@@ -130,16 +128,10 @@ class Mixture:
             np.array([image.waves[:, 0].ravel() for image in self._images if image.owner == index])
             for index in range(len(self.gaussians))
         ]
-        cells = np.array(list(itertools.product(range(-REACH, REACH + 1), repeat=3)))
-        rings = np.abs(cells).max(axis=1)
-        # By chance alone, a far cell has a ratio of about 1, and the mean's own has exp(|m|^2 / 2).
-        far_matters = self.gaussians[0].size ** 2 / 2 < np.log(len(cells) / _FAR_SHARE)
-        chosen = (
-            (rings <= 1, (rings > 1) & far_matters) if proposal.spacing else (rings == 0, rings < 0)
-        )
-        self._near, self._far = (
-            np.exp(1j * unit * proposal.spacing * cells[each] @ self._k.T) for each in chosen
-        )
+        cells = _cells(proposal)
+        phases = np.exp(1j * unit * proposal.spacing * cells @ self._k.T)
+        is_near = np.abs(cells).max(axis=1) <= 1
+        self._near, self._far = phases[is_near], phases[~is_near]
 
     def turn(self, element: Element) -> scipy.sparse.sparray:
         """Return the matrix by which a symmetry acts on the steered waves."""
@@ -226,6 +218,16 @@ def log_sum_exp(terms: np.ndarray) -> float:
     """Return log(sum(exp(terms))), without the checks that make SciPy's slow on short arrays."""
     largest = terms.max()
     return float(largest + np.log(np.exp(terms - largest).sum()))
+
+
+def _cells(proposal: Proposal) -> np.ndarray:
+    """List the cells that a rough ratio sums over.
+
+    By chance alone, a far one has a ratio of about 1, and the mean's own has exp(|m|^2 / 2).
+    """
+    far_matter = proposal.gaussians[0].size ** 2 / 2 < np.log((2 * REACH + 1) ** 3 / _FAR_SHARE)
+    reach = 0 if not proposal.spacing else REACH if far_matter else 1
+    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=3)))
 
 
 def _log_ratio(image: _Image, along: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ def prepare(
 def sampler_of(
     model: Model, instanton: Instanton, base: Mesh, noise: float, record: Sampling
 ) -> Sampler:
-    """Of a record that has been prepared. The model's ranks may be a team of those that did so."""
+    """Build the sampler of a prepared record. The model's ranks may be a team."""
     assert record.proposal and record.steps
     mesh, event = record.steps.mesh(base), record.event(instanton, noise)
     return Sampler(model, base, mesh, record.proposal, noise, event, record.scouting)
