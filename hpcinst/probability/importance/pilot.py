@@ -46,7 +46,7 @@ def choose_scout(
         peak = np.argmax(event.widths @ excess)
         trials.append((drawn, peak, excess[:, peak]))
     for each in scout_meshes(model, base, mesh, proposal, noise):
-        rough, matrix = Simulator(model, each, noise, event), lift(each, mesh).T
+        rough, matrix = Simulator(model, each, noise, event, scouting=True), lift(each, mesh).T
         columns = match_rows(rough.layout.labels, mixture.layout.labels)
         try:
             errors = [

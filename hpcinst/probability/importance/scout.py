@@ -60,7 +60,7 @@ class Scout:
         self, model: Model, scouting: Scouting, base: Mesh, proposal: Proposal, noise: float,
         event: Event,
     ) -> None:  # fmt: skip
-        self.simulator = Simulator(model, scouting.mesh, noise, event)
+        self.simulator = Simulator(model, scouting.mesh, noise, event, scouting=True)
         self.mixture = mixture_on(model, base, proposal, scouting.mesh)
         self._columns = match_rows(self.simulator.layout.labels, self.mixture.layout.labels)
         self._window = self.simulator.window(proposal.spacing, rough=True)

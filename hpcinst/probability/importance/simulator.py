@@ -30,13 +30,14 @@ class Simulator:
     """It takes standard normal noises, whole on every rank, in the `layout` of its flow."""
 
     def __init__(
-        self, model: Model, mesh: Mesh, noise: float, event: Event, backwards: bool = False
-    ) -> None:
+        self, model: Model, mesh: Mesh, noise: float, event: Event, backwards: bool = False,
+        scouting: bool = False,
+    ) -> None:  # fmt: skip
         self._model, self._noise = model if backwards else model.forwards_only(), noise
-        self.mesh, self.event, self.count = mesh, event, 0
-        # A scout's grid may be too small to share.
-        shared = model.context.can_decompose(mesh.n) or not model.context.options.fixed_grid
-        self.flow = self._model.flow(mesh, pairs=0, group=None if shared else ALONE)[0]
+        self.mesh, self.event, self.count, self._scouting = mesh, event, 0, scouting
+        # All ranks share every grid of a fixed mesh, but a scout's is too small for that.
+        group = ALONE if scouting and model.context.options.fixed_grid else None
+        self.flow = self._model.flow(mesh, pairs=0, group=group)[0]
         self.layout, equation = self.flow.layout, model.problem.equation
         self._readers = [Translated(o, equation, self.flow.grid) for o in model.problem.observables]
 
@@ -70,4 +71,5 @@ class Simulator:
     @functools.cached_property
     def _finer(self) -> tuple["Simulator", np.ndarray]:
         mesh = self.mesh.halved()
-        return Simulator(self._model, mesh, self._noise, self.event), lift(self.mesh, mesh)
+        finer = Simulator(self._model, mesh, self._noise, self.event, scouting=self._scouting)
+        return finer, lift(self.mesh, mesh)
