@@ -105,7 +105,7 @@ def test_splitting_keeps_the_mean_of_a_rare_event_and_lowers_its_scatter():
 
 def test_aimed_draws_find_a_corner_of_the_normal_law_and_keep_its_mean():
     rng, corner = np.random.default_rng(0), np.array([2.5, 1.0])
-    crossings, overlaps = np.c_[corner, corner + [0.3, -0.2]], np.array([1.0, 0.6])
+    crossings, overlaps = np.c_[corner, [2.8, 0.8]], np.array([1.0, 0.6])
     layers = Layers(np.array([[2.5, 0.4], [-0.3, 1.5]]), crossings, overlaps, np.log([0.7, 0.3]))
     drawn = [aim(layers, np.array([1.0, 1.3]), rng) for _ in range(4000)]
     terms = [math.exp(log_weight) * np.array([1, all(s > corner)]) for s, log_weight in drawn]

@@ -57,7 +57,7 @@ def choose_scout(
             continue
         scatter = np.linalg.norm(np.std(errors, axis=0, ddof=1) / event.depths)
         # Rounded, so that single precision leaves no trace of the ranks in the samples.
-        offsets = np.round(np.mean(errors, axis=0), 1).tolist()
+        offsets = [round(float(mean), 1) for mean in np.mean(errors, axis=0)]
         scatter, offsets = model.context.group.broadcast((scatter, offsets))
         if scatter < _LARGEST_SCATTER:
             return Scouting(each, offsets)
