@@ -42,8 +42,7 @@ def sampled(instanton: Instanton, record: Sampling, tally: Tally, noise: float) 
     event = record.event(instanton, noise)
     root = plain = (steps.action / action) ** (len(event.targets) / 2)
     root *= common_factor(action / noise) / common_factor(steps.action / noise)
-    # A Gaussian's density goes as sqrt(S). Only a common event's interval is narrow enough to tell.
-    of_density = root if record.width == 1 else 1 / plain
+    of_density = 1 / plain  # A Gaussian's density at a given target goes as S^(m/2).
     tally = replace(
         tally,
         weights=np.array([[root], [of_density]]) * tally.weights,
