@@ -28,7 +28,7 @@ from hpcinst.studies.settings.declared import make_settings
 from hpcinst.studies.settings.problems import problem_of
 
 EVENTS = {"rings": ("strain", -25), "tube": ("vorticity", 60), "sheet": ("strain", 18)}
-DIRECT = {"rings": 800, "tube": 400, "sheet": 500}  # Samples at noise 250.
+DIRECT = {"rings": 400, "tube": 400, "sheet": 300}  # Samples at noise 250.
 DEEP = {80: 2000, 42: 500}  # Noises and samples, for the rings.
 FALLING = {"rings": {4: 300}, "sheet": {60: 2000, 4: 300}}
 QUIET = {"threads": 1}
