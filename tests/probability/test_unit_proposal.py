@@ -12,6 +12,7 @@ from hpcinst.flow.controls import standing_from_travelling
 from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.noises import lift, moved
 from hpcinst.flow.schemes import SCHEMES
+from hpcinst.probability.importance.aiming import Layers, aim
 from hpcinst.probability.importance.proposal import Gaussian, Mixture, Proposal
 from hpcinst.probability.importance.splitting import family
 from hpcinst.problem.groups import IDENTITY, INVERSION
@@ -23,7 +24,7 @@ ORIGIN = [np.zeros(1)] * 3
 def box():
     policy = policy_for(n=4, nt=2, ladder=False)
     symmetries, forcing = policy.model.symmetry.on(policy.first_mesh), policy.model.problem.control
-    return forcing, symmetries.layout, symmetries.space
+    return forcing, symmetries
 
 
 def made_up(labels, seed, images, share=1.0):
@@ -35,7 +36,7 @@ def made_up(labels, seed, images, share=1.0):
 
 
 def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
-    forcing, layout, space = box
+    (forcing, symmetries), layout, space = box, box[1].layout, box[1].space
     labels = forcing.travelling_labels(1)
     gaussian, to_waves = (
         made_up(labels, 0, [IDENTITY]),
@@ -43,7 +44,7 @@ def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
     )
     mean, *modes = ((gaussian.shapes @ v @ to_waves.T).ravel() for v in gaussian.vectors)
     covariance = np.eye(len(mean)) + np.transpose(modes) * (gaussian.variances - 1) @ modes
-    mixture = Mixture(Proposal(labels, [gaussian], 0.0), *box)
+    mixture = Mixture(Proposal(labels, [gaussian], 0.0), symmetries, forcing.unit)
     noise, places = space.random_on_host(1), np.array([[0.0, 0.4], [0.0, -1.1], [0.0, 2.0]])
     found = mixture.log_ratios(noise, list(places))
     for index in np.ndindex(2, 2, 2):
@@ -55,11 +56,10 @@ def test_the_ratio_is_that_of_two_normal_densities_from_any_place(box):
 def test_the_likelihood_ratio_has_mean_1_and_undoes_the_steering(box):
     labels, rng = box[0].travelling_labels(1), np.random.default_rng(0)
     gaussians = [made_up(labels, 0, [IDENTITY, INVERSION]), made_up(labels, 1, [IDENTITY], 3.0)]
-    mixture, terms = Mixture(Proposal(labels, gaussians, 0.0), *box), []
-    direction = mixture.draw(0)[1] / 0.8
-    for number in range(3000):
-        noise, mean, size = mixture.draw(number)
-        noise += rng.standard_normal() * mean / size
+    mixture, terms = Mixture(Proposal(labels, gaussians, 0.0), box[1], box[0].unit), []
+    direction = mixture.choose(rng).normals[0]
+    for _ in range(3000):
+        noise = mixture.draw(rng)
         weight, along = (
             math.exp(-mixture.log_ratios(noise, ORIGIN).item()),
             np.vdot(noise, direction),
@@ -101,3 +101,14 @@ def test_splitting_keeps_the_mean_of_a_rare_event_and_lowers_its_scatter():
     exact = stats.norm.sf(3)
     assert abs(np.mean(sums) - exact) < 3 * stats.sem(sums)
     assert np.var(sums) < exact / 3
+
+
+def test_aimed_draws_find_a_corner_of_the_normal_law_and_keep_its_mean():
+    rng, corner = np.random.default_rng(0), np.array([2.5, 1.0])
+    crossings, overlaps = np.c_[corner, [2.8, 0.8]], np.array([1.0, 0.6])
+    layers = Layers(np.array([[2.5, 0.4], [-0.3, 1.5]]), crossings, overlaps, np.log([0.7, 0.3]))
+    drawn = [aim(layers, np.array([1.0, 1.3]), rng) for _ in range(4000)]
+    terms = [math.exp(log_weight) * np.array([1, all(s > corner)]) for s, log_weight in drawn]
+    exact, errors = np.array([1, stats.norm.sf(corner).prod()]), stats.sem(terms)
+    assert np.all(np.abs(np.mean(terms, axis=0) - exact) < 3 * errors)
+    assert np.all(errors < 0.05 * exact)

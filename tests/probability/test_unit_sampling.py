@@ -12,8 +12,7 @@ import hpcinst
 from hpcinst.adapt.descent import Attempt
 from hpcinst.probability.ensemble.statistics import BlownUp, Ensemble
 from hpcinst.probability.importance.estimates import sampled
-from hpcinst.probability.importance.sampler import Sampler
-from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare
+from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare, sampler_of
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.zero_modes.held import velocity_gradient
 from hpcinst.probability.zero_modes.turns import orbit_of
@@ -31,21 +30,23 @@ def weak(tmp_path_factory):
     return policy_for(**settings).model, instanton_of(result)
 
 
-@pytest.mark.parametrize("exponent", [0.3, 20])
-def test_steered_samples_give_the_gaussian_tail_and_density(exponent, weak):
+@pytest.mark.parametrize(("exponent", "misjudged"), [(0.3, 0), (20, 0), (20, -1.5)])
+def test_steered_samples_give_the_gaussian_tail_and_density(exponent, misjudged, weak):
     (model, instanton), record, tally = weak, Sampling(), Tally()
     noise = instanton.action / exponent
-    mesh, proposal = prepare(model, instanton, [], noise, record)
-    sampler = Sampler(model, mesh, proposal, noise, float(instanton.slope[0]))
-    for number in range(200):
-        tally.add(one_sample(sampler, record, TARGET, noise, 0, number))
+    base = prepare(model, instanton, [], noise, record)
+    if misjudged:  # A scout that is this many decay lengths off adds scatter, and no bias.
+        record.scouting.offsets[0] += misjudged
+    sampler = sampler_of(model, instanton, base, noise, record)
+    for number in range(600 if misjudged else 200):
+        tally.add(one_sample(sampler, record, noise, 0, number))
     found, law = (
         sampled(instanton, record, tally, noise),
         stats.norm(0, TARGET / math.sqrt(2 * exponent)),
     )
     for mean, exact in ((found.tail, law.sf(TARGET)), (found.density, law.pdf(TARGET))):
         low, high = mean.interval
-        assert low < exact < high < 2 * low
+        assert low < exact < high < (3 if misjudged else 2) * low
 
 
 def test_an_axisymmetric_strain_has_no_orbit(weak):

@@ -1,24 +1,34 @@
 """The steered noise: a mixture of Gaussians, and its likelihood ratio at every translation.
 
-Controls are in units of sqrt(eps), so the true noise is standard normal. A Gaussian differs from
-it only on a few shapes in time and on the most strongly forced waves, and is held as coordinates
-(shape, travelling wave) there. That makes it small enough for every rank to have it whole.
+Controls are in units of sqrt(eps), so the true noise is standard normal. A Gaussian with the mean
+m, and the variance v_i along each of its modes e_i, has the likelihood ratio
+
+    log(q / p)(z) = m.z - |m|^2 / 2 + sum_i ((1 - 1 / v_i) (e_i.(z - m))^2 - log v_i) / 2.
+
+It differs from the true noise only on a few shapes in time and on the most strongly forced waves,
+and is held as coordinates (shape, travelling wave) there. So every rank can have it whole.
 """
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from hpcinst.flow.controls import Layout, standing_from_travelling
+from hpcinst.adapt.model import Model
+from hpcinst.flow.controls import standing_from_travelling
+from hpcinst.flow.mesh import Mesh
+from hpcinst.flow.noises import lift, white
 from hpcinst.flow.symmetry import Symmetries
-from hpcinst.optimize.space import Space
-from hpcinst.problem.forcing import WhiteForcing
 from hpcinst.problem.groups import Element
 
 SPACING = 1.8  # Of the lattice, in the shift that lowers the mean's likelihood by exp(-1/2).
+REACH = 4  # Of a window, in cells. The mean does nothing further out.
+_FAR_SHARE = 0.01  # Of a rough ratio. If far cells would add less, they are left out.
+_LIKELIEST = 3  # The images that a rough ratio counts. An orbit has two neighbours to each.
+_KEPT_CENTRES = 32  # All orientations have hundreds, which would take much memory.
 
 
 @dataclass
@@ -30,6 +40,25 @@ class Gaussian:
     variances: np.ndarray  # Along the modes. Across them it is 1.
     images: list[Element]
     share: float
+    gradients: np.ndarray | None = None  # (observable, shape, wave), if there are several.
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.vectors[0]))
+
+    def normals(self) -> np.ndarray:
+        """Return orthonormal directions that change the observables. The first is the mean's."""
+        first = self.vectors[:1] / self.size
+        if self.gradients is None:
+            return first
+        rows = np.array(
+            [gradient.ravel() / np.linalg.norm(gradient) for gradient in self.gradients]
+        )
+        rows -= np.outer(rows @ first.ravel(), first)
+        others = np.linalg.svd(rows, full_matrices=False)[2][:-1]
+        # Their signs are arbitrary. Uneven weights pick them alike even for symmetric targets.
+        others *= np.where(others @ (np.exp(np.arange(len(rows))) @ rows) < 0, -1, 1)[:, None]
+        return np.r_[first, others.reshape(-1, *first.shape[1:])]
 
 
 @dataclass
@@ -39,58 +68,104 @@ class Proposal:
     labels: np.ndarray
     gaussians: list[Gaussian]
     spacing: float
+    forced: int = 0  # The largest |k|^2 that the samples need, or 0 for all forced waves.
+
+    def steered(self, mesh: Mesh) -> Mesh:
+        """Return the mesh with no other waves forced."""
+        return replace(mesh, forced=int(np.sum(self.labels[:, :3] ** 2, axis=1).max()))
+
+    def lifted(self, coarse: Mesh, fine: Mesh) -> "Proposal":
+        """Move it from the steps of a coarse mesh to those of a fine one."""
+        matrix = lift(coarse, fine)
+        return replace(
+            self, gaussians=[replace(g, shapes=matrix @ g.shapes) for g in self.gaussians]
+        )
+
+
+class Centre(NamedTuple):
+    """One image of a Gaussian, in the controls of a mixture's layout."""
+
+    owner: int
+    turn: scipy.sparse.sparray  # From the Gaussian's own waves to the layout's.
+    back: scipy.sparse.sparray  # Its transpose.
+    mean: np.ndarray
+    normals: np.ndarray
 
 
 class _Image(NamedTuple):
     owner: int
     share: float
+    turn: scipy.sparse.sparray
     waves: np.ndarray  # (wavevector, 1 + mode, shape and polarisation), conjugated.
     offsets: np.ndarray  # Each vector times the mean.
+    weights: np.ndarray  # Of the squares along the vectors, in the ratio.
+    constant: float  # The rest of the ratio.
 
 
 class Mixture:
-    """A proposal on the controls of one layout. It works on this rank's rows, on the host."""
+    """A proposal on whole controls, on the host. Their layout is that of the `symmetries`."""
 
-    def __init__(
-        self, proposal: Proposal, forcing: WhiteForcing, layout: Layout, space: Space
-    ) -> None:
-        self._gaussians, self._space, self._unit = proposal.gaussians, space, forcing.unit
-        self._standing = standing_from_travelling(layout.labels, proposal.labels)
-        self._shapes = [g.shapes[space.own.start : space.own.stop] for g in self._gaussians]
-        self._k = proposal.labels[::4, :3]
-        self._symmetries, self._images = Symmetries(layout, space, ()), []
-        total = sum(g.share * len(g.images) for g in self._gaussians)
-        for index, gaussian in enumerate(self._gaussians):
-            flat = gaussian.vectors.reshape(-1, len(proposal.labels))
-            for element in gaussian.images:
-                turned = (self.turn(element) @ flat.T).T.reshape(gaussian.vectors.shape)
-                waves = _by_wavevector(turned).conj()
-                offsets = np.tensordot(gaussian.vectors, gaussian.vectors[0])
-                self._images.append(_Image(index, gaussian.share / total, waves, offsets))
+    def __init__(self, proposal: Proposal, symmetries: Symmetries, unit: float) -> None:
+        self.gaussians, self.layout = proposal.gaussians, symmetries.layout
+        self._symmetries = symmetries
+        self._standing = standing_from_travelling(self.layout.labels, proposal.labels)
+        self._travelling = scipy.sparse.csr_array(self._standing.T)
+        self._k, self._unit, self._images = proposal.labels[::4, :3], unit, []
+        self._normals = [gaussian.normals() for gaussian in self.gaussians]
+        total = sum(g.share * len(g.images) for g in self.gaussians)
+        for index, gaussian in enumerate(self.gaussians):
+            flat, variances = gaussian.vectors.reshape(-1, len(proposal.labels)), gaussian.variances
+            offsets = np.tensordot(gaussian.vectors, gaussian.vectors[0])
+            share, weights = gaussian.share / total, np.r_[0.0, (1 - 1 / variances) / 2]
+            constant = np.log(share) - (offsets[0] + np.log(variances).sum()) / 2
+            for turn in map(self.turn, gaussian.images):
+                waves = _by_wavevector((turn @ flat.T).T.reshape(gaussian.vectors.shape)).conj()
+                self._images.append(
+                    _Image(index, share, self._standing @ turn, waves, offsets, weights, constant)
+                )
+        self._centres: dict[int, Centre] = {}
+        self._means = [
+            np.array([image.waves[:, 0].ravel() for image in self._images if image.owner == index])
+            for index in range(len(self.gaussians))
+        ]
+        cells = _cells(proposal)
+        phases = np.exp(1j * unit * proposal.spacing * cells @ self._k.T)
+        is_near = np.abs(cells).max(axis=1) <= 1
+        self._near, self._far = phases[is_near], phases[~is_near]
 
     def turn(self, element: Element) -> scipy.sparse.sparray:
         """Return the matrix by which a symmetry acts on the steered waves."""
-        return self._standing.T @ self._symmetries.matrix(element) @ self._standing
+        return self._travelling @ self._symmetries.matrix(element) @ self._standing
 
-    def draw(self, *key: int, again: int = 0) -> tuple[np.ndarray, np.ndarray, float]:
-        """Draw a noise. Returns it, the mean that it was drawn around, and that mean's norm.
+    def choose(self, generator: np.random.Generator) -> Centre:
+        """Pick an image by its share."""
+        index = int(generator.choice(len(self._images), p=[i.share for i in self._images]))
+        if index in self._centres:
+            return self._centres[index]
+        owner, _, turn, *_ = self._images[index]
+        gaussian = self.gaussians[owner]
+        normals = np.array([gaussian.shapes @ (turn @ n.T).T for n in self._normals[owner]])
+        centre = Centre(owner, turn, turn.T, gaussian.size * normals[0], normals)
+        if len(self._centres) < _KEPT_CENTRES:
+            self._centres[index] = centre
+        return centre
 
-        The noise lacks the standard normal part along the mean. Any number of ranks draw the same.
-        `again` counts further draws around the same mean.
-        """
-        chooser = np.random.default_rng([*key, 5])
-        image = self._images[chooser.choice(len(self._images), p=[i.share for i in self._images])]
-        noise, owner = self._space.random_on_host(*key, 6, again), image.owner
-        along = np.sum(image.waves @ self._as_waves(noise)[owner], axis=(0, 2)).real
-        stretches = np.sqrt(self._gaussians[owner].variances) - 1
+    def deviation(self, centre: Centre, generator: np.random.Generator) -> np.ndarray:
+        """Draw a noise less its mean, without its parts along the normals."""
+        gaussian, noise = self.gaussians[centre.owner], white(self.layout, generator)
+        own = (centre.back @ (noise.T @ gaussian.shapes)).T.ravel()
+        modes = gaussian.vectors[1:].reshape(-1, own.size)
+        normals = self._normals[centre.owner].reshape(-1, own.size)
+        change = ((gaussian.variances**0.5 - 1) * (modes @ own)) @ modes - normals @ own @ normals
+        noise += gaussian.shapes @ (centre.turn @ change.reshape(gaussian.vectors[0].shape).T).T
+        return noise
 
-        def control(amounts: np.ndarray) -> np.ndarray:
-            waves = (amounts @ image.waves).conj().reshape(len(self._k), -1, 2).swapaxes(0, 1)
-            waves = np.ascontiguousarray(waves).view(float).reshape(len(waves), -1)
-            return np.asarray(self._shapes[owner] @ (self._standing @ waves.T).T)
-
-        noise += control(np.r_[1 - along[0] / image.offsets[0], stretches * along[1:]])
-        return noise, control(np.r_[1.0, 0 * stretches]), float(image.offsets[0] ** 0.5)
+    def draw(self, generator: np.random.Generator, centred: bool = False) -> np.ndarray:
+        """Draw a noise. A `centred` one has the mean's own parts along the normals."""
+        centre = self.choose(generator)
+        along = generator.standard_normal(len(centre.normals)) * (not centred)
+        deviation = self.deviation(centre, generator) + np.tensordot(along, centre.normals, 1)
+        return np.asarray(centre.mean + deviation)
 
     def log_ratios(self, noise: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarray:
         """Return log(q / p), the mixture's density over the true one, seen from each (x, y, z)."""
@@ -107,23 +182,59 @@ class Mixture:
             cube[kx + reach, ky + reach, :, kz] = (image.waves @ coordinates[image.owner])[..., 0]
             planes = y @ (x @ cube.reshape(len(cube), -1)).reshape(len(x), len(axes[1]), -1)
             along = z @ planes.view(float).reshape(-1, z.shape[1]).T
-            along = along.reshape(*total.shape, -1)
-            variances = self._gaussians[image.owner].variances
-            ratio = along[..., 0] + np.log(image.share)
-            ratio -= (image.offsets[0] + np.log(variances).sum()) / 2
-            along -= image.offsets
-            ratio += np.square(along, out=along) @ np.r_[0.0, (1 - 1 / variances) / 2]
-            np.logaddexp(total, ratio, out=total)
+            np.logaddexp(total, _log_ratio(image, along.reshape(*total.shape, -1)), out=total)
         return np.moveaxis(total, 0, -1)
+
+    def rough_log_ratio(self, noise: np.ndarray) -> float:
+        """Sum q / p over the window, for the images that fit best. Far cells lack the modes."""
+        coordinates, images = self._as_waves(noise), self._images
+        if len(images) > _LIKELIEST:
+            parts = zip(self._means, coordinates, strict=True)
+            fits = np.concatenate([(means @ own.ravel()).real for means, own in parts])
+            order = np.argsort(-fits - [image.constant for image in images], kind="stable")
+            images = [images[index] for index in order[:_LIKELIEST]]
+        ratios = []
+        for image in images:
+            products = (image.waves @ coordinates[image.owner])[..., 0]
+            ratios.append(_log_ratio(image, (self._near @ products).real))
+            ratios.append((self._far @ products[:, 0]).real + image.constant)
+        return log_sum_exp(np.concatenate(ratios))
 
     def coordinates(self, control: np.ndarray) -> list[np.ndarray]:
         """Project a control onto each Gaussian's shapes and waves, as an array (shape, wave)."""
-        waves = control @ self._standing
-        sums = self._space.group.sum(np.concatenate([shapes.T @ waves for shapes in self._shapes]))
-        return np.split(sums, np.cumsum([shapes.shape[1] for shapes in self._shapes])[:-1])
+        return [(self._travelling @ (control.T @ g.shapes)).T for g in self.gaussians]
 
     def _as_waves(self, noise: np.ndarray) -> list[np.ndarray]:
         return [_by_wavevector(part[None]).swapaxes(1, 2) for part in self.coordinates(noise)]
+
+
+def mixture_on(model: Model, base: Mesh, proposal: Proposal, mesh: Mesh) -> Mixture:
+    """Put a proposal that was built on `base` on the steps of a mesh, and on its own waves."""
+    symmetries = model.symmetry.on(proposal.steered(base).with_nodes(mesh.nodes))
+    return Mixture(proposal.lifted(base, mesh), symmetries, model.problem.unit)
+
+
+def log_sum_exp(terms: np.ndarray) -> float:
+    """Return log(sum(exp(terms))), without the checks that make SciPy's slow on short arrays."""
+    largest = terms.max()
+    return float(largest + np.log(np.exp(terms - largest).sum()))
+
+
+def _cells(proposal: Proposal) -> np.ndarray:
+    """List the cells that a rough ratio sums over.
+
+    By chance alone, a far one has a ratio of about 1, and the mean's own has exp(|m|^2 / 2).
+    """
+    far_matter = proposal.gaussians[0].size ** 2 / 2 < np.log((2 * REACH + 1) ** 3 / _FAR_SHARE)
+    reach = 0 if not proposal.spacing else REACH if far_matter else 1
+    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=3)))
+
+
+def _log_ratio(image: _Image, along: np.ndarray) -> np.ndarray:
+    """From the noise's products with an image's vectors, on the last axis. It overwrites them."""
+    ratio = along[..., 0] + image.constant
+    along -= image.offsets
+    return np.asarray(ratio + np.square(along, out=along) @ image.weights)
 
 
 def _by_wavevector(vectors: np.ndarray) -> np.ndarray:
