@@ -16,7 +16,30 @@ from hpcinst.problem import groups
 from hpcinst.spectral.waves import Waves
 
 
-class Fluctuations:
+class Sectors:
+    """The subspaces of the controls that a solution's symmetries keep apart."""
+
+    def __init__(self, symmetries: Symmetries, kept: groups.Subgroup) -> None:
+        self.space = space = symmetries.space
+        named = symmetries.sectors(kept)
+        self.names, bases = list(named), list(named.values())
+        self.sectors = [Space(space.rows, b.shape[0], space.group, space.device) for b in bases]
+        self._blocks = consecutive([basis.shape[0] for basis in bases])
+        change = scipy.sparse.vstack(bases)
+        self._split, self._join = (ColumnMap.of(space.device, m) for m in (change, change.T))
+
+    def split(self, x: Array) -> list[Array]:
+        mixed = self._split(x)
+        return [mixed[:, block.start : block.stop].copy() for block in self._blocks]
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        return self._join(self.space.device.xp.concatenate(list(parts), axis=1))
+
+    def embed(self, sector: int, part: Array) -> Array:
+        return self.join([part if i == sector else s.zeros() for i, s in enumerate(self.sectors)])
+
+
+class Fluctuations(Sectors):
     """P projects off `normals`, the gradients of the constraints.
 
     `problem` is varied. If it lives on a team of the ranks that the controls are spread over,
@@ -32,43 +55,30 @@ class Fluctuations:
         slope: np.ndarray,
         normals: Sequence[Array],
     ) -> None:
-        self.flow, self._slope = flow, slope
-        self.space = space = symmetries.space
+        super().__init__(symmetries, kept)
+        self.flow, self._slope, space = flow, slope, self.space
         self.batch = space.group.size // flow.space.group.size
         # Unless mirrors tell them apart, a turn of higher order pairs up modes within one sector.
         turns = any(groups.product(e, e) != groups.IDENTITY for e in kept)
         self.multiplicity = 2 if turns and len(groups.mirrors_of(kept)) < 8 else 1
-        named = symmetries.sectors(kept)
-        self.names, bases = list(named), list(named.values())
-        self.sectors = [Space(space.rows, b.shape[0], space.group, space.device) for b in bases]
-        self._blocks = consecutive([basis.shape[0] for basis in bases])
-        change = scipy.sparse.vstack(bases)
-        self._split, self._join = (ColumnMap.of(space.device, m) for m in (change, change.T))
         own = column_change(space.device, symmetries.layout.labels, flow.layout.labels)
         self._x = own(self._deal([x] * self.batch))
 
-        self.excluded: list[list[Array]] = [[] for _ in bases]
+        self.excluded: list[list[Array]] = [[] for _ in self.sectors]
         for normal in normals:
             parts = self.split(normal)
             sizes = [sector.norm(part) for sector, part in zip(self.sectors, parts, strict=True)]
             home = int(np.argmax(sizes))
             self.excluded[home].append(parts[home])
 
-    def split(self, x: Array) -> list[Array]:
-        mixed = self._split(x)
-        return [mixed[:, block.start : block.stop].copy() for block in self._blocks]
-
-    def join(self, parts: Sequence[Array]) -> Array:
-        return self._join(self.space.device.xp.concatenate(list(parts), axis=1))
-
-    def embed(self, sector: int, part: Array) -> Array:
-        return self.join([part if i == sector else s.zeros() for i, s in enumerate(self.sectors)])
-
     def multiply(self, batch: list[list[Array]]) -> list[list[Array]]:
-        directions = [self.join(parts) for parts in batch]
-        directions += [self.space.zeros()] * (self.batch - len(batch))
+        return [self.split(product) for product in self.times(list(map(self.join, batch)))]
+
+    def times(self, batch: list[Array]) -> list[Array]:
+        """The products with whole controls, one for each team, and without P."""
+        directions = batch + [self.space.zeros()] * (self.batch - len(batch))
         product = self.flow.hessian_product(self._x, self._slope, self._deal(directions))
-        return [self.split(part) for part in self._collect(product)[: len(batch)]]
+        return list(self._collect(product)[: len(batch)])
 
     def final_variation(self, direction: Array) -> dict[str, Waves]:
         return self.flow.final_fields(self._x, direction)

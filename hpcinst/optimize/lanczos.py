@@ -89,11 +89,16 @@ class Lanczos:
     def vector(self, mix: np.ndarray) -> Array:
         return self.space.combine(mix, self.vectors[self.first : self.done])
 
-    def gain(self, vector: Array) -> Array:
-        """What (Id - A)^-1 adds to a vector, as far as the basis knows A."""
-        inside = slice(self.first, self.done)
-        known, overlaps = self.matrix[inside, inside], self.overlaps(vector, inside)
-        return self.vector(np.linalg.solve(np.eye(len(known)) - known, known @ overlaps))
+    def diagonalise(self) -> tuple[np.ndarray, Array]:
+        """Turn the basis into the eigenvectors of all that it knows of the operator, in place.
+
+        Returns the values, ascending, and the vectors. The basis cannot grow after that.
+        """
+        known = slice(self.first, self.count)
+        values, mix = self.space.group.on_root(lambda: np.linalg.eigh(self.matrix[known, known]))
+        if len(values):
+            self.space.recombine(np.ascontiguousarray(mix.T), self.vectors[known])
+        return values, self.vectors[known]
 
     def overlaps(self, vector: Array, among: slice) -> np.ndarray:
         return self.space.dots(self.vectors[among], vector[None])[:, 0]

@@ -7,6 +7,7 @@ import scipy  # It loads each of its parts on first use.
 from numpy.typing import ArrayLike
 
 _REFINEMENT = 256
+_SOBOL_POWER = 16  # So many points give an orthant to about 1e-4.
 
 
 def prefactor(action: float, log_determinant: float) -> float:
@@ -32,6 +33,29 @@ def exact_over_asymptotic(exponent: float, flat: int = 0) -> float:
 def density(action: float, slope: float, constant: float, noise: float) -> float:
     """|dS/da| C exp(-S / eps) / sqrt(2 pi eps)"""
     return abs(slope) / noise * tail_probability(action, constant, noise)
+
+
+def joint_density(factor: float, covariance: np.ndarray) -> float:
+    """factor / sqrt(det(2 pi Sigma)), which is the density of several observables over exp(-S / eps).
+
+    The factor is det(Id - A)^(-1/2), and Sigma is eps times their gradients' inner products.
+    """
+    return float(factor * np.exp(-np.linalg.slogdet(2 * np.pi * covariance)[1] / 2))
+
+
+def orthant_volume(rates: np.ndarray, covariance: np.ndarray) -> float:
+    """The probability that all observables lie beyond their targets, over the density there.
+
+    It is the integral of exp(-rates.y - y.Sigma^-1 y / 2) over the y with the signs of the rates,
+    which are the slopes over eps. It is exact for Gaussians, and tends to 1 / prod |rates|.
+    """
+    widths = np.sqrt(np.diag(covariance)) * np.where(rates < 0, -1, 1)
+    precision, rates = np.linalg.inv(covariance / np.outer(widths, widths)), rates * widths
+    # Exponential numbers fall more slowly than the integrand, so their weights are bounded.
+    uniform = scipy.stats.qmc.Sobol(len(rates), rng=0).random_base2(_SOBOL_POWER)
+    y = -np.log1p(-uniform) / (rates + 1)
+    weights = np.exp(y.sum(axis=1) - np.sum(y @ precision * y, axis=1) / 2)
+    return float(weights.mean() * np.prod(np.abs(widths) / (rates + 1)))
 
 
 def orbit_weight(

@@ -16,7 +16,7 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.optimize.tolerances import SINGLE_PRECISION_TOL
 from hpcinst.parallel.group import Group
-from hpcinst.problem.groups import mirrors_of
+from hpcinst.problem.groups import Subgroup, mirrors_of
 from hpcinst.runs.notices import STOP_REASONS, Remedy
 from hpcinst.solver.stability import EIGENVALUE_ERROR, UNSTABLE_ABOVE, Point, leading_modes
 from hpcinst.spectral.truncation import Truncation
@@ -39,9 +39,10 @@ class Instanton:
     levels: list[Level]
     fixed: FixedMesh | None  # None if its meshes were chosen.
     symmetric: bool  # Whether the symmetric branch was asked for.
+    rank: int = 0  # Among the minima that the solve found. The others only borrow its levels.
 
     def control(self, group: Group) -> Guess:
-        return Guess.read(self.folder / RESULT_FILE, group)
+        return Guess.read(self.folder / RESULT_FILE, group, place_of_minimum(self.rank))
 
     def goal(self, tol: float = _EIGENVALUE_TOL) -> Goal:
         return Goal(self.target, tol=tol)
@@ -66,41 +67,64 @@ class Instanton:
             grids = [_for_all_modes(grid, model.linear.reach) for grid in level.mesh.truncations]
             mesh = replace(level.mesh.with_grids(grids), forced=0)
             doubt = 0.0 if level is good[-1] else EIGENVALUE_ERROR * level.relative_error
-        single = model.may_round(math.sqrt(2 * self.action), _EIGENVALUE_TOL)
-        return replace(mesh, single=single), doubt
+        return self.rounded(model, mesh), doubt
+
+    def rounded(self, model: Model, mesh: Mesh) -> Mesh:
+        """In single precision, if that is enough for eigenvalues."""
+        return replace(mesh, single=model.may_round(math.sqrt(2 * self.action), _EIGENVALUE_TOL))
 
     def on(self, model: Model, mesh: Mesh, attempt: Attempt) -> Point:
         """Converged on a mesh. The `attempt` follows the descent."""
         return Point.of(model, self.descend(model, mesh, attempt))
 
     def descend(self, model: Model, mesh: Mesh, attempt: Attempt) -> Descent:
-        context, saved = model.context, self.control(model.context.group)
+        saved = self.control(model.context.group)
         attempt.start = attempt.start or saved
         symmetry = mirrors_of(model.symmetry.kept_by(mesh, saved, EXACTLY))
         if self.symmetric:
             symmetry = max(model.symmetry.axial, symmetry, key=len)
+        return self._converged(model, mesh, attempt, symmetry, self.target)
+
+    def moved(self, model: Model, point: Point, mesh: Mesh, attempt: Attempt) -> Point:
+        """A point of this solution on another mesh, with the same symmetry and constraints."""
+        holding, start = model.holding(point.held), Guess.at(point.symmetries.layout, point.x)
+        attempt.start = attempt.start or start
+        symmetry = [e for e in point.kept if e in holding.symmetry.elements]
+        target = np.r_[self.target, np.zeros(len(point.held))]
+        found = Point.of(model, self._converged(holding, mesh, attempt, symmetry, target))
+        return found._replace(kept=point.kept, held=point.held)
+
+    def _converged(
+        self, model: Model, mesh: Mesh, attempt: Attempt, symmetry: Subgroup, target: np.ndarray
+    ) -> Descent:
+        context = model.context
         tol = 1.001 * self.tol  # So that rounding does not cost a step on its own mesh.
         if not self.fixed:
             single = context.device.precision == "single"
             tol = min(tol, SINGLE_PRECISION_TOL if single else _EIGENVALUE_TOL)
         context.report.stage(f"{mesh}: taking up the solution")
-        descent = Descent(model, mesh, attempt, symmetry).reach(self.goal(tol))
+        descent = Descent(model, mesh, attempt, symmetry).reach(Goal(target, tol=tol))
         if not descent.state.converged:
             why = STOP_REASONS[descent.state.stop_reason]
             raise NumericalError(f"the solution does not converge on {mesh}: {why}", why.remedy)
         attempt.start = descent.snapshot(pairs=False)
         return descent
 
-    def require_minimum(self, model: Model, point: Point) -> float:
-        """Returns the largest eigenvalue."""
+    def require_minimum(self, model: Model, point: Point, slack: float = 0.0) -> float:
+        """Returns the largest eigenvalue, which the mesh may have raised by the `slack`."""
         largest = leading_modes(model, point)[0].value
-        if largest > UNSTABLE_ABOVE:
+        if largest > UNSTABLE_ABOVE + slack:
             raise InputError(
                 f"{self.folder} is a saddle (eigenvalue {largest:.3f} > 1), so other events are "
                 "likelier and it gives no probability",
                 Remedy.LOWEST_BRANCH,
             )
         return largest
+
+
+def place_of_minimum(rank: int) -> str:
+    """In a result's file."""
+    return f"other_minima/{rank}/" if rank else ""
 
 
 def _for_all_modes(grid: Truncation, reach: int) -> Truncation:

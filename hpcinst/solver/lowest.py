@@ -51,6 +51,7 @@ class Entry(NamedTuple):
     action: float
     error: float | None  # Absolute.
     starts: int
+    control: Guess | None = None
 
 
 class Evidence(NamedTuple):
@@ -125,9 +126,10 @@ class Seeker:
                 )
 
         def entry(minimum: Minimum) -> Entry:
-            levels = minimum.work.refinement.levels
-            errors = levels[-1].errors if levels else None
-            return Entry(race.action_of(minimum), errors.total if errors else None, minimum.starts)
+            known = minimum.work.refinement
+            errors = known.levels[-1].errors if known.levels else None
+            error = errors.total if errors else None
+            return Entry(race.action_of(minimum), error, minimum.starts, known.best or known.start)
 
         entries = [entry(best), *sorted(map(entry, others), key=lambda each: each.action)]
         least = min((race.action_of(r) * (1 - race.error_of(r)) for r in rivals), default=math.inf)

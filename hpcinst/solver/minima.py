@@ -61,8 +61,8 @@ def have_one_sign(symmetries: Symmetries, first: Guess, second: Guess) -> bool:
     return same <= opposite + _IMAGE
 
 
-def are_alike(first: np.ndarray | None, second: np.ndarray | None) -> bool:
-    """Whether two signatures are those of one minimum."""
+def are_alike(first: np.ndarray | None, second: np.ndarray | None, slack: float = 0.0) -> bool:
+    """Whether two signatures are those of one minimum, whose own may vary by the `slack`."""
     if first is None or second is None:
         return False
-    return bool(np.linalg.norm(first - second) < _ALIKE)
+    return bool(np.linalg.norm(first - second) < _ALIKE + slack)

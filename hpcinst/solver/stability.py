@@ -25,7 +25,7 @@ from hpcinst.optimize.spectrum import Eigenvalue, Krylov
 from hpcinst.parallel.device import Array
 from hpcinst.problem.groups import Element
 from hpcinst.problem.observables import Observable
-from hpcinst.runs.memory import team_for
+from hpcinst.runs.memory import Plan, team_for
 from hpcinst.runs.notices import Notice, Remedy
 from hpcinst.storage.state import Spread
 
@@ -81,11 +81,21 @@ class Basis:
 
 @dataclass
 class Bases:
-    """A Lanczos basis for each sector, and the probes that were taken beyond them."""
+    """A Lanczos basis for each sector."""
 
     sectors: list[Basis] = field(default_factory=list)
     products: int = 0
-    traces: list[list[float]] | None = None
+
+
+def fluctuations_at(
+    model: Model, point: Point, vectors: int, spread: bool
+) -> tuple[Fluctuations, Plan]:
+    """The operator A, with room for so many controls. With `spread`, teams take whole products."""
+    mesh, symmetries = model.symmetry.reduced(point.mesh, point.kept), point.symmetries
+    group = team_for(model.context, model.problem, mesh, True, _WIDEST_BAND) if spread else None
+    flow, plan = model.holding(point.held).flow(mesh, True, (vectors + 1) // 2, group)
+    x = symmetries.projector(point.kept)(point.x)
+    return Fluctuations(flow, symmetries, point.kept, x, point.slope, point.normals), plan
 
 
 class Eigensolver:
@@ -101,12 +111,9 @@ class Eigensolver:
         spread: bool = False, known: Guess | None = None,
     ) -> None:  # fmt: skip
         self._context, self._record, symmetries = model.context, record, point.symmetries
-        mesh, self._layout = model.symmetry.reduced(point.mesh, point.kept), symmetries.layout
-        group = team_for(model.context, model.problem, mesh, True, _WIDEST_BAND) if spread else None
-        flow, plan = model.holding(point.held).flow(mesh, True, (capacity + 1) // 2, group)
-        x = symmetries.projector(point.kept)(point.x)
-        self.operator = Fluctuations(flow, symmetries, point.kept, x, point.slope, point.normals)
-        vector = 8 * x.shape[1] * len(symmetries.space.blocks[0])
+        self._layout = symmetries.layout
+        self.operator, plan = fluctuations_at(model, point, capacity, spread)
+        vector = 8 * symmetries.space.columns * len(symmetries.space.blocks[0])
         affordable = 2 * plan.pairs * self.operator.batch + plan.spare // vector
         self.capacity = min(capacity, max(_FEWEST_VECTORS, affordable))
         starts = self.operator.split(known.onto(self._layout, symmetries.space)) if known else None

@@ -4,7 +4,7 @@ Format 2 added settings, chosen meshes, warnings in the state, and the errors of
 Format 3 has other records of unfinished work. Its summaries add `view_length`, `grid_warnings`,
 `eigenvalues_converged` and a determinant's `falls_short`. A chosen mesh also has `k_max`,
 `aliased_points`, `forced_k2` and `single_precision`. A solve has `minima` and what goes with them,
-a sweep has `crossings`, and `restarts` may be null.
+a sweep has `crossings`, and `restarts` may be null. A determinant has `soft_modes` and `rivals`.
 """
 
 import math
@@ -195,9 +195,8 @@ def determinant_entry(summary: Mapping[str, Any]) -> tuple[Tree, bool]:
     """A summary's determinant with all of today's keys, and whether it may be used again."""
     stored = dict(summary["determinant"])
     valley = stored["valley"]
-    # Format 1 took every problem's axis to be z, and at first an orbit's determinant at one place.
-    about_z = summary["settings"]["observable"][0] in ("strain", "vorticity")
-    usable = "axes" in stored or (about_z and (not valley or "sections" in valley))
+    # Before format 3, its error in time was a fit, and it had not followed its soft modes.
+    usable = "soft_modes" in stored
     stored.setdefault("falls_short", bool(stored.get("caveats")))  # There was no other caveat.
     if valley:
         stored["valley"] = valley = {"sections": [summary["determinant"]]} | valley
@@ -317,9 +316,8 @@ def _branch_point(row: Tree, settings: Tree) -> Tree:
 
 
 def _determinant_work(tree: Tree) -> Tree:
-    """The record was itself the first section, and held the others under keys of their own."""
+    """Its solution and its orbit still serve. Its bases and probes were of another method."""
     if not tree.get("steps"):  # Format 1 did not name its mesh, so only its control serves.
         start = tree.get("solution", {}).get("start")
         return {"solution": {"start": start and start | {"rest": None}}, "walks": {}}
-    sections = {k.removeprefix("section "): v for k, v in tree.items() if k.startswith("section ")}
-    return {"sections": {"0": tree} | sections, "largest_eigenvalue": tree["minimum"]}
+    return {"largest_eigenvalue": tree["minimum"]}

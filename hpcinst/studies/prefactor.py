@@ -1,10 +1,12 @@
 """Absolute probabilities, from the fluctuations around a saved minimiser."""
 
-from hpcinst.errors import InputError
-from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
+from hpcinst.probability.laplace.determinant import determinant
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.models import model_of
 from hpcinst.studies.common.prefactors import (
+    EventWork,
+    completed,
+    is_complete,
     prefactor_entries,
     probabilities_of,
     stored_determinant,
@@ -16,17 +18,13 @@ from hpcinst.studies.common.saved import instanton_of
 def prefactor(run: Run) -> None:
     result, noises, accuracy = Result(run.folder), run.settings.noise, run.settings.accuracy
     instanton = instanton_of(result)
-    if len(instanton.target) > 1:
-        raise InputError(
-            f"{run.folder} has several constraints; a prefactor needs a single observable"
-        )
     if found := stored_determinant(result, accuracy):
         run.report.note("using the stored determinant")
-    else:
+    if not found or not is_complete(result, found, max(noises)):
         run.announce()
-        found = determinant(
-            model_of(run, run.settings), instanton, accuracy, run.resume(DeterminantWork)
-        )
+        model, record = model_of(run, run.settings), run.resume(EventWork)
+        found = found or determinant(model, instanton, accuracy, record)
+        found = completed(model, result, found, max(noises), record.others)
     each = probabilities_of(result, found, noises)
     for notice in each.caveats + each.doubts:
         run.report.warn(run.advise(notice))

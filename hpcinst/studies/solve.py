@@ -50,11 +50,14 @@ def solve(run: Run) -> None:
         record.forget_curvature()
     run.save()
     solution = policy.solution(refinement, descent)
-    summary = solutions.with_evidence(solutions.summarise(solution), seeker.evidence(record), run)
+    evidence = seeker.evidence(record)
+    summary = solutions.with_evidence(solutions.summarise(solution), evidence, run)
     if record.best.cut_short:
         reason = run.advise(STOP_REASONS[Outcome.OUT_OF_ITERATIONS])
         summary |= {"converged": False, "stop_reason": reason}
-    summary["warnings"] += solutions.save_instanton(model, run.folder, run.record, solution.descent)
+    summary["warnings"] += solutions.save_instanton(
+        model, run.folder, run.record, solution.descent, evidence.minima[1:]
+    )
     if settings.save_times:
         solutions.save_history(run, model, solution.descent, settings.save_times)
     run.finish(summary)

@@ -11,7 +11,7 @@ from hpcinst.branches.points import BranchPoint, Critical
 from hpcinst.branches.tasks import Route, Task
 from hpcinst.branches.walker import SweepPlan, Walker
 from hpcinst.errors import InputError
-from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
+from hpcinst.probability.laplace.determinant import determinant
 from hpcinst.probability.laplace.records import Determinant
 from hpcinst.runs.notices import Notice
 from hpcinst.storage.files import make_folder, write_summary
@@ -21,6 +21,9 @@ from hpcinst.studies.common.derived import EARLIER
 from hpcinst.studies.common.initial import check_initial_field
 from hpcinst.studies.common.models import goal_of, model_of, policy_of
 from hpcinst.studies.common.prefactors import (
+    EventWork,
+    completed,
+    is_complete,
     prefactor_entries,
     probabilities_of,
     stored_determinant,
@@ -37,7 +40,7 @@ class Sweep:
     critical: list[Critical] = field(default_factory=list)
     serial: int = 0
     whole: bool = True  # Unless the iteration limit cost a point.
-    prefactor: dict[str, DeterminantWork] = field(default_factory=dict)  # Under way, by folder.
+    prefactor: dict[str, EventWork] = field(default_factory=dict)  # Under way, by folder.
     prefactor_doubt: str = ""  # A warning, for as long as any point has its probabilities.
 
 
@@ -160,6 +163,7 @@ def _tighten(run: Run, model: Model, state: Sweep) -> None:
 
 def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
     """At each minimum. The determinant stays with the point."""
+    table.write_table(run, state.rows)  # A point finds its rivals there.
     doubts: list[str] = []
     for row in (row for row in state.rows if row.converged and not row.unstable_directions):
         result = Result(run.folder / row.folder)
@@ -178,6 +182,8 @@ def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
             "density": each.densities[0],
             "reliable": not each.caveats,
             "prefactor_total_error": each.total_error,
+            "share_of_this_minimum": each.shares[0],
+            "formula_error": each.formula_errors[0],
         }
         doubts += [f"at {row.target:g}, {run.advise(doubt)}" for doubt in each.doubts]
     state.prefactor_doubt = ""
@@ -191,15 +197,28 @@ def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
 def _determinant(
     run: Run, model: Model, state: Sweep, row: BranchPoint, result: Result
 ) -> Determinant | None:
-    accuracy = run.settings.accuracy
-    if found := stored_determinant(result, accuracy):
+    accuracy, noise = run.settings.accuracy, max(run.settings.noise)
+    found = stored_determinant(result, accuracy) or _known_as_rival(run, state, result)
+    if found and is_complete(result, found, noise):
         return found
     run.report.note(f"prefactor at {row.target:g} on branch {row.branch}")
-    record = state.prefactor.setdefault(row.folder, DeterminantWork())
+    record = state.prefactor.setdefault(row.folder, EventWork())
     try:
         own = model_of(model.context, settings_for(result, run.settings))
-        found = determinant(own, instanton_of(result), accuracy, record)
-    except InputError as error:  # A saddle on the finer grid, or a critical target.
+        found = found or determinant(own, instanton_of(result), accuracy, record)
+        found = completed(own, result, found, noise, record.others)
+    except InputError as error:  # A saddle on the finer grid.
         run.warn(Notice.of(error))
     state.prefactor = {}
     return found
+
+
+def _known_as_rival(run: Run, state: Sweep, result: Result) -> Determinant | None:
+    """An earlier point at the same target may have taken this one's determinant."""
+    for row in state.rows:
+        if row.probabilities and [row.target] == result.settings["target"]:
+            found = stored_determinant(Result(run.folder / row.folder), run.settings.accuracy)
+            for rival in found.rivals if found else []:
+                if (rival.name, rival.action) == (result.folder.name, result.action):
+                    return rival.determinant
+    return None

@@ -2,206 +2,328 @@
 
 A is the fluctuation operator of `solver/stability.py`, and the prefactor is
 C = [2 S det(Id - A)]^(-1/2) (Schorlepp, Tong, Grafke and Stadler, Stat. Comput. 33, 137, 2023).
-Lanczos iterations give the leading eigenvalues, and random probes the trace of the rest. A minimum
-with quasi-zero modes has a determinant across them at several sections of its orbit.
+`multilevel.py` takes it at one point, and this module refines the meshes until its error is met. A
+minimum with quasi-zero modes has a determinant across them at several sections of its orbit.
 """
 
-import contextlib
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from hpcinst.adapt.descent import Attempt
+from hpcinst.adapt.descent import Attempt, Guess
 from hpcinst.adapt.model import Model
-from hpcinst.errors import InputError, NumericalError
-from hpcinst.flow.controls import Transfer
+from hpcinst.errors import BlowUpError, InputError, NumericalError
 from hpcinst.flow.mesh import Mesh
-from hpcinst.optimize.spectrum import Eigenvalue, LogDeterminant
-from hpcinst.probability.laplace.meshes import Meshes, sensitivity_to_steps, widened
-from hpcinst.probability.laplace.records import Determinant, Section
-from hpcinst.probability.laplace.wider_grid import Pairs, error_of_grid, probe_narrow, probe_wide
+from hpcinst.probability.laplace.meshes import LEAN, Meshes
+from hpcinst.probability.laplace.multilevel import (
+    Estimate,
+    Multilevel,
+    Place,
+    Probing,
+    covariance_at,
+)
+from hpcinst.probability.laplace.records import Determinant, Section, SoftMode
+from hpcinst.probability.laplace.soft_modes import Follower, log_gap
 from hpcinst.probability.zero_modes.held import SECTIONS, Orbit, Walk
 from hpcinst.probability.zero_modes.turns import orbit_of
 from hpcinst.problem.groups import group_name
 from hpcinst.problem.invariance import rotation_axes
 from hpcinst.solver.instanton import Instanton
-from hpcinst.solver.stability import Bases, Eigensolver, Point
+from hpcinst.solver.minima import signature_of
+from hpcinst.solver.stability import EIGENVALUE_ERROR, Point
 
-_MOST_VECTORS = 400  # Beyond these, keeping the bases orthogonal costs more than probes do.
-_LARGEST_REMAINDER = 0.2  # Beyond it, the terms that the probes leave out are too large.
-_FEWEST_PROBES, _MOST_PROBES = 16, 2000  # The first are needed to know their own scatter.
-_DIVERGING = 0.98  # An eigenvalue beyond which a section's determinant means nothing.
+_SHARE = 0.5  # Of the accuracy, for each of the two errors of the mesh. The scatter has the rest.
+_MARGIN = 0.7  # Of that share, for new steps, since they start afresh.
+_MOST_WIDENINGS, _MOST_TRIES = 3, 4  # After these, the error is reported as it is.
+_MOST_SOFT_MODES = 12  # That are followed. The velocity gradient has eight components.
 _SHORT_BY = 1.25  # Of the accuracy. The scatter is itself known no better.
 
 
 @dataclass
 class SectionWork:
-    """The Lanczos bases of a section while it is under way, and then its result."""
+    """The work at one point while it is under way, and then its result."""
 
-    krylov: Bases = field(default_factory=Bases)
+    probing: Probing = field(default_factory=Probing)
+    modes: list[SoftMode] = field(default_factory=list)
     done: Section | None = None
 
 
 @dataclass
+class MeshErrors:
+    """What the section at the minimum has found out about the meshes. All are of log C."""
+
+    time: float | None
+    space: float | None
+    coarsening: float
+    shared: float
+    shift: float  # Of the determinant's logarithm, which the other sections take over.
+
+
+@dataclass
 class DeterminantWork:
-    """All that has been done on one mesh. A run saves it, and goes on from it."""
+    """All that has been done on one working mesh. A run saves it, and goes on from it."""
 
     steps: int = 0
     widenings: int = 0
+    lean: bool = True  # Until the lean grid has proved too poor.
+    tries: int = 1
     solution: Attempt = field(default_factory=Attempt)
     largest_eigenvalue: float | None = None  # Once the solution is known to be a minimum.
     walks: dict[str, Walk] = field(default_factory=dict)
+    moved: dict[str, Attempt] = field(default_factory=dict)  # The solution on the other meshes.
+    top: int = 1  # The number of the widest grid.
+    is_cramped: bool = False  # Whether a wider one has failed.
     sections: dict[str, SectionWork] = field(default_factory=dict)  # By number. 0 is the minimum.
-    pairs: Pairs = field(default_factory=Pairs)
-    wider: Attempt = field(default_factory=Attempt)
-    of_grid: float | None = None
+    errors: MeshErrors | None = None
 
-    def start_over(self, steps: int, widenings: int) -> None:
-        vars(self).update(vars(DeterminantWork(steps, widenings)))
+    def start_over(self, **changes: Any) -> None:
+        kept = DeterminantWork(self.steps, self.widenings, self.lean, self.tries + 1)
+        vars(self).update(vars(kept) | changes)
 
 
 def determinant(
     model: Model, instanton: Instanton, accuracy: float, record: DeterminantWork
 ) -> Determinant:
-    """Take the determinant, refining its mesh until each part of the error meets the `accuracy`."""
-    meshes = Meshes.of(model, instanton)
-    record.steps = record.steps or meshes.steps_for(accuracy)
+    """Take the determinant, refining its meshes until its error meets the `accuracy`."""
     while True:
-        mesh = meshes.at(record.steps, record.widenings)
-        point, orbit, first = _at_the_minimum(model, instanton, mesh, accuracy, record)
-        sensitivity = sensitivity_to_steps(first.norm, first.softest_gaussian_mode)
-        of_steps = meshes.error_of_fewer_steps(mesh.nt, sensitivity)
-        of_grid = _against_a_wider_grid(model, instanton, point, record)
-        widen = (of_grid or 0.0) > accuracy and meshes.can_widen(mesh)
-        if of_steps <= accuracy and not widen:
-            break
-        steps = max(mesh.nt, meshes.steps_for(accuracy, sensitivity))
-        record.start_over(steps, record.widenings + widen)
+        meshes = Meshes.of(model, instanton, record.widenings)
+        record.steps = record.steps or meshes.within_limit(2 * meshes.first.nt)
+        record.lean = record.lean and meshes.has_lean_grid
+        point, orbit = _minimum(meshes, record)
+        try:
+            if first := _at_the_minimum(meshes, point, orbit, accuracy, record):
+                sections = [first, *(_along(meshes, orbit, accuracy, record) if orbit else [])]
+                break
+        except BlowUpError:  # Aliasing can do that.
+            if not record.lean:
+                raise
+            record.start_over(lean=False)
 
-    sections = [first, *(_along(model, orbit, accuracy, record) if orbit else [])]
+    assert record.errors
     totals: dict[str, Any] = {
         "accuracy": accuracy,
         "hessian_products": sum(s.hessian_products for s in sections),
     }
-    of_narrowing = (of_grid or 0.0) if meshes.is_narrower_than_asked(mesh) else 0.0
     return Determinant(
         **vars(first) | totals,
-        time_error=meshes.error_of_steps(mesh.nt, sensitivity),
-        space_error=of_grid,
-        coarsening_error=math.hypot(of_steps, of_narrowing),
+        time_error=record.errors.time,
+        space_error=record.errors.space,
+        coarsening_error=record.errors.coarsening,
+        shared_error=record.errors.shared,
         falls_short=any(s.relative_error > _SHORT_BY * s.accuracy for s in sections),
-        grid=[mesh.n, mesh.nt],
+        grid=[point.mesh.n, point.mesh.nt],
         largest_eigenvalue=record.largest_eigenvalue,
         symmetry=group_name(point.kept),
         axes=rotation_axes(model.problem).tolist(),
         copies=len(model.symmetry.elements) // len(point.kept),
         orbit=orbit.shape if orbit else None,
+        orbit_spread=_spread(meshes, orbit) if orbit else 0.0,
         sections=sections if orbit else [],
     )
 
 
-def _at_the_minimum(
-    model: Model, instanton: Instanton, mesh: Mesh, accuracy: float, record: DeterminantWork
-) -> tuple[Point, Orbit | None, Section]:
-    """Converge the solution on a mesh, trace its orbit, and take the section at the minimum."""
-    point = instanton.on(model, mesh, record.solution)
+def _minimum(meshes: Meshes, record: DeterminantWork) -> tuple[Point, Orbit | None]:
+    """Converge the solution on the working mesh, and trace its orbit, whose angles it then holds."""
+    model, instanton = meshes.model, meshes.instanton
+    point = instanton.on(model, meshes.at(0, record.steps), record.solution)
     if record.largest_eigenvalue is None:
-        record.largest_eigenvalue = instanton.require_minimum(model, point)
-    orbit = orbit_of(model, point, instanton.goal(), record.walks)
-    if orbit:
-        point = point._replace(normals=[*point.normals, *orbit.sections[0].normals[1:]])
-    section = _section(model, point, accuracy, record, 0)
-    if section.log_determinant is None:
-        raise InputError(
-            "the solution is at its critical target, where the Gaussian formula diverges; "
-            "move the target"
-        )
-    return point, orbit, section
+        off = abs(point.symmetries.space.norm(point.x) ** 2 / (2 * instanton.action) - 1)
+        # Near a critical target, this mesh may make a saddle of what the solve found a minimum.
+        record.largest_eigenvalue = instanton.require_minimum(model, point, EIGENVALUE_ERROR * off)
+    if orbit := orbit_of(model, point, instanton.goal(), record.walks):
+        held = orbit.sections[0].held
+        normals = [*point.normals, *orbit.sections[0].normals[-len(held) :]]
+        slope = np.r_[point.slope, np.zeros(len(held))]
+        point = point._replace(normals=normals, slope=slope, held=held)
+    return point, orbit
 
 
-def _against_a_wider_grid(
-    model: Model, instanton: Instanton, point: Point, record: DeterminantWork
-) -> float | None:
-    """Estimate the error of log C in space. None if a wider grid does not fit or converge."""
-    if record.pairs.narrow:
-        with contextlib.suppress(InputError, NumericalError):
-            wide = instanton.on(model, widened(point.mesh), record.wider)
-            up = Transfer(point.symmetries.layout, wide.symmetries.layout, wide.symmetries.space)
-            wide = wide._replace(normals=[*wide.normals, *map(up, point.normals[1:])])
-            model.context.report.stage(f"{wide.mesh}: the error of the grid")
-            solver = Eigensolver(model, wide, len(record.pairs.narrow), spread=True)
-            probe_wide(solver, wide, record.pairs, model.context.options.seed)
-            record.of_grid = error_of_grid(record.pairs, point, wide)
-        record.pairs, record.wider = Pairs(), Attempt()
-    return record.of_grid
-
-
-def _along(model: Model, orbit: Orbit, accuracy: float, record: DeterminantWork) -> list[Section]:
-    """Take the orbit's other sections. They can be less accurate, as their errors average out."""
-    return [
-        _section(model, point, accuracy * SECTIONS**0.5, record, index)
-        for index, point in enumerate(orbit.sections[1:], start=1)
-    ]
-
-
-def _section(
-    model: Model, point: Point, accuracy: float, record: DeterminantWork, index: int
-) -> Section:
-    """Take the determinant across the constraints at one point.
-
-    The first section also takes its probes for a wider grid, while its bases are still in memory.
-    """
-    work = record.sections.setdefault(str(index), SectionWork())
-    if work.done and work.done.accuracy <= accuracy:
-        return work.done
-    context, allowed, bases = model.context, 2 * np.log1p(accuracy), work.krylov
-    solver = Eigensolver(model, point, _MOST_VECTORS, bases, spread=True)
-    krylov, seed = solver.krylov, context.options.seed
-    title = f"{point.mesh}, {len(krylov.bases)} sector(s)"
-    title += f", section {index + 1} of {SECTIONS}" if index else ""
-
-    def judge(eigenvalues: list[Eigenvalue]) -> tuple[float, str]:
-        norm = krylov.remainder_norm()
-        return min(allowed / 4, _LARGEST_REMAINDER) / (norm + 1e-12), f"remainder {norm:.3f}"
-
-    if bases.traces is None:
-        context.report.stage(f"{title}: leading eigenvalues")
-        solver.grow_until(judge)
-        bases.traces = []
-    softest, value, error = krylov.eigenvalues()[0], None, 0.0
-    if softest.value < (_DIVERGING if index else 1):
-        context.report.stage(f"{title}: sampling the rest")
-        logarithm = _probe_the_rest(solver, bases.traces, allowed, seed + index)
-        value, error = logarithm.value, float(np.expm1(logarithm.error / 2))
-        if not index:
-            wider = model.symmetry.on(widened(point.mesh))
-            probe_narrow(solver, point, wider, record.pairs, accuracy, seed)
-    squares = krylov.squared_norm() + (np.mean(bases.traces, axis=0)[1] if bases.traces else 0)
-    work.krylov = Bases()  # The next section needs the memory.
-    work.done = Section(
-        log_determinant=value,
-        relative_error=error,
-        accuracy=accuracy,
-        norm=float(squares**0.5),
-        hessian_products=krylov.products,
-        softest_gaussian_mode=softest.value,
-        softest_sector=solver.operator.names[softest.sector],
+def _at_the_minimum(
+    meshes: Meshes, point: Point, orbit: Orbit | None, accuracy: float, record: DeterminantWork
+) -> Section | None:
+    """Take the first section, and the errors of the meshes. None if the record has started over."""
+    if (done := record.sections.setdefault("0", SectionWork()).done) and done.accuracy <= accuracy:
+        return done
+    aim, other = math.log1p(accuracy), meshes.other_steps(record.steps)
+    levels = _prepared(meshes, point, other, accuracy, record, 0)
+    while True:
+        if meshes.shells_to_limit(record.top) == 0 and not record.is_cramped:
+            record.top += 1  # The last step up to the user's grid may be too short to tell much.
+        levels.fill(min(record.top, 0))
+        try:
+            levels.fill(record.top)
+        except (InputError, NumericalError):  # It does not fit, or does not converge.
+            record.top, record.is_cramped = record.top - 1, True
+            continue
+        found = levels.estimate(record.top)
+        if _refines(meshes, found, aim, False, record):
+            if not record.sections:
+                return None
+        elif not levels.ask_for_more(record.top, _left_for_scatter(found, aim)):
+            if not _refines(meshes, found, aim, True, record):
+                break
+            if not record.sections:
+                return None
+    record.errors = MeshErrors(
+        found.time_in_all,
+        found.space_in_all if record.top > 0 else None,
+        math.hypot(found.time, found.space),
+        math.hypot(found.time_scatter, found.space_scatter),
+        found.shift,
     )
+    return _finished(meshes.model, levels, found, point, orbit, accuracy, record, 0)
+
+
+def _left_for_scatter(found: Estimate, aim: float) -> float:
+    squares = max(aim**2 - found.time**2 - found.space**2, (1 - 2 * _SHARE**2) * aim**2)
+    return max(math.sqrt(squares) - found.left_out, math.sqrt(squares) / 2)
+
+
+def _refines(
+    meshes: Meshes, found: Estimate, aim: float, is_settled: bool, record: DeterminantWork
+) -> bool:
+    """Add a grid or start over, if the meshes are to blame for a miss of the aim.
+
+    Until the probing `is_settled`, a change counts only as far as it stands out of its scatter.
+    """
+    may_restart, share = record.tries < _MOST_TRIES, _SHARE * aim
+    if may_restart and found.left_out_by_grids > share / 2:
+        if record.lean:
+            record.start_over(lean=False)
+            return True
+        if record.widenings < _MOST_WIDENINGS and meshes.shells_to_limit(0) > 0:
+            record.start_over(widenings=record.widenings + 1)
+            return True
+    time, space = found.time, found.space
+    if not is_settled:
+        time, space = max(time - found.time_scatter, 0), max(space - found.space_scatter, 0)
+    if math.hypot(time, space) <= math.sqrt(2) * share:
+        return False
+    may_widen = record.widenings + record.top <= _MOST_WIDENINGS and not record.is_cramped
+    if space > share and may_widen and meshes.shells_to_limit(record.top) > 0:
+        record.top += 1
+        return True
+    if time > share and may_restart:
+        half = math.ceil(record.steps / 2 * math.sqrt(found.time / (_MARGIN * share)))
+        record.start_over(steps=meshes.within_limit(2 * half), top=record.top)
+        return True
+    return False
+
+
+def _along(meshes: Meshes, orbit: Orbit, accuracy: float, record: DeterminantWork) -> list[Section]:
+    """Take the orbit's other sections. They can be less accurate, as their errors average out."""
+    accuracy *= SECTIONS**0.5
+
+    def section(index: int, point: Point) -> Section:
+        work = record.sections.setdefault(str(index), SectionWork())
+        if work.done and work.done.accuracy <= accuracy:
+            return work.done
+        assert record.errors
+        levels = _prepared(meshes, point, None, accuracy, record, index)
+        while True:
+            levels.fill(0)
+            found, aim = levels.estimate(0), math.log1p(accuracy)
+            if not levels.ask_for_more(0, max(aim - found.left_out, aim / 2)):
+                found = found._replace(stiff=found.stiff + record.errors.shift)
+                return _finished(meshes.model, levels, found, point, orbit, accuracy, record, index)
+
+    return [section(index, point) for index, point in enumerate(orbit.sections[1:], start=1)]
+
+
+def _prepared(
+    meshes: Meshes, point: Point, other: int | None, accuracy: float, record: DeterminantWork,
+    index: int,
+) -> Multilevel:  # fmt: skip
+    model, base = meshes.model, Place(LEAN if record.lean else 0, record.steps)
+    levels = Multilevel(
+        model, meshes, _points(meshes, point, record), base, other,
+        record.sections[str(index)].probing, f", section {index + 1} of {SECTIONS}" if index else "",
+        (model.context.options.seed, 2, index),
+    )  # fmt: skip
+    levels.prepare(accuracy)
+    return levels
+
+
+def _points(meshes: Meshes, point: Point, record: DeterminantWork) -> Callable[[Place], Point]:
+    """Give the solution at any place. The lean grid only borrows that of the working one."""
+    known = {Place(0, record.steps): point}
+
+    def solved(place: Place) -> Point:
+        if place not in known:
+            attempt = record.moved.setdefault(f"{place.grid}x{place.steps}", Attempt())
+            known[place] = meshes.instanton.moved(meshes.model, point, meshes.at(*place), attempt)
+        return known[place]
+
+    def at(place: Place) -> Point:
+        own = solved(place._replace(grid=max(place.grid, 0)))
+        return _carried(meshes.model, own, meshes.at(*place)) if place.grid == LEAN else own
+
+    return at
+
+
+def _carried(model: Model, point: Point, mesh: Mesh) -> Point:
+    symmetries = model.symmetry.on(mesh)
+    x, *normals = (
+        Guess.at(point.symmetries.layout, vector).onto(symmetries.layout, symmetries.space)
+        for vector in (point.x, *point.normals)
+    )
+    return point._replace(mesh=mesh, symmetries=symmetries, x=x, normals=normals)
+
+
+def _finished(
+    model: Model, levels: Multilevel, found: Estimate, point: Point, orbit: Orbit | None,
+    accuracy: float, record: DeterminantWork, index: int,
+) -> Section:  # fmt: skip
+    """Follow the soft modes, and sum the section up."""
+    work, values = record.sections[str(index)], levels.preconditioner.values
+    modes = _followed(model, levels, found, orbit.rates[index] if orbit else None, work)
+    tops = [w.max(initial=-np.inf) for w in values]
+    covariance = covariance_at(levels.base)  # The levels have added its changes to the logarithm.
+    work.done = Section(
+        log_determinant=found.stiff + sum(log_gap(mode.eigenvalue) for mode in modes),
+        relative_error=math.expm1(min(found.scatter + found.left_out, 20.0)),
+        accuracy=accuracy,
+        norm=math.sqrt(max(found.squares, 0.0)),
+        hessian_products=work.probing.products,
+        softest_gaussian_mode=modes[0].eigenvalue if modes else float(max(*tops, 0.0)),
+        softest_sector=levels.sectors.names[int(np.argmax(tops))],
+        soft_modes=modes,
+        covariance=None if covariance is None else covariance.tolist(),
+        slopes=None if covariance is None else point.slope[: len(covariance)].tolist(),
+    )
+    work.probing, work.modes = Probing(), []  # The next section needs the memory.
     return work.done
 
 
-def _probe_the_rest(
-    solver: Eigensolver, traces: list[list[float]], allowed: float, seed: int
-) -> LogDeterminant:
-    """Add random probes of what the Lanczos bases miss, until the error is within `allowed`."""
-    logarithm = LogDeterminant.on(solver.krylov)
-    logarithm.traces = traces
-    while logarithm.remainder_norm and len(traces) < _MOST_PROBES:
-        if len(traces) >= _FEWEST_PROBES and logarithm.is_settled(allowed):
-            break
-        logarithm.sample(solver.krylov, seed)
-        text = f"log det {logarithm.value:.3f} +- {logarithm.error:.3f}"
-        solver.report((allowed / logarithm.error) ** 2, text)
-    return logarithm
+def _followed(
+    model: Model, levels: Multilevel, found: Estimate, rates: np.ndarray | None, work: SectionWork
+) -> list[SoftMode]:
+    """List the soft modes from the softest on, each with the action along it."""
+    stacks = levels.preconditioner.soft_vectors
+    vectors = [(sector, vector) for sector, stack in enumerate(stacks) for vector in stack]
+    order, follow = np.argsort(-found.soft, kind="stable"), None
+    modes = [SoftMode(float(found.soft[i]), float(found.soft_errors[i])) for i in order]
+    for number in range(len(work.modes), min(len(modes), _MOST_SOFT_MODES)):
+        if not follow:
+            model.context.report.stage(f"{levels.base.mesh}: along the soft modes")
+            follow = Follower(model, levels.base, rates)
+        (sector, vector), here = vectors[order[number]], levels.soft_values[order[number]]
+        mode = follow(modes[number], levels.sectors.embed(sector, vector), here, sector > 0)
+        work.modes.append(model.context.group.broadcast(mode))
+        model.context.report.progress(len(work.modes) / len(modes), f"mode {len(work.modes)}")
+        model.context.save_if_due()
+    # A run that goes on may have asked for more probes since.
+    known = zip(modes, work.modes, strict=False)
+    followed = [replace(old, eigenvalue=new.eigenvalue, error=new.error) for new, old in known]
+    return followed + modes[len(followed) :]
+
+
+def _spread(meshes: Meshes, orbit: Orbit) -> float:
+    first, *others = (
+        signature_of(meshes.model, meshes.first, Guess.at(point.symmetries.layout, point.x))
+        for point in orbit.sections
+    )
+    return max(float(np.linalg.norm(other - first)) for other in others)

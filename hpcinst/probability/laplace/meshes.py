@@ -1,13 +1,7 @@
-"""The mesh on which a determinant is taken, and the error that its steps leave in the prefactor C.
+"""The meshes on which a determinant is taken.
 
-On nt steps, the error of log C is taken to be
-
-    (2.5 |A| + 1 / (1 - mu)) r (nt_0 / nt)^2      for a scheme of second order,
-    6 sqrt(r) (nt_0 / nt)^2                       for one of fourth order.
-
-r is the action's relative error in time on the solve's nt_0 steps. A is the fluctuation operator,
-|A| its Frobenius norm and mu its largest eigenvalue. The action's error is no guide by itself: C
-can be 50% off where the action is good to 1%.
+Its solution is converged on a working mesh, whose steps and grid may be refined. Most of its
+products run on a lean copy of that mesh, and a few on other steps and on wider grids.
 """
 
 import math
@@ -18,14 +12,14 @@ import numpy as np
 from hpcinst.adapt.model import Model
 from hpcinst.flow.mesh import Mesh
 from hpcinst.solver.instanton import Instanton
+from hpcinst.spectral.decomposition import highest_wavenumber
+from hpcinst.spectral.truncation import Truncation, aliased_points
 
 _GOOD_ENOUGH = 0.0075  # The share by which a coarse mesh's action may be off.
-# Both are fitted; tools/validation/prefactor.py checks them.
-_FOURTH_ORDER_SENSITIVITY, _SENSITIVITY_PER_NORM = 6.0, 2.5
-_USUAL_SENSITIVITY = 25.0  # Until A has been measured.
-_SHARE_OF_STEPS = 0.7  # Of the accuracy. The rest is a margin, since a second try starts afresh.
 _MORE_SHELLS = 2  # For a wider grid. With one, even and odd shells would make the change erratic.
-_MOST_WIDENINGS = 3  # Each starts afresh too. After these, the error is reported as it is.
+# Of a grid's modes along each axis, and of the forcing's reach. They affect only the cost.
+_LEAN_MODES, _LEAN_FORCING = 0.75, 0.8
+LEAN = -1  # The lean grid's number. The working grid has 0, and the wider ones follow.
 
 
 def coarsest_good_mesh(model: Model, instanton: Instanton) -> Mesh:
@@ -43,66 +37,68 @@ def coarsest_good_mesh(model: Model, instanton: Instanton) -> Mesh:
     return instanton.noisy_mesh(model)
 
 
-def sensitivity_to_steps(norm: float, softest: float) -> float:
-    """Return the error of log C per relative error of the action, from |A| and mu."""
-    return _SENSITIVITY_PER_NORM * norm + 1 / (1 - softest)
-
-
-def widened(mesh: Mesh, times: int = 1) -> Mesh:
-    """Add a few shells of modes to every grid of a mesh, so many `times`."""
-    return replace(mesh, sizes=tuple(n + 3 * _MORE_SHELLS * times for n in mesh.sizes))
+def cost_of(mesh: Mesh) -> int:
+    """Count the points of all steps. Unlike a clock, that steers every run the same way."""
+    return sum(math.prod(grid.line_points()) for grid in mesh.truncations)
 
 
 @dataclass(frozen=True)
 class Meshes:
-    """The meshes that a determinant may take: from `base` up to the `limit` that a user fixed."""
+    """A family of meshes, from the solve's `first` good one up. A user's own is their `limit`."""
 
+    model: Model
     instanton: Instanton
-    base: Mesh
+    first: Mesh
     limit: Mesh | None
+    widenings: int = 0  # Of the working grid, over the first one.
 
     @classmethod
-    def of(cls, model: Model, instanton: Instanton) -> "Meshes":
+    def of(cls, model: Model, instanton: Instanton, widenings: int = 0) -> "Meshes":
         limit = instanton.levels[-1].mesh if instanton.fixed else None
-        return cls(instanton, coarsest_good_mesh(model, instanton), limit)
+        return cls(model, instanton, coarsest_good_mesh(model, instanton), limit, widenings)
 
-    def at(self, steps: int, widenings: int) -> Mesh:
-        mesh = widened(self.base, widenings)
+    def at(self, grid: int, steps: int) -> Mesh:
+        """Return the mesh with the grid of this number."""
+        if grid == LEAN:
+            return self._lean(self.at(0, steps))
         if fixed := self.instanton.fixed:
-            return fixed.at(min(mesh.n, fixed.n), steps)
-        return mesh.with_steps(steps) if steps > mesh.nt else mesh
+            n = self.first.n
+            for _ in range(self.widenings + grid):  # The user's grid is one of the family.
+                is_below = highest_wavenumber(n) < highest_wavenumber(fixed.n)
+                n = min(n + 3 * _MORE_SHELLS, fixed.n) if is_below else n + 3 * _MORE_SHELLS
+            return fixed.at(n, steps)
+        more = 3 * _MORE_SHELLS * (self.widenings + grid)
+        mesh = replace(self.first, sizes=tuple(n + more for n in self.first.sizes))
+        return self.instanton.rounded(self.model, mesh.with_steps(steps))
 
-    def is_narrower_than_asked(self, mesh: Mesh) -> bool:
-        return not self.limit or mesh.k_maxes[-1] < self.limit.k_maxes[-1]
+    @property
+    def has_lean_grid(self) -> bool:
+        """It needs a spectrum that falls, and must save at least half of the work."""
+        if not self.model.may_alias:
+            return False
+        lean, working = (self.at(grid, self.first.nt) for grid in (LEAN, 0))
+        fits = not self.limit or self.model.context.can_decompose(lean.n)
+        return fits and 2 * cost_of(lean) <= cost_of(working)
 
-    def can_widen(self, mesh: Mesh) -> bool:
-        return mesh.n < widened(self.base, _MOST_WIDENINGS).n and self.is_narrower_than_asked(mesh)
+    def within_limit(self, steps: int) -> int:
+        return min(steps, self.limit.nt) if self.limit else steps
 
-    def error_of_steps(self, steps: int, sensitivity: float) -> float | None:
-        """Estimate the error of log C. Fluctuations are rough, so it is always of second order."""
-        if (share := self._error_of_action()) is None:
-            return None
-        if self.base.scheme.order == 2:
-            error = sensitivity * share
-        else:
-            error = _FOURTH_ORDER_SENSITIVITY * share**0.5
-        return float(error * ((self.limit or self.base).nt / steps) ** 2)
+    def other_steps(self, steps: int) -> int:
+        """Choose the count to compare with: half, unless that is fewer than the solve could use."""
+        return -(-steps // 2) if steps >= 2 * self.first.nt - 1 else 2 * steps
 
-    def error_of_fewer_steps(self, steps: int, sensitivity: float) -> float:
-        """Return the part of that error which the steps that the user fixed would not have."""
-        own = (steps / self.limit.nt) ** 2 if self.limit else 0.0
-        return (self.error_of_steps(steps, sensitivity) or 0.0) * (1 - own)
+    def share_to_mend(self, steps: int) -> float:
+        """Return the share of these steps' error that the user's problem does not have."""
+        return 1 - (steps / self.limit.nt) ** 2 if self.limit else 1.0
 
-    def steps_for(self, accuracy: float, sensitivity: float = _USUAL_SENSITIVITY) -> int:
-        """Choose the count of steps at which that part is within the accuracy."""
-        if not (single := self.error_of_steps(1, sensitivity)):
-            return (self.limit or self.base).nt
-        least = self.limit.nt**-2 if self.limit else 0.0
-        return max(self.base.nt, math.ceil((least + _SHARE_OF_STEPS * accuracy / single) ** -0.5))
+    def shells_to_limit(self, grid: int) -> float:
+        """Count the shells that the user's grid has beyond this one."""
+        if not self.limit:
+            return math.inf
+        return self.limit.k_maxes[-1] - self.at(grid, self.first.nt).k_maxes[-1]
 
-    def _error_of_action(self) -> float | None:
-        """Return the action's relative error in time, on the fixed mesh or else on the base."""
-        own = (a.errors for a in self.instanton.levels if a.mesh.nodes == self.base.nodes)
-        known = [self.instanton.errors] if self.limit else own
-        times = [errors.time for errors in known if errors and errors.time is not None]
-        return max(times) / self.instanton.action if times else None
+    def _lean(self, mesh: Mesh) -> Mesh:
+        reach = _LEAN_FORCING * self.model.linear.reach
+        sizes = (min(k, max(round(_LEAN_MODES * k), math.ceil(reach))) for k in mesh.k_maxes)
+        grids = [Truncation((k, k, k), (n, n, n)) for k in sizes for n in [aliased_points(k, 1.0)]]
+        return replace(mesh.with_grids(grids), forced=math.ceil(reach**2))

@@ -47,6 +47,7 @@ class Orbit(NamedTuple):
     sections: list[Point]  # Each with its orientation as further constraints. The minimum is first.
     shape: OrbitShape
     solutions: Iterable[Point]  # All that were held. They may be made one at a time, and only once.
+    rates: list[np.ndarray]  # For each section, as `hold` takes them.
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Held:
     speed: float  # The volume that the control sweeps for each unit of the angles.
     control: Guess
     normals: list[Guess]  # Of each constraint on an angle, across those before it.
+    gradients: list[Guess] = field(default_factory=list)  # Of the observables, if several.
 
 
 @dataclass
@@ -102,21 +104,30 @@ def hold(
     if not state.converged:
         return False
     descent.flow.final_fields(state.x)
-    speed = float(np.linalg.det(np.sum(rates * descent.flow.readings[-1], axis=(2, 3))))
+    speed = turning_speed(rates, descent.flow.readings[-1])
     normals = []
     for index in range(count, len(state.gradients)):
         gradient, others = state.gradients[index], state.gradients[:index]
         normal = gradient - space.combine(best_slope(space, gradient, others), others)
         normals.append(Guess.at(descent.layout, normal))
         speed /= space.norm(normal)
-    walk.solutions.append(Held(state.action, state.slope, speed, descent.guess(False), normals))
+    own = [Guess.at(descent.layout, g.copy()) for g in state.gradients[:count] if count > 1]
+    held = Held(state.action, state.slope, speed, descent.guess(False), normals, own)
+    walk.solutions.append(held)
     walk.start = descent.guess()
     return True
 
 
+def turning_speed(rates: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the Jacobian from the angles to their constraints, in a flow with this G."""
+    return float(np.linalg.det(np.sum(rates * gradient, axis=(2, 3))))
+
+
 def point_at(model: Model, minimum: Point, held: Held, across: Sequence[np.ndarray]) -> Point:
     """Put a held solution on the minimum's layout, with its angles as further constraints."""
-    symmetries, vectors = minimum.symmetries, (held.control, *held.normals)
+    symmetries = minimum.symmetries
+    # The gradient of a single observable is parallel to the control.
+    vectors = held.control, *(held.gradients or [held.control]), *held.normals
     x, *normals = (guess.onto(symmetries.layout, symmetries.space) for guess in vectors)
     kept, further = symmetries.kept_by(x, KEPT_WITHIN), constraints(model, across)
-    return Point(minimum.mesh, symmetries, x, held.slope, [x, *normals], kept, further)
+    return Point(minimum.mesh, symmetries, x, held.slope, normals, kept, further)

@@ -50,7 +50,7 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
     stabiliser = copies * (1 if angles == 3 else np.pi)
     volume = 16 * np.pi**2 / stabiliser * (1 if INVERSION in point.kept else 2)
     solutions: list[Held] = []
-    frames, points = [], []
+    frames, points, all_rates = [], [], []
     for number, ray in enumerate(_RAYS[angles]):
         walk = record.setdefault(f"ray {number}", Walk())
         for index, stride in enumerate(range(1 if number else 0, _STRIDES + 1)):
@@ -65,13 +65,15 @@ def trace_orientations(model: Model, point: Point, goal: Goal, record: dict[str,
                     raise NumericalError("the solution cannot be turned", Remedy.FINER_SOLVE)
             frames.append((turn @ frame).T[3 - (1 if angles == 2 else 3) :])
             solutions.append(walk.solutions[index])
+            all_rates.append(rates)
             points.append(functools.partial(point_at, model, point, solutions[-1], list(across)))
     excess = [held.action - solutions[0].action for held in solutions]
     ranks = np.linspace(0, len(excess) - 1, SECTIONS).astype(int)
     chosen = [0, *np.argsort(excess)[ranks[1:]].tolist()]
     volumes = [volume * abs(held.speed) for held in solutions]
     shape = OrbitShape(excess, None, np.array(frames).tolist(), volumes, chosen)
-    return Orbit([points[index]() for index in chosen], shape, (make() for make in points))
+    sections = [points[index]() for index in chosen]
+    return Orbit(sections, shape, (make() for make in points), [all_rates[i] for i in chosen])
 
 
 def orientation_weight(

@@ -64,6 +64,7 @@ def trace_turns(
             continue
         phases = np.angle(marker) + order * step * np.arange(count)
         turned = np.multiply.outer(np.exp(-1j * phases), weights[0] + 1j * weights[1])
+        rates = list(order * turned.real[:, None, None])
         walk = record.setdefault(f"order {order}", Walk())
         while all(held.speed > _FADED * walk.solutions[0].speed for held in walk.solutions):
             if (index := len(walk.solutions)) == count:
@@ -77,10 +78,11 @@ def trace_turns(
                     [held.action - walk.solutions[0].action for held in walk.solutions],
                     lengths=[repeats * step * held.speed for held in walk.solutions],
                 )
-                return Orbit(points[:: count // SECTIONS], shape, points)
+                return Orbit(
+                    points[:: count // SECTIONS], shape, points, rates[:: count // SECTIONS]
+                )
             model.context.report.stage(f"{point.mesh}: angle {index + 1} of {count}")
-            weight = turned[index]
-            if not hold(model, point, goal, walk, [weight.imag], order * weight.real[None, None]):
+            if not hold(model, point, goal, walk, [turned[index].imag], rates[index]):
                 raise NumericalError(
                     "the solution cannot be turned about its axis", Remedy.FINER_SOLVE
                 )

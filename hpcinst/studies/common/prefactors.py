@@ -1,9 +1,11 @@
 """A determinant and its probabilities, to and from the entries of a summary."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from hpcinst.adapt.model import Model
+from hpcinst.probability.laplace.determinant import DeterminantWork
 from hpcinst.probability.laplace.formulas import (
     FALLS_SHORT,
     NO_ESTIMATE,
@@ -11,21 +13,44 @@ from hpcinst.probability.laplace.formulas import (
     probabilities,
 )
 from hpcinst.probability.laplace.records import Determinant
+from hpcinst.probability.laplace.rivals import RivalsWork, is_up_to_date, with_rivals
 from hpcinst.runs.notices import Notice, Remedy
+from hpcinst.solver.instanton import Instanton
 from hpcinst.storage.older import determinant_entry, lacks_mesh_errors
 from hpcinst.storage.records import from_tree
 from hpcinst.storage.result import Result
 from hpcinst.studies.common.advice import advise
+from hpcinst.studies.common.saved import instanton_of, rivals_of
+
+
+@dataclass
+class EventWork(DeterminantWork):
+    """The work at a result's own minimum, and at the others with its target."""
+
+    others: RivalsWork = field(default_factory=RivalsWork)
 
 
 def determinant_of(result: Result) -> Determinant | None:
     """The one that the result holds, whatever its accuracy."""
     if not result.summary.get("determinant"):
         return None
-    entry = determinant_entry(result.summary)[0]
-    orbit = entry["valley"]
-    typed = {"orbit": orbit, "sections": orbit["sections"] if orbit else []}
-    return from_tree(Determinant, entry | typed)
+    return from_tree(Determinant, _typed(determinant_entry(result.summary)[0]))
+
+
+def is_complete(result: Result, found: Determinant, noise: float) -> bool:
+    """Whether it knows all other solutions that may matter up to this noise, as they are now."""
+    return is_up_to_date(instanton_of(result), rivals_of(result), found, noise)
+
+
+def completed(
+    model: Model, result: Result, found: Determinant, noise: float, record: RivalsWork
+) -> Determinant:
+    """With those solutions. The points of a sweep may have their determinants already."""
+
+    def stored(rival: Instanton) -> Determinant | None:
+        return None if rival.rank else stored_determinant(Result(rival.folder), found.accuracy)
+
+    return with_rivals(model, instanton_of(result), found, rivals_of(result), noise, record, stored)
 
 
 def stored_determinant(result: Result, accuracy: float) -> Determinant | None:
@@ -55,6 +80,8 @@ def prefactor_entries(result: Result, found: Determinant, each: Probabilities) -
         "prefactor": each.prefactors,
         "tail_probability": each.tails,
         "density": each.densities,
+        "share_of_this_minimum": each.shares,
+        "formula_error": each.formula_errors,
     }
     # Writing such a one again would pass it off as one whose errors were sought.
     stored = _is_stored_without_errors(result, found)
@@ -67,10 +94,28 @@ def prefactor_entries(result: Result, found: Determinant, each: Probabilities) -
 
 
 def _entry(found: Determinant) -> dict[str, Any]:
-    entry = asdict(found)
+    entry = asdict(replace(found, rivals=[]))
     orbit, sections = entry.pop("orbit"), entry.pop("sections")
     if orbit:
         orbit = {key: value for key, value in orbit.items() if value is not None}
         orbit["sections"] = sections
     caveats = [advise(FALLS_SHORT)] if found.falls_short else []
-    return entry | {"valley": orbit, "caveats": caveats}
+    rivals = [
+        vars(rival) | {"determinant": rival.determinant and _entry(rival.determinant)}
+        for rival in found.rivals
+    ]
+    return entry | {"valley": orbit, "caveats": caveats, "rivals": rivals}
+
+
+def _typed(entry: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of that, up to `from_tree`."""
+    orbit = entry["valley"]
+    rivals = [
+        rival | {"determinant": rival["determinant"] and _typed(rival["determinant"])}
+        for rival in entry.get("rivals", [])
+    ]
+    return entry | {
+        "orbit": orbit,
+        "sections": orbit["sections"] if orbit else [],
+        "rivals": rivals,
+    }

@@ -15,11 +15,12 @@ from hpcinst.flow.mesh import Mesh
 from hpcinst.flow.schemes import SCHEMES
 from hpcinst.parallel.group import ALONE, Group
 from hpcinst.runs.report import Silent
-from hpcinst.solver.instanton import Instanton
+from hpcinst.solver.instanton import Instanton, place_of_minimum
 from hpcinst.solver.replay import Replay
 from hpcinst.spectral.truncation import Truncation
+from hpcinst.storage import hdf5
 from hpcinst.storage.older import chosen_grids, has_doubtful_error
-from hpcinst.storage.result import Result
+from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies.common.models import context_of
 from hpcinst.studies.settings.declared import Settings, make_settings
 from hpcinst.studies.settings.identity import settings_from
@@ -111,11 +112,25 @@ def replay_of(result: Result, equation: Any = None, group: Group | None = None) 
 
 
 def rivals_of(result: Result) -> list[Instanton]:
-    """If the result is a point of a sweep, all points at its target, from the lowest action up."""
+    """All solutions that are known at its target, itself among them, from the lowest action up.
+
+    They are the points of its sweep, or else the minima that its search found. Empty if it has none.
+    """
     with contextlib.suppress(InputError):
         sweep = Result(result.folder.resolve().parent.parent)
         rows = sorted(sweep.branch_table, key=lambda row: row["action"])
         if any((sweep.folder / row["folder"]) == result.folder.resolve() for row in rows):
             own = (row for row in rows if [row["target"]] == result.settings["target"])
             return [instanton_of(Result(sweep.folder / row["folder"])) for row in own]
-    return []
+    return _minima_of(result)
+
+
+def _minima_of(result: Result) -> list[Instanton]:
+    best, entries = instanton_of(result), result.summary.get("minima", [])
+    with hdf5.open_own(result.folder / RESULT_FILE) as file:
+        others = [
+            replace(best, action=entry["action"], errors=_errors(entry), rank=rank)
+            for rank, entry in enumerate(entries)
+            if rank and f"{place_of_minimum(rank)}control" in file
+        ]
+    return sorted([best, *others], key=lambda each: each.action) if others else []

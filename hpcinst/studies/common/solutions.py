@@ -15,7 +15,8 @@ from hpcinst.flow.fields import initial_fields, with_curls
 from hpcinst.flow.mesh import Mesh
 from hpcinst.runs.notices import STOP_REASONS, Notice, Remedy
 from hpcinst.solver.images import images_notice
-from hpcinst.solver.lowest import Evidence
+from hpcinst.solver.instanton import place_of_minimum
+from hpcinst.solver.lowest import Entry, Evidence
 from hpcinst.spectral.grid import Grid
 from hpcinst.spectral.waves import Waves
 from hpcinst.storage import hdf5, xdmf
@@ -106,7 +107,7 @@ def with_evidence(summary: Summary, evidence: Evidence, run: Run) -> Summary:
     minima = [best._replace(action=action, error=error), *others]
     return summary | {
         "action_error": error,
-        "minima": [{"action": a, "action_error": e, "starts": n} for a, e, n in minima],
+        "minima": [{"action": a, "action_error": e, "starts": n} for a, e, n, _ in minima],
         "random_starts": evidence.random_starts,
         "dropped_starts": evidence.dropped,
         "chance_of_lower": evidence.chance_of_lower if evidence.random_starts else None,
@@ -159,13 +160,18 @@ def put_flow(
 
 
 def save_instanton(
-    model: Model, folder: Path, record: Mapping[str, Any], descent: Descent
-) -> list[str]:
-    """Returns the warnings about its final flow."""
+    model: Model, folder: Path, record: Mapping[str, Any], descent: Descent,
+    others: Sequence[Entry] = (),
+) -> list[str]:  # fmt: skip
+    """With the controls of `others` minima. Returns the warnings about its final flow."""
     group, grid, n = model.context.group, descent.flow.grid, descent.mesh.n
     fields = descent.flow.final_fields(descent.state.x)
     with hdf5.create(folder / RESULT_FILE, group, record) as writer:
         put_descent(writer, descent, as_travelling(model, descent.mesh, descent.guess(False)))
+        for rank, other in enumerate(others, start=1):
+            if other.control:
+                control = as_travelling(model, descent.mesh, other.control)
+                control.put(writer, model.context, place_of_minimum(rank))
         names = put_flow(writer, fields, n)
         writer.put("coordinates", xdmf.coordinates(n, grid.box))
         writer.put("energy_spectrum", fields["velocity"].shell_spectrum())

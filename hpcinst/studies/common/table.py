@@ -11,7 +11,7 @@ from hpcinst.studies.common.solutions import UNRESOLVED_INSTANTON, error_entries
 
 _WITH_PREFACTORS = (
     "noise", "prefactor", "prefactor_error", "tail_probability", "density", "reliable",
-    "prefactor_total_error",
+    "prefactor_total_error", "share_of_this_minimum", "formula_error",
 )  # fmt: skip
 _COLUMNS = (
     "branch", "target", "action", "slope", "exponent", "stable", "largest_eigenvalue",
