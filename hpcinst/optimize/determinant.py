@@ -10,8 +10,9 @@ for a random z of unit covariance (Hutchinson, Commun. Stat. Simul. Comput. 18, 
 takes one product for each probe. It holds for any A that is near the approximation, so one basis
 serves several meshes.
 
-Near an eigenvalue of 1, a small change of A would make K large. So S projects off these soft modes,
-and they keep eigenvalues of their own: those of Schur's complement of the rest.
+The few leading modes change most from mesh to mesh, and near an eigenvalue of 1 the least change
+would make K large. So S projects them off, and they keep eigenvalues of their own: those of Schur's
+complement of the rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ import numpy as np
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Array
 
-SOFT_ABOVE = 2 / 3  # An eigenvalue that triples its mode's variance.
+SOFT_ABOVE, _STIFF_BELOW = 2 / 3, -2.0  # A leading mode's variance is changed threefold.
 _LARGEST_NORM = 0.9  # Beyond it the series is no use, and its bound need only be large.
 
 
@@ -41,22 +42,21 @@ class Preconditioner:
         self, spaces: Sequence[Space], values: Sequence[np.ndarray], vectors: Sequence[Array]
     ) -> None:
         self.spaces, self.values, self.vectors = spaces, values, vectors
-        self._stiff = [int(np.sum(w <= SOFT_ABOVE)) for w in values]
-        self._stretches = [
-            np.r_[(1 - w[:count]) ** -0.5, np.zeros(len(w) - count)]
-            for w, count in zip(values, self._stiff, strict=True)
-        ]
+        self._leading = [np.flatnonzero((w > SOFT_ABOVE) | (w < _STIFF_BELOW)) for w in values]
+        self._stretches = [(1 - np.minimum(w, SOFT_ABOVE)) ** -0.5 for w in values]
+        for stretches, leading in zip(self._stretches, self._leading, strict=True):
+            stretches[leading] = 0
 
     @property
     def log_determinant(self) -> float:
-        """Of the approximation, without its soft modes."""
-        pairs = zip(self.values, self._stiff, strict=True)
-        return float(sum(np.log1p(-w[:count]).sum() for w, count in pairs))
+        """Of the approximation, without its leading modes."""
+        return float(sum(-2 * np.log(s[s > 0]).sum() for s in self._stretches))
 
     @property
-    def soft_vectors(self) -> list[Array]:
-        """A stack for each sector."""
-        return [v[count:] for v, count in zip(self.vectors, self._stiff, strict=True)]
+    def leading_vectors(self) -> list[list[Array]]:
+        """Of each sector."""
+        pairs = zip(self.vectors, self._leading, strict=True)
+        return [[stack[index] for index in leading.tolist()] for stack, leading in pairs]
 
     def traces(self, probes: list[Array], apply: Callable[[list[Array]], Products]) -> np.ndarray:
         """z.Kz and |Kz|^2 for each probe. They come as a stack for each sector."""
@@ -66,17 +66,17 @@ class Preconditioner:
             stretched.append(z + space.combine(along[-1] * (s - 1), v))
         parts, first, second = apply(stretched)
         for index, (space, s) in enumerate(zip(self.spaces, self._stretches, strict=True)):
-            # Kz = S A S z + (Id - S^2) z, where Id leaves the soft modes out.
+            # Kz = S A S z + (Id - S^2) z, where Id leaves the leading modes out.
             rest = along[index] * ((s > 0) - s**2)
             overlaps = space.dots(parts[index], self.vectors[index])
             first = first + np.sum(along[index] * rest, axis=1)
             second = second + np.sum((s * overlaps + rest) ** 2 - overlaps**2, axis=1)
         return np.c_[first, second]
 
-    def soft_values(self, sector: int, products: Array, gram: np.ndarray) -> np.ndarray:
-        """Ascending, from A times the sector's soft vectors, and those products' inner products."""
+    def leading_values(self, sector: int, products: Array, gram: np.ndarray) -> np.ndarray:
+        """Ascending, from A times the sector's leading vectors, and the products' inner products."""
         overlaps = self.spaces[sector].dots(products, self.vectors[sector])
-        own = overlaps[:, self._stiff[sector] :]
+        own = overlaps[:, self._leading[sector]]
         feedback = gram + (overlaps * (self._stretches[sector] ** 2 - 1)) @ overlaps.T
         return np.asarray(np.linalg.eigvalsh((own + own.T) / 2 + feedback))
 

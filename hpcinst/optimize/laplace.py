@@ -36,7 +36,7 @@ def density(action: float, slope: float, constant: float, noise: float) -> float
 
 
 def joint_density(factor: float, covariance: np.ndarray) -> float:
-    """factor / sqrt(det(2 pi Sigma)), which is the density of several observables over exp(-S / eps).
+    """factor / sqrt(det(2 pi Sigma)), the density of several observables over exp(-S / eps).
 
     The factor is det(Id - A)^(-1/2), and Sigma is eps times their gradients' inner products.
     """
@@ -52,7 +52,7 @@ def orthant_volume(rates: np.ndarray, covariance: np.ndarray) -> float:
     widths = np.sqrt(np.diag(covariance)) * np.where(rates < 0, -1, 1)
     precision, rates = np.linalg.inv(covariance / np.outer(widths, widths)), rates * widths
     # Exponential numbers fall more slowly than the integrand, so their weights are bounded.
-    uniform = scipy.stats.qmc.Sobol(len(rates), rng=0).random_base2(_SOBOL_POWER)
+    uniform = scipy.stats.qmc.Sobol(len(rates), seed=0).random_base2(_SOBOL_POWER)
     y = -np.log1p(-uniform) / (rates + 1)
     weights = np.exp(y.sum(axis=1) - np.sum(y @ precision * y, axis=1) / 2)
     return float(weights.mean() * np.prod(np.abs(widths) / (rates + 1)))

@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcinst.adapt.descent import Attempt, Guess
 from hpcinst.adapt.model import Model
-from hpcinst.errors import BlowUpError, InputError, NumericalError
+from hpcinst.errors import BlowUpError
 from hpcinst.flow.mesh import Mesh
 from hpcinst.probability.laplace.meshes import LEAN, Meshes
 from hpcinst.probability.laplace.multilevel import (
@@ -23,6 +23,7 @@ from hpcinst.probability.laplace.multilevel import (
     Multilevel,
     Place,
     Probing,
+    TooWide,
     covariance_at,
 )
 from hpcinst.probability.laplace.records import Determinant, Section, SoftMode
@@ -35,7 +36,7 @@ from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.minima import signature_of
 from hpcinst.solver.stability import EIGENVALUE_ERROR, Point
 
-_SHARE = 0.5  # Of the accuracy, for each of the two errors of the mesh. The scatter has the rest.
+_SHARE = 0.5  # Of the accuracy, for each error of the method. They add in quadrature.
 _MARGIN = 0.7  # Of that share, for new steps, since they start afresh.
 _MOST_WIDENINGS, _MOST_TRIES = 3, 4  # After these, the error is reported as it is.
 _MOST_SOFT_MODES = 12  # That are followed. The velocity gradient has eight components.
@@ -126,7 +127,7 @@ def determinant(
 
 
 def _minimum(meshes: Meshes, record: DeterminantWork) -> tuple[Point, Orbit | None]:
-    """Converge the solution on the working mesh, and trace its orbit, whose angles it then holds."""
+    """Converge the solution on the working mesh, and trace its orbit, whose angles it holds."""
     model, instanton = meshes.model, meshes.instanton
     point = instanton.on(model, meshes.at(0, record.steps), record.solution)
     if record.largest_eigenvalue is None:
@@ -152,10 +153,9 @@ def _at_the_minimum(
     while True:
         if meshes.shells_to_limit(record.top) == 0 and not record.is_cramped:
             record.top += 1  # The last step up to the user's grid may be too short to tell much.
-        levels.fill(min(record.top, 0))
         try:
             levels.fill(record.top)
-        except (InputError, NumericalError):  # It does not fit, or does not converge.
+        except TooWide:
             record.top, record.is_cramped = record.top - 1, True
             continue
         found = levels.estimate(record.top)
@@ -178,8 +178,8 @@ def _at_the_minimum(
 
 
 def _left_for_scatter(found: Estimate, aim: float) -> float:
-    squares = max(aim**2 - found.time**2 - found.space**2, (1 - 2 * _SHARE**2) * aim**2)
-    return max(math.sqrt(squares) - found.left_out, math.sqrt(squares) / 2)
+    biases = found.time**2 + found.space**2 + found.left_out**2
+    return math.sqrt(max(aim**2 - biases, (1 - 3 * _SHARE**2) * aim**2))
 
 
 def _refines(
@@ -190,7 +190,7 @@ def _refines(
     Until the probing `is_settled`, a change counts only as far as it stands out of its scatter.
     """
     may_restart, share = record.tries < _MOST_TRIES, _SHARE * aim
-    if may_restart and found.left_out_by_grids > share / 2:
+    if may_restart and found.left_out_by_grids > share:
         if record.lean:
             record.start_over(lean=False)
             return True
@@ -225,9 +225,9 @@ def _along(meshes: Meshes, orbit: Orbit, accuracy: float, record: DeterminantWor
         levels = _prepared(meshes, point, None, accuracy, record, index)
         while True:
             levels.fill(0)
-            found, aim = levels.estimate(0), math.log1p(accuracy)
-            if not levels.ask_for_more(0, max(aim - found.left_out, aim / 2)):
-                found = found._replace(stiff=found.stiff + record.errors.shift)
+            found = levels.estimate(0)
+            if not levels.ask_for_more(0, _left_for_scatter(found, math.log1p(accuracy))):
+                found = found._replace(rest=found.rest + record.errors.shift)
                 return _finished(meshes.model, levels, found, point, orbit, accuracy, record, index)
 
     return [section(index, point) for index, point in enumerate(orbit.sections[1:], start=1)]
@@ -238,11 +238,12 @@ def _prepared(
     index: int,
 ) -> Multilevel:  # fmt: skip
     model, base = meshes.model, Place(LEAN if record.lean else 0, record.steps)
-    levels = Multilevel(
-        model, meshes, _points(meshes, point, record), base, other,
-        record.sections[str(index)].probing, f", section {index + 1} of {SECTIONS}" if index else "",
-        (model.context.options.seed, 2, index),
-    )  # fmt: skip
+    title, work = (
+        f", section {index + 1} of {SECTIONS}" if index else "",
+        record.sections[str(index)],
+    )
+    points, key = _points(meshes, point, record), (model.context.options.seed, 2, index)
+    levels = Multilevel(meshes, points, base, other, work.probing, title, key)
     levels.prepare(accuracy)
     return levels
 
@@ -283,8 +284,8 @@ def _finished(
     tops = [w.max(initial=-np.inf) for w in values]
     covariance = covariance_at(levels.base)  # The levels have added its changes to the logarithm.
     work.done = Section(
-        log_determinant=found.stiff + sum(log_gap(mode.eigenvalue) for mode in modes),
-        relative_error=math.expm1(min(found.scatter + found.left_out, 20.0)),
+        log_determinant=found.rest + sum(map(log_gap, found.leading)),
+        relative_error=math.expm1(min(math.hypot(found.scatter, found.left_out), 20.0)),
         accuracy=accuracy,
         norm=math.sqrt(max(found.squares, 0.0)),
         hessian_products=work.probing.products,
@@ -302,15 +303,15 @@ def _followed(
     model: Model, levels: Multilevel, found: Estimate, rates: np.ndarray | None, work: SectionWork
 ) -> list[SoftMode]:
     """List the soft modes from the softest on, each with the action along it."""
-    stacks = levels.preconditioner.soft_vectors
+    stacks = levels.preconditioner.leading_vectors
     vectors = [(sector, vector) for sector, stack in enumerate(stacks) for vector in stack]
-    order, follow = np.argsort(-found.soft, kind="stable"), None
-    modes = [SoftMode(float(found.soft[i]), float(found.soft_errors[i])) for i in order]
+    order, follow = np.argsort(-found.leading, kind="stable")[: np.sum(found.leading > 0)], None
+    modes = [SoftMode(float(found.leading[i]), float(found.leading_errors[i])) for i in order]
     for number in range(len(work.modes), min(len(modes), _MOST_SOFT_MODES)):
         if not follow:
             model.context.report.stage(f"{levels.base.mesh}: along the soft modes")
             follow = Follower(model, levels.base, rates)
-        (sector, vector), here = vectors[order[number]], levels.soft_values[order[number]]
+        (sector, vector), here = vectors[order[number]], levels.leading_values[order[number]]
         mode = follow(modes[number], levels.sectors.embed(sector, vector), here, sector > 0)
         work.modes.append(model.context.group.broadcast(mode))
         model.context.report.progress(len(work.modes) / len(modes), f"mode {len(work.modes)}")

@@ -8,8 +8,8 @@ or along a soft mode, it is an integral, and then depends on eps. `optimize/lapl
 formulas for several observables.
 
 The method gives the first two terms of a series, -log P = T_0 + T_1 + T_2 + ..., with T_0 = S / eps
-and T_1 = log det(Id - A) / 2. If its terms fall geometrically, T_2 is T_1^2 / T_0. The formula's own
-error is taken to be twice that, plus what the soft modes were found to differ from Gaussians.
+and T_1 = log det(Id - A) / 2. If its terms fall geometrically, T_2 is T_1^2 / T_0. The formula's
+own error is taken to be twice that, plus what the soft modes were found to differ from Gaussians.
 """
 
 import math

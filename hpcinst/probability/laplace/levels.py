@@ -74,9 +74,9 @@ class Level:
         outer = [z - self._widen(self._narrow(z)) for z in draws]
         return self._traces([self._base.space.zeros()] * len(keys), outer)
 
-    def soft_values(self) -> list[float]:
-        """Return the eigenvalues of the soft modes here, sector by sector."""
-        stacks, sectors, values = self._preconditioner.soft_vectors, self._sectors, []
+    def leading_values(self) -> list[float]:
+        """Return the eigenvalues of the leading modes here, sector by sector."""
+        stacks, sectors, values = self._preconditioner.leading_vectors, self._sectors, []
         items = [
             [
                 v[i] if i < len(v) else s.zeros()
@@ -91,7 +91,9 @@ class Level:
             if count:
                 own = self.operator.names.index(sectors.names[sector])
                 gram = self.operator.sectors[own].dots(whole[own][:count], whole[own][:count])
-                values += list(self._preconditioner.soft_values(sector, seen[sector][:count], gram))
+                values += list(
+                    self._preconditioner.leading_values(sector, seen[sector][:count], gram)
+                )
         return list(self._own.space.group.broadcast(list(map(float, values))))
 
     def _traces(self, probes: list[Array], beyond: list[Array]) -> np.ndarray:
@@ -142,7 +144,7 @@ class Level:
 
 
 def isometry(old: Mesh, new: Mesh) -> np.ndarray:
-    """Return the matrix (new row, old row) that keeps noise white and is closest to interpolation."""
+    """Return the isometry (new row, old row) that is closest to interpolation in time."""
     if new.nt < old.nt:
         return isometry(new, old).T
     rows, weights = old.scheme.interpolation(old.times, new.times)

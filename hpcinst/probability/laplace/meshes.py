@@ -18,7 +18,10 @@ from hpcinst.spectral.truncation import Truncation, aliased_points
 _GOOD_ENOUGH = 0.0075  # The share by which a coarse mesh's action may be off.
 _MORE_SHELLS = 2  # For a wider grid. With one, even and odd shells would make the change erratic.
 # Of a grid's modes along each axis, and of the forcing's reach. They affect only the cost.
-_LEAN_MODES, _LEAN_FORCING = 0.75, 0.8
+_LEAN_MODES, _LEAN_FORCING = 0.55, 0.8
+_LATE = (
+    4  # The power of the step's number with which the other modes return, as the event sharpens.
+)
 LEAN = -1  # The lean grid's number. The working grid has 0, and the wider ones follow.
 
 
@@ -98,7 +101,10 @@ class Meshes:
         return self.limit.k_maxes[-1] - self.at(grid, self.first.nt).k_maxes[-1]
 
     def _lean(self, mesh: Mesh) -> Mesh:
-        reach = _LEAN_FORCING * self.model.linear.reach
-        sizes = (min(k, max(round(_LEAN_MODES * k), math.ceil(reach))) for k in mesh.k_maxes)
+        # All counts of steps change their grids at the same times.
+        ends = np.ceil(np.arange(1, mesh.nt + 1) * self.first.nt / mesh.nt) / self.first.nt
+        shares, reach = _LEAN_MODES + (1 - _LEAN_MODES) * ends**_LATE, self.model.linear.reach
+        wanted = np.maximum(np.rint(shares * mesh.k_maxes), math.ceil(_LEAN_MODES * reach))
+        sizes = np.minimum(wanted, mesh.k_maxes).astype(int).tolist()
         grids = [Truncation((k, k, k), (n, n, n)) for k in sizes for n in [aliased_points(k, 1.0)]]
-        return replace(mesh.with_grids(grids), forced=math.ceil(reach**2))
+        return replace(mesh.with_grids(grids), forced=math.ceil((_LEAN_FORCING * reach) ** 2))

@@ -2,12 +2,12 @@
 
 With D(g, n) = log det(Id - A) on the grid g and n steps, b the base grid and m = n / 2 or 2 n,
 
-    D = D(b, n) + [D(b, n) - D(b, m)] / [(n / m)^2 - 1] + sum_g [D(g, s) - D(g - 1, s)].
+    D = D(b, n) + [D(b, n) - D(b, m)] / [(n / m)^2 - 1] + sum_g [D(g, n) - D(g - 1, n)].
 
-s is the lesser of n and m. The second term is Richardson's, as fluctuations are so rough that every
-scheme is of second order for them. Each bracket has its own probes, the same on both meshes, and
-their counts go as scatter / sqrt(cost) (Giles, Acta Numerica 24, 259, 2015). The last change in
-time and the last in space are also the errors that are reported.
+The second term is Richardson's, as fluctuations are so rough that every scheme is of second order
+for them. Each bracket has its own probes, the same on both meshes, and their counts go as
+scatter / sqrt(cost) (Giles, Acta Numerica 24, 259, 2015). The last change in time and the last in
+space are also the errors that are reported.
 """
 
 import math
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # It loads each of its parts on first use.
 
-from hpcinst.adapt.model import Model
+from hpcinst.errors import InputError, NumericalError
 from hpcinst.flow.fluctuations import Sectors
 from hpcinst.optimize.determinant import Preconditioner, higher_terms
 from hpcinst.parallel.device import Array
@@ -29,12 +29,16 @@ from hpcinst.storage.state import Spread
 
 _MOST_VECTORS = 400  # Beyond these, keeping the bases orthogonal costs more than probes do.
 _LARGEST_REMAINDER = 0.1  # Beyond it, the terms that the probes leave out are too large.
-_REMAINDER_PER_ACCURACY = 0.7  # There, a further vector saves about as many probes as it costs.
+_REMAINDER_PER_ACCURACY = 0.5  # There, a further vector saves about as many probes as it costs.
 _FEWEST_PROBES, _FEWEST_FOR_GRIDS, _MOST_PROBES = 8, 4, 1000  # The first know their own scatter.
-_GROWTH = 4  # Of a count in one round, since so few probes may overrate their scatter.
+_GROWTH = 5  # Of a count in one round, since so few probes may overrate their scatter.
 _SPARE = 1.1  # Of a count, so that one more round is rare.
 _VECTORS_PER_PROBE = 8  # Probes that go side by side add little to the memory of the bases.
 CRITICAL_ABOVE = 0.95  # An eigenvalue whose error weighs so much that it depends on the noise.
+
+
+class TooWide(Exception):
+    """A wider grid does not fit in memory, or the solution does not converge on it."""
 
 
 class Place(NamedTuple):
@@ -74,7 +78,7 @@ class Probing:
     room: int = 0  # The controls that they take in memory.
     counts: dict[str, int] = field(default_factory=dict)  # The probes that each term is to have.
     traces: dict[str, list[list[float]]] = field(default_factory=dict)  # By term and place.
-    soft: dict[str, list[float]] = field(default_factory=dict)  # Eigenvalues, by place.
+    leading: dict[str, list[float]] = field(default_factory=dict)  # Eigenvalues, by place.
     volumes: dict[str, float] = field(default_factory=dict)  # Of the gradients, by place.
     products: int = 0
 
@@ -82,9 +86,9 @@ class Probing:
 class Estimate(NamedTuple):
     """Errors are of log C, which is half of the determinant's. Scatter is at the level of 95%."""
 
-    stiff: float  # The logarithm of the determinant without its soft modes.
-    soft: np.ndarray  # Their eigenvalues.
-    soft_errors: np.ndarray  # Of the critical ones.
+    rest: float  # The logarithm of the determinant without its leading modes.
+    leading: np.ndarray  # Their eigenvalues.
+    leading_errors: np.ndarray  # Of the critical ones.
     scatter: float
     left_out: float  # A bound on the terms from K^3 on.
     left_out_by_grids: float  # The part of that which a base on a finer grid would not have.
@@ -102,13 +106,12 @@ class Multilevel:
     """`points` gives the solution at a place. Without `other` steps, no error in time is taken."""
 
     def __init__(
-        self, model: Model, meshes: Meshes, points: Callable[[Place], Point], base: Place,
+        self, meshes: Meshes, points: Callable[[Place], Point], base: Place,
         other: int | None, record: Probing, title: str, key: tuple[int, ...],
     ) -> None:  # fmt: skip
-        self._model, self._meshes, self._points, self._record = model, meshes, points, record
+        self._model, self._meshes, self._points, self._record = meshes.model, meshes, points, record
         self._title, self._key, self._base, self.base = title, key, base, points(base)
         self._first = Term(base, Place(base.grid, other) if other else None)
-        self._few = min(base.steps, other or base.steps)
         self.sectors = Sectors(self.base.symmetries, self.base.kept)
 
     def prepare(self, accuracy: float) -> None:
@@ -132,9 +135,9 @@ class Multilevel:
         self.preconditioner = Preconditioner(spaces, values, stacks)
 
     @property
-    def soft_values(self) -> list[float]:
-        """The soft modes have these eigenvalues on the base."""
-        return self._record.soft[_name(self._base)]
+    def leading_values(self) -> list[float]:
+        """The leading modes have these eigenvalues on the base."""
+        return self._record.leading[_name(self._base)]
 
     def fill(self, top: int) -> None:
         """Take the probes that are missing, on the grids up to this one."""
@@ -142,7 +145,12 @@ class Multilevel:
         for place in dict.fromkeys(place for term in terms for place in term.places):
             own = [term for term in terms if place in term.places]
             if any(len(self._traces(term, place)) < self._count(term) for term in own):
-                self._probe(place, own)
+                try:
+                    self._probe(place, own)
+                except (InputError, NumericalError) as error:
+                    if place.grid > 0:
+                        raise TooWide from error
+                    raise
 
     def ask_for_more(self, top: int, allowed: float) -> bool:
         """Raise the counts, if the scatter is above what is `allowed`. False if none is raised."""
@@ -165,7 +173,7 @@ class Multilevel:
 
     def estimate(self, top: int) -> Estimate:
         record, terms = self._record, list(self._terms(top))
-        critical = np.max([record.soft[_name(p)] for t in terms for p in t.places], 0, initial=0)
+        critical = np.max([record.leading[_name(p)] for t in terms for p in t.places], 0, initial=0)
         critical = critical > CRITICAL_ABOVE
         in_time = self._change([self._first], critical).times(self._richardson)
         mended = in_time.times(self._meshes.share_to_mend(self._base.steps))
@@ -176,28 +184,26 @@ class Multilevel:
         counted = {grid: each for grid, each in by_grid.items() if self._counts_in(grid)}
         first = np.array(self._traces(self._first, self._base)).mean(axis=0)
         parts, last = [mended, *counted.values()], by_grid.get(top, in_time.times(0))
-        # Steps and grids were changed apart, so what they do together is left out.
-        space = abs(mended.whole * sum(each.whole for each in counted.values())) / 4
         if self._meshes.shells_to_limit(top) > 0:
-            space = beyond = space + abs(last.whole) / 2
+            space = beyond = abs(last.whole) / 2
         else:  # The user's grid is reached. Each further one is taken to do half of the last.
-            beyond = space + math.hypot(last.whole, last.scatter)
-        time, rest = abs(mended.whole) / 2, 1 - self._meshes.share_to_mend(self._base.steps)
+            space, beyond = 0.0, math.hypot(last.whole, last.scatter)
+        time, share = abs(mended.whole) / 2, 1 - self._meshes.share_to_mend(self._base.steps)
         # The finer of the two meshes has a third of their difference, which may be all wrong.
-        unmended = rest * (1 + 1 / (3 * abs(self._richardson) or 1)) * abs(in_time.whole) / 2
+        unmended = share * (1 + 1 / (3 * abs(self._richardson) or 1)) * abs(in_time.whole) / 2
         by_grids = sum(each.left_out for each in counted.values())
         return Estimate(
-            stiff=self.preconditioner.log_determinant
+            rest=self.preconditioner.log_determinant
             - float(first @ [1, 0.5])
-            + sum(each.stiff for each in parts),
-            soft=self.soft_values + sum(each.soft for each in parts),
-            soft_errors=critical * np.hypot(in_time.soft, last.soft * (top > 0)),
+            + sum(each.rest for each in parts),
+            leading=self.leading_values + sum(each.leading for each in parts),
+            leading_errors=critical * np.hypot(in_time.leading, last.leading * (top > 0)),
             scatter=math.hypot(*(_scatter(self._weighted(term, False)) for term in terms)),
             left_out=(higher_terms(first[1], record.remainder) + mended.left_out + by_grids) / 2,
             left_out_by_grids=by_grids / 2,
             time=time,
             space=space,
-            time_in_all=time + math.hypot(unmended, rest * in_time.scatter),
+            time_in_all=time + math.hypot(unmended, share * in_time.scatter),
             space_in_all=beyond,
             time_scatter=mended.scatter,
             space_scatter=last.scatter * (top > 0 and self._counts_in(top)),
@@ -223,8 +229,8 @@ class Multilevel:
         record, context, point = self._record, self._model.context, self._points(place)
         context.report.stage(f"{point.mesh}{self._title}: probes")
         level = Level(self._model, point, self.base, self.sectors, self.preconditioner, record.room)
-        if _name(place) not in record.soft:
-            record.soft[_name(place)] = level.soft_values()
+        if _name(place) not in record.leading:
+            record.leading[_name(place)] = level.leading_values()
             record.volumes[_name(place)] = log_volume(point)
         ahead = max(len(w) for w in self.preconditioner.values) // _VECTORS_PER_PROBE
         for term in terms:
@@ -245,8 +251,14 @@ class Multilevel:
     def _terms(self, top: int) -> Iterator[Term]:
         yield self._first
         for grid in range(self._base.grid + 1, top + 1):
-            for outer in (False, True):
-                yield Term(Place(grid, self._few), Place(grid - 1, self._few), outer)
+            places = Place(grid, self._base.steps), Place(grid - 1, self._base.steps)
+            yield Term(*places)
+            if self._forced_waves(places[0]) > self._forced_waves(places[1]):
+                yield Term(*places, outer=True)
+
+    def _forced_waves(self, place: Place) -> int:
+        mesh = self._meshes.at(*place)
+        return int(self._model.problem.control.up_to(mesh.forced).shells(mesh.k_maxes[-1])[1].sum())
 
     def _traces(self, term: Term, place: Place) -> list[list[float]]:
         return self._record.traces.setdefault(f"{_name(term)} at {_name(place)}", [])
@@ -284,25 +296,25 @@ class Multilevel:
         record, differences = self._record, [self._differences(term) for term in terms]
         new, old = _name(terms[0].place), _name(terms[0].places[-1])
         trace, squares = sum(each.mean(axis=0) for each in differences)
-        stiff = record.volumes[new] - record.volumes[old] - trace - squares / 2
-        after, before = np.array(record.soft[new]), np.array(record.soft[old])
-        whole = stiff + np.sum(np.log1p(-after[~critical]) - np.log1p(-before[~critical]))
+        rest = record.volumes[new] - record.volumes[old] - trace - squares / 2
+        after, before = np.array(record.leading[new]), np.array(record.leading[old])
+        whole = rest + np.sum(np.log1p(-after[~critical]) - np.log1p(-before[~critical]))
         scatter = math.hypot(*(_scatter(each @ [1, 0.5]) for each in differences))
         left_out = higher_terms(abs(squares), abs(squares) ** 0.5)
-        return _Change(float(stiff), after - before, float(whole), scatter, left_out)
+        return _Change(float(rest), after - before, float(whole), scatter, left_out)
 
 
 class _Change(NamedTuple):
     """From one mesh to another."""
 
-    stiff: float
-    soft: np.ndarray
-    whole: float  # Of the logarithm, with the soft modes that are not critical.
+    rest: float
+    leading: np.ndarray
+    whole: float  # Of the logarithm, with the leading modes that are not critical.
     scatter: float
     left_out: float
 
     def times(self, factor: float) -> "_Change":
-        signed = factor * self.stiff, factor * self.soft, factor * self.whole
+        signed = factor * self.rest, factor * self.leading, factor * self.whole
         return _Change(*signed, abs(factor) * self.scatter, abs(factor) * self.left_out)
 
 

@@ -125,7 +125,7 @@ class Follower:
 
 
 def soft_correction(modes: Sequence[SoftMode], exponent: float) -> tuple[float, float, float]:
-    """Return what the soft modes add to log C at this S / eps, that without signs, and its error."""
+    """Return what the soft modes add to log C at this S / eps, that by size, and its error."""
     changes = [_change(mode, exponent) for mode in modes]
     errors = [
         abs(

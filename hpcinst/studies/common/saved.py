@@ -114,7 +114,7 @@ def replay_of(result: Result, equation: Any = None, group: Group | None = None) 
 def rivals_of(result: Result) -> list[Instanton]:
     """All solutions that are known at its target, itself among them, from the lowest action up.
 
-    They are the points of its sweep, or else the minima that its search found. Empty if it has none.
+    They are the points of its sweep, or else the minima that its search found. It may be empty.
     """
     with contextlib.suppress(InputError):
         sweep = Result(result.folder.resolve().parent.parent)
