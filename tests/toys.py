@@ -1,6 +1,8 @@
 """Small problems with known answers, for the same optimisers as the flow."""
 
 import numpy as np
+import scipy.integrate
+import scipy.stats
 
 from hpcinst.optimize.space import Space
 from hpcinst.parallel.device import Cpu
@@ -69,3 +71,15 @@ def fluctuations(toy, state, normals):
         return state.slope[0] * toy.gradient(state.x + 1e-30j * direction).imag * 1e30
 
     return Operator([toy.space], [apply], [normals])
+
+
+def gaussian_orthant(covariance, target):
+    """The probability that two Gaussians lie beyond the target, on the sides away from the mean."""
+    signs, widths = np.sign(np.linalg.solve(covariance, target)), np.sqrt(np.diag(covariance))
+    a, b = signs * target / widths
+    rho = signs.prod() * covariance[0][1] / widths.prod()
+
+    def conditional(x):
+        return scipy.stats.norm.pdf(x) * scipy.stats.norm.sf((b - rho * x) / np.sqrt(1 - rho**2))
+
+    return scipy.integrate.quad(conditional, a, a + 12, epsabs=0, epsrel=1e-8)[0]

@@ -74,14 +74,17 @@ class Preconditioner:
         return np.c_[first, second]
 
     def leading_values(self, sector: int, products: Array, gram: np.ndarray) -> np.ndarray:
-        """Ascending, from A times the sector's leading vectors, and the products' inner products."""
+        """Ascending, from A times the sector's leading vectors, and their inner products."""
         overlaps = self.spaces[sector].dots(products, self.vectors[sector])
         own = overlaps[:, self._leading[sector]]
         feedback = gram + (overlaps * (self._stretches[sector] ** 2 - 1)) @ overlaps.T
         return np.asarray(np.linalg.eigvalsh((own + own.T) / 2 + feedback))
 
 
-def higher_terms(squares: float, norm: float) -> float:
-    """Bound the terms from K^3 on, from the sum of K's squared eigenvalues and the largest one."""
-    norm = min(norm, _LARGEST_NORM)
-    return max(squares, 0.0) * norm / (3 * (1 - norm))
+def higher_terms(squares: float, variance: float) -> float:
+    """Bound the terms from K^3 on, from the mean and the variance of |Kz|^2 over the probes.
+
+    Those are the sum of K's squared eigenvalues, and twice that of their fourth powers.
+    """
+    norm = min((variance / 2) ** 0.25, _LARGEST_NORM)
+    return (max(squares, 0.0) * variance / 2) ** 0.5 / (3 * (1 - norm))

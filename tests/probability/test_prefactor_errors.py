@@ -55,18 +55,19 @@ def test_a_level_that_is_too_coarse_is_left_for_the_grid_that_was_asked(wide, mo
     assert found.prefactor == pytest.approx(wide.prefactor, rel=1e-3)
 
 
-def test_an_unknown_error_is_named(monkeypatch):
-    with pytest.warns(
-        UserWarning, match="prefactor.*no estimate, as only one count of steps was solved"
-    ):
-        assert prefactor(**WEAK, ladder=False).prefactor_total_error is None
+def test_one_count_of_steps_is_enough_to_measure_their_error():
+    found = prefactor(n=10, nt=8, ladder=False)
+    off = distance(found, prefactor(n=10, nt=32, ladder=False))
+    assert off < found.determinant["time_error"] < 4 * off
 
-    def only_narrow(instanton, model, mesh, attempt, real=Instanton.on):
+
+def test_an_unknown_error_is_named(monkeypatch):
+    def only_narrow(instanton, model, point, mesh, attempt, real=Instanton.moved):
         if mesh.n > WEAK["n"]:
             raise NumericalError("it does not converge")
-        return real(instanton, model, mesh, attempt)
+        return real(instanton, model, point, mesh, attempt)
 
-    monkeypatch.setattr(Instanton, "on", only_narrow)
+    monkeypatch.setattr(Instanton, "moved", only_narrow)
     with pytest.warns(UserWarning, match="prefactor.*no estimate, as a wider grid"):
         found = prefactor(**WEAK)
     assert found.prefactor_total_error is None and found.prefactor > 0

@@ -10,7 +10,7 @@ from models import policy_for
 import hpcinst
 from hpcinst.adapt.descent import Attempt
 from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
-from hpcinst.probability.laplace.meshes import Meshes, sensitivity_to_steps
+from hpcinst.probability.laplace.meshes import Meshes
 from hpcinst.solver.stability import Eigensolver
 from hpcinst.studies.common.saved import instanton_of
 
@@ -52,12 +52,22 @@ def test_the_probes_error_covers_the_whole_matrix(case):
 def test_the_error_in_time_covers_the_change_with_more_steps(case):
     model, instanton, found = case
     meshes, steps = Meshes.of(model, instanton), found.grid[1]
+    own, finest = (
+        -log_determinant(model, instanton.on(model, meshes.at(0, factor * steps), Attempt())) / 2
+        for factor in (1, 4)
+    )
+    assert found.time_error / 4 < abs(own - finest) <= found.time_error
 
-    def log_prefactor(steps):
-        point = instanton.on(model, meshes.at(steps, 0), Attempt())
-        return -log_determinant(model, point) / 2 - math.log(np.linalg.norm(point.x))
 
-    own, doubled, finest = (log_prefactor(factor * steps) for factor in (1, 2, 4))
-    sensitivity = sensitivity_to_steps(found.norm, found.softest_gaussian_mode)
-    assert found.time_error / 20 < abs(own - finest) <= found.time_error
-    assert abs(doubled - finest) <= meshes.error_of_steps(2 * steps, sensitivity)
+def test_the_lean_grid_leaves_no_bias(tmp_path):
+    """Few waves are forced, so that the whole matrix fits, though the grid has a lean copy."""
+    settings = {"scheme": "rk4", "n": 19, "nt": 6, "target": -4, "correlation_length": 3}
+    result = hpcinst.solve(
+        observable="strain", out=tmp_path, picture=False, ladder=False, **settings
+    )
+    model, instanton = policy_for(**settings).model, instanton_of(result)
+    record = DeterminantWork()
+    found = determinant(model, instanton, 0.01, record)
+    exact = log_determinant(model, instanton.on(model, instanton.fixed.finest, Attempt()))
+    assert record.lean and found.grid == [19, 6]
+    assert abs(found.log_determinant - exact) / 2 <= found.relative_error < abs(exact) / 20

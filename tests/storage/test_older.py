@@ -11,11 +11,10 @@ import pytest
 from helpers import ROOT
 
 import hpcinst
-from hpcinst.probability.laplace.determinant import DeterminantWork
 from hpcinst.runs import context
 from hpcinst.runs.report import Report
 from hpcinst.storage import older
-from hpcinst.storage.records import from_tree
+from hpcinst.studies.common.prefactors import determinant_of
 from hpcinst.studies.settings.declared import names_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -104,15 +103,14 @@ def test_a_broken_solution_is_turned_on_from_its_last_angle(tmp_path, monkeypatc
     assert found.prefactor == pytest.approx(3.076, rel=0.05)
 
 
-def test_the_finished_sections_of_an_orbit_are_kept():
-    def section(value):
-        return {"done": {"log_determinant": value, "relative_error": 0.1, "accuracy": 0.3}}
-
-    tree = section(-1.0) | {"section 1": section(-2.0), "section 2": {"done": None}}
-    tree |= {"steps": 4, "minimum": 0.9, "warnings": []}
-    record = from_tree(DeterminantWork, older.upgraded_state(tree, 2, {"command": "prefactor"}))
-    values = {key: work.done and work.done.log_determinant for key, work in record.sections.items()}
-    assert values == {"0": -1.0, "1": -2.0, "2": None} and record.largest_eigenvalue == 0.9
+def test_a_determinant_with_a_fitted_error_is_taken_again(tmp_path):
+    result = hpcinst.prefactor(hpcinst.solve(**TINY, target=-3, out=tmp_path), noise=1)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    del summary["determinant"]["soft_modes"], summary["determinant"]["rivals"]
+    summary["determinant"]["log_determinant"] += 1
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    assert determinant_of(hpcinst.load(tmp_path)).log_determinant > 0.5
+    assert hpcinst.prefactor(tmp_path, noise=1).prefactor == result.prefactor
 
 
 def test_old_warnings_about_the_grid_of_samples_are_found_by_noise():

@@ -6,6 +6,7 @@ C = [2 S det(Id - A)]^(-1/2) (Schorlepp, Tong, Grafke and Stadler, Stat. Comput.
 minimum with quasi-zero modes has a determinant across them at several sections of its orbit.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -34,12 +35,14 @@ from hpcinst.problem.groups import group_name
 from hpcinst.problem.invariance import rotation_axes
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.minima import signature_of
-from hpcinst.solver.stability import EIGENVALUE_ERROR, Point
+from hpcinst.solver.stability import EIGENVALUE_ERROR, Point, leading_modes
 
 _SHARE = 0.5  # Of the accuracy, for each error of the method. They add in quadrature.
 _MARGIN = 0.7  # Of that share, for new steps, since they start afresh.
 _MOST_WIDENINGS, _MOST_TRIES = 3, 4  # After these, the error is reported as it is.
 _MOST_SOFT_MODES = 12  # That are followed. The velocity gradient has eight components.
+_CLEARLY_STABLE = 0.9  # An eigenvalue on the lean grid, which moves them by a few hundredths.
+_TWINS = 1e-4  # The gap between the eigenvalues of two modes that are images of each other.
 _SHORT_BY = 1.25  # Of the accuracy. The scatter is itself known no better.
 
 
@@ -116,12 +119,13 @@ def determinant(
         shared_error=record.errors.shared,
         falls_short=any(s.relative_error > _SHORT_BY * s.accuracy for s in sections),
         grid=[point.mesh.n, point.mesh.nt],
-        largest_eigenvalue=record.largest_eigenvalue,
+        largest_eigenvalue=record.largest_eigenvalue if orbit else first.softest_gaussian_mode,
         symmetry=group_name(point.kept),
         axes=rotation_axes(model.problem).tolist(),
         copies=len(model.symmetry.elements) // len(point.kept),
         orbit=orbit.shape if orbit else None,
         orbit_spread=_spread(meshes, orbit) if orbit else 0.0,
+        roughness=_roughness(orbit, sections) if orbit else 0.0,
         sections=sections if orbit else [],
     )
 
@@ -131,15 +135,26 @@ def _minimum(meshes: Meshes, record: DeterminantWork) -> tuple[Point, Orbit | No
     model, instanton = meshes.model, meshes.instanton
     point = instanton.on(model, meshes.at(0, record.steps), record.solution)
     if record.largest_eigenvalue is None:
-        off = abs(point.symmetries.space.norm(point.x) ** 2 / (2 * instanton.action) - 1)
-        # Near a critical target, this mesh may make a saddle of what the solve found a minimum.
-        record.largest_eigenvalue = instanton.require_minimum(model, point, EIGENVALUE_ERROR * off)
+        record.largest_eigenvalue = _largest_eigenvalue(meshes, point, record.lean)
     if orbit := orbit_of(model, point, instanton.goal(), record.walks):
         held = orbit.sections[0].held
         normals = [*point.normals, *orbit.sections[0].normals[-len(held) :]]
         slope = np.r_[point.slope, np.zeros(len(held))]
         point = point._replace(normals=normals, slope=slope, held=held)
     return point, orbit
+
+
+def _largest_eigenvalue(meshes: Meshes, point: Point, lean: bool) -> float:
+    """Refuse a saddle. The lean grid is enough to clear a solution that is far from one."""
+    model, instanton = meshes.model, meshes.instanton
+    if lean:
+        with contextlib.suppress(BlowUpError):
+            rough = _carried(model, point, meshes.at(LEAN, point.mesh.nt))
+            if (largest := leading_modes(model, rough)[0].value) < _CLEARLY_STABLE:
+                return largest
+    # Near a critical target, this mesh may make a saddle of what the solve found a minimum.
+    off = abs(point.symmetries.space.norm(point.x) ** 2 / (2 * instanton.action) - 1)
+    return instanton.require_minimum(model, point, EIGENVALUE_ERROR * off)
 
 
 def _at_the_minimum(
@@ -308,10 +323,13 @@ def _followed(
     order, follow = np.argsort(-found.leading, kind="stable")[: np.sum(found.leading > 0)], None
     modes = [SoftMode(float(found.leading[i]), float(found.leading_errors[i])) for i in order]
     for number in range(len(work.modes), min(len(modes), _MOST_SOFT_MODES)):
+        (sector, vector), here = vectors[order[number]], levels.leading_values[order[number]]
+        if number and abs(here - levels.leading_values[order[number - 1]]) < _TWINS:
+            work.modes.append(work.modes[-1])
+            continue
         if not follow:
             model.context.report.stage(f"{levels.base.mesh}: along the soft modes")
             follow = Follower(model, levels.base, rates)
-        (sector, vector), here = vectors[order[number]], levels.leading_values[order[number]]
         mode = follow(modes[number], levels.sectors.embed(sector, vector), here, sector > 0)
         work.modes.append(model.context.group.broadcast(mode))
         model.context.report.progress(len(work.modes) / len(modes), f"mode {len(work.modes)}")
@@ -320,6 +338,18 @@ def _followed(
     known = zip(modes, work.modes, strict=False)
     followed = [replace(old, eigenvalue=new.eigenvalue, error=new.error) for new, old in known]
     return followed + modes[len(followed) :]
+
+
+def _roughness(orbit: Orbit, sections: list[Section]) -> float:
+    """Compare each section with the nearest other one, less what their scatter explains."""
+    space, changes, distances = orbit.sections[0].symmetries.space, 0.0, 0.0
+    for point, section in zip(orbit.sections, sections, strict=True):
+        gaps = [space.norm(point.x - other.x) or math.inf for other in orbit.sections]
+        pair = section, sections[int(np.argmin(gaps))]
+        changes += np.ptp(np.array([each.log_determinant for each in pair], float)) ** 2 / 4
+        changes -= sum(math.log1p(each.relative_error) ** 2 / 4 for each in pair)
+        distances += min(gaps) ** 2
+    return max(float(changes), 0.0) / distances
 
 
 def _spread(meshes: Meshes, orbit: Orbit) -> float:

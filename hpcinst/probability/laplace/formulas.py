@@ -10,6 +10,8 @@ formulas for several observables.
 The method gives the first two terms of a series, -log P = T_0 + T_1 + T_2 + ..., with T_0 = S / eps
 and T_1 = log det(Id - A) / 2. If its terms fall geometrically, T_2 is T_1^2 / T_0. The formula's
 own error is taken to be twice that, plus what the soft modes were found to differ from Gaussians.
+An orbit also shows how fast the determinant changes from place to place. That much of a change
+along the soft modes is a further term of the next order.
 """
 
 import math
@@ -21,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from hpcinst.optimize import laplace
 from hpcinst.probability.laplace.records import Determinant, Section
-from hpcinst.probability.laplace.soft_modes import soft_correction
+from hpcinst.probability.laplace.soft_modes import log_gap, soft_correction
 from hpcinst.probability.zero_modes.orientations import orientation_weight
 from hpcinst.runs.notices import Notice, Remedy
 
@@ -159,9 +161,11 @@ def _part(action: float, slope: ArrayLike, found: Determinant, noise: float) -> 
         total = math.hypot(scatter, found.time_error, found.space_error)
     shares /= shares.sum() or 1.0
     matter = [s for s, share in zip(sections, shares, strict=True) if share > _NEGLIGIBLE]
+    of_series = _NEXT_TERMS * float(shares @ (logarithms / 2) ** 2) / exponent
+    widths = sum(math.exp(-log_gap(mode.eigenvalue)) for mode in found.soft_modes)
     return _Part(
         constant, tail, density, math.hypot(scatter, found.coarsening_error), total,
-        _NEXT_TERMS * float(shares @ (logarithms / 2) ** 2) / exponent, float(shares @ deviations),
+        of_series, float(shares @ deviations) + found.roughness * noise * widths / 2,
         max(map(_unfollowed, matter), default=0.0), depth < 1 / RELIABLE_WITHIN,
     )  # fmt: skip
 
@@ -225,7 +229,7 @@ def _caveats(
     if of_series + of_soft_modes > math.log(RELIABLE_WITHIN) and "common" not in facts:
         cause = "the determinant is too large a correction to the action"
         if of_soft_modes > of_series:
-            cause = "the softest modes are far from Gaussian, as near a critical target"
+            cause = "the softest modes are far from Gaussian"
         facts["order"] = (
             f"at noise {noise:g} the estimate may be off by more than a factor of "
             f"{RELIABLE_WITHIN:g}, since {cause}"

@@ -19,9 +19,7 @@ _GOOD_ENOUGH = 0.0075  # The share by which a coarse mesh's action may be off.
 _MORE_SHELLS = 2  # For a wider grid. With one, even and odd shells would make the change erratic.
 # Of a grid's modes along each axis, and of the forcing's reach. They affect only the cost.
 _LEAN_MODES, _LEAN_FORCING = 0.55, 0.8
-_LATE = (
-    4  # The power of the step's number with which the other modes return, as the event sharpens.
-)
+_LATE = 6  # The other modes return with this power of the step's number, as the event sharpens.
 LEAN = -1  # The lean grid's number. The working grid has 0, and the wider ones follow.
 
 

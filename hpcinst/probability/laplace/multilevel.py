@@ -74,7 +74,6 @@ class Probing:
 
     krylov: Bases = field(default_factory=Bases)
     ritz: list[Ritz] = field(default_factory=list)
-    remainder: float = 0.0  # The norm of what those leave of A.
     room: int = 0  # The controls that they take in memory.
     counts: dict[str, int] = field(default_factory=dict)  # The probes that each term is to have.
     traces: dict[str, list[list[float]]] = field(default_factory=dict)  # By term and place.
@@ -182,13 +181,17 @@ class Multilevel:
             for grid in range(self._base.grid + 1, top + 1)
         }
         counted = {grid: each for grid, each in by_grid.items() if self._counts_in(grid)}
-        first = np.array(self._traces(self._first, self._base)).mean(axis=0)
+        samples = np.array(self._traces(self._first, self._base))
+        first, variance = samples.mean(axis=0), len(TURNS) * samples[:, 1].var(ddof=1)
         parts, last = [mended, *counted.values()], by_grid.get(top, in_time.times(0))
         if self._meshes.shells_to_limit(top) > 0:
             space = beyond = abs(last.whole) / 2
         else:  # The user's grid is reached. Each further one is taken to do half of the last.
             space, beyond = 0.0, math.hypot(last.whole, last.scatter)
-        time, share = abs(mended.whole) / 2, 1 - self._meshes.share_to_mend(self._base.steps)
+        time, share = (
+            (abs(mended.whole) + mended.left_out) / 2,
+            1 - self._meshes.share_to_mend(self._base.steps),
+        )
         # The finer of the two meshes has a third of their difference, which may be all wrong.
         unmended = share * (1 + 1 / (3 * abs(self._richardson) or 1)) * abs(in_time.whole) / 2
         by_grids = sum(each.left_out for each in counted.values())
@@ -199,7 +202,7 @@ class Multilevel:
             leading=self.leading_values + sum(each.leading for each in parts),
             leading_errors=critical * np.hypot(in_time.leading, last.leading * (top > 0)),
             scatter=math.hypot(*(_scatter(self._weighted(term, False)) for term in terms)),
-            left_out=(higher_terms(first[1], record.remainder) + mended.left_out + by_grids) / 2,
+            left_out=(higher_terms(first[1], variance) + by_grids) / 2,
             left_out_by_grids=by_grids / 2,
             time=time,
             space=space,
@@ -221,7 +224,7 @@ class Multilevel:
                 break
             norm = krylov.remainder_norm()
             solver.report(aim / (norm + 1e-12), f"remainder {norm:.3f}")
-        record.remainder, record.room = krylov.remainder_norm(), solver.capacity
+        record.room = solver.capacity
         record.products, record.krylov = krylov.products, Bases()
         return [basis.diagonalise() for basis in krylov.bases]
 
@@ -300,7 +303,11 @@ class Multilevel:
         after, before = np.array(record.leading[new]), np.array(record.leading[old])
         whole = rest + np.sum(np.log1p(-after[~critical]) - np.log1p(-before[~critical]))
         scatter = math.hypot(*(_scatter(each @ [1, 0.5]) for each in differences))
-        left_out = higher_terms(abs(squares), abs(squares) ** 0.5)
+        largest = max(
+            sum(np.mean(self._traces(t, t.places[i]), 0)[1] for t in terms) for i in (0, -1)
+        )
+        variance = sum(each[:, 1].var(ddof=1) for each in differences)
+        left_out = higher_terms(largest, variance * (len(TURNS) if self._first in terms else 1))
         return _Change(float(rest), after - before, float(whole), scatter, left_out)
 
 

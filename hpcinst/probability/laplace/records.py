@@ -50,6 +50,7 @@ class Determinant(Section):
     copies: int = 1  # The minimum's distinct images under the cube's symmetries.
     orbit: OrbitShape | None = None
     orbit_spread: float = 0.0  # By how much the solution's signature varies along it.
+    roughness: float = 0.0  # The mean square of the slope of log C along it, by the control.
     sections: list[Section] = field(default_factory=list)  # On the orbit, from the minimum on.
     rivals: list["Rival"] = field(default_factory=list)  # The other solutions that were looked at.
 

@@ -19,6 +19,7 @@ from hpcinst.errors import InputError, NumericalError
 from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
 from hpcinst.probability.laplace.meshes import Meshes
 from hpcinst.probability.laplace.records import Determinant, Rival
+from hpcinst.probability.zero_modes.held import OrbitShape
 from hpcinst.solver.instanton import Instanton
 from hpcinst.solver.minima import are_alike, signature_of
 from hpcinst.solver.multistart import MARGIN
@@ -103,11 +104,12 @@ def _judged(
         descent = instanton.descend(model, meshes.at(grid, steps), attempt)
         return descent.state.action, descent.state.slope, descent.guess(False)
 
-    def signature(instanton: Instanton) -> np.ndarray:
-        return signature_of(model, meshes.first, solved(instanton, 0)[2])
+    def is_counted_by(other: Instanton, known: Determinant) -> bool:
+        (action, _, guess), (before, _, earlier) = solved(rival, 0), solved(other, 0)
+        slack = known.orbit_spread if _has_minimum_at(known.orbit, action - before) else 0.0
+        return are_alike(*(signature_of(model, meshes.first, g) for g in (guess, earlier)), slack)
 
-    shape = signature(rival)
-    if any(are_alike(shape, signature(other), known.orbit_spread) for other, known in counted):
+    if any(is_counted_by(*pair) for pair in counted):
         return entry
     point = rival.on(model, meshes.at(0, steps), record.attempts[f"{entry.name} on 0"])
     if leading_modes(model, point)[0].value > UNSTABLE_ABOVE:
@@ -120,3 +122,14 @@ def _judged(
     known = stored(rival) or determinant(model, rival, accuracy, record.under_way)
     entry.determinant = replace(known, rivals=[])
     return entry
+
+
+def _has_minimum_at(orbit: OrbitShape | None, excess: float) -> bool:
+    """Whether the orbit may have a minimum of its own this far above its first."""
+    if not orbit:
+        return False
+    own = np.array(orbit.excess_actions)
+    if orbit.lengths is None:  # Its solutions are too far apart to show their minima.
+        return bool(excess <= own.max())
+    rises = np.array([np.roll(own, 1), np.roll(own, -1)]) - own
+    return bool(np.any((rises.min(axis=0) >= 0) & (np.abs(excess - own) <= rises.max(axis=0))))

@@ -35,7 +35,7 @@ from hpcinst.solver.stability import Point
 
 _STRIDE, _STRIDES = 1 / 3, 2  # In u. The last place costs about S / 5 more than a parabola does.
 _HALVINGS = 3  # Of a stride that fails.
-_TOL, _MOST_ITERATIONS = 5e-3, 60  # That gives V to about S / 10^4.
+_TOL, _MOST_ITERATIONS = 1e-2, 60  # That gives V to a few parts in 10^4 of S.
 _POWERS = np.arange(3, 7)
 _LEAST_GAP = 1e-6  # Of 1 - mu, in a determinant. The integral takes it out again.
 # The ratios of the two integrals between which the Gaussian one gives way.
