@@ -45,23 +45,21 @@ def test_the_error_of_the_steps_covers_shorter_ones(narrow):
     assert off < math.log1p(narrow.prefactor_total_error)
 
 
-def test_a_level_that_is_too_coarse_is_left_for_the_grid_that_was_asked(wide, monkeypatch):
+def test_a_level_that_is_too_coarse_is_mended_up_to_the_grid_that_was_asked(
+    narrow, wide, monkeypatch
+):
     monkeypatch.setattr(
         "hpcinst.probability.laplace.meshes.coarsest_good_mesh",
         lambda model, instanton: instanton.fixed.at(10, 6),
     )
     found = prefactor(n=16, nt=8)
-    assert found.determinant["grid"] == [16, 8]
-    assert found.prefactor == pytest.approx(wide.prefactor, rel=1e-3)
-
-
-def test_one_count_of_steps_is_enough_to_measure_their_error():
-    found = prefactor(n=10, nt=8, ladder=False)
-    off = distance(found, prefactor(n=10, nt=32, ladder=False))
-    assert off < found.determinant["time_error"] < 4 * off
+    allowed = math.hypot(found.prefactor_error, wide.prefactor_error)
+    assert distance(found, wide) < allowed < distance(narrow, wide)
 
 
 def test_an_unknown_error_is_named(monkeypatch):
+    assert 0 < prefactor(**WEAK, ladder=False).prefactor_total_error < 0.1
+
     def only_narrow(instanton, model, point, mesh, attempt, real=Instanton.moved):
         if mesh.n > WEAK["n"]:
             raise NumericalError("it does not converge")

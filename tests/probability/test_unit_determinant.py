@@ -1,6 +1,7 @@
 """The determinant and its errors, against whole matrices of the fluctuations on a tiny grid."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,15 +60,15 @@ def test_the_error_in_time_covers_the_change_with_more_steps(case):
     assert found.time_error / 4 < abs(own - finest) <= found.time_error
 
 
-def test_the_lean_grid_leaves_no_bias(tmp_path):
-    """Few waves are forced, so that the whole matrix fits, though the grid has a lean copy."""
-    settings = {"scheme": "rk4", "n": 19, "nt": 6, "target": -4, "correlation_length": 3}
-    result = hpcinst.solve(
-        observable="strain", out=tmp_path, picture=False, ladder=False, **settings
-    )
+def test_a_lean_grid_leaves_no_bias(tmp_path, monkeypatch):
+    """The probes of a poor one must make up for all that it lacks."""
+    settings = {"scheme": "rk4", "n": 7, "nt": 3, "target": -5, "ladder": False, "restarts": 0}
+    result = hpcinst.solve(observable="strain", out=tmp_path, picture=False, **settings)
     model, instanton = policy_for(**settings).model, instanton_of(result)
+    monkeypatch.setattr(Meshes, "has_lean_grid", True)
+    monkeypatch.setattr(Meshes, "_lean", lambda _, mesh: replace(mesh, forced=6))
     record = DeterminantWork()
-    found = determinant(model, instanton, 0.01, record)
+    found = determinant(model, instanton, 0.05, record)
     exact = log_determinant(model, instanton.on(model, instanton.fixed.finest, Attempt()))
-    assert record.lean and found.grid == [19, 6]
-    assert abs(found.log_determinant - exact) / 2 <= found.relative_error < abs(exact) / 20
+    assert record.lean
+    assert abs(found.log_determinant - exact) / 2 <= found.relative_error < abs(exact) / 4

@@ -258,8 +258,8 @@ def _prepared(
         record.sections[str(index)],
     )
     points, key = _points(meshes, point, record), (model.context.options.seed, 2, index)
-    levels = Multilevel(meshes, points, base, other, work.probing, title, key)
-    levels.prepare(accuracy)
+    levels = Multilevel(meshes, points, base, other, work.probing, title, key, accuracy)
+    levels.prepare()
     return levels
 
 
@@ -321,7 +321,7 @@ def _followed(
     stacks = levels.preconditioner.leading_vectors
     vectors = [(sector, vector) for sector, stack in enumerate(stacks) for vector in stack]
     order, follow = np.argsort(-found.leading, kind="stable")[: np.sum(found.leading > 0)], None
-    modes = [SoftMode(float(found.leading[i]), float(found.leading_errors[i])) for i in order]
+    modes = [SoftMode(float(found.leading[i]), *found.leading_errors[:, i].tolist()) for i in order]
     for number in range(len(work.modes), min(len(modes), _MOST_SOFT_MODES)):
         (sector, vector), here = vectors[order[number]], levels.leading_values[order[number]]
         if number and abs(here - levels.leading_values[order[number - 1]]) < _TWINS:
@@ -336,7 +336,10 @@ def _followed(
         model.context.save_if_due()
     # A run that goes on may have asked for more probes since.
     known = zip(modes, work.modes, strict=False)
-    followed = [replace(old, eigenvalue=new.eigenvalue, error=new.error) for new, old in known]
+    followed = [
+        replace(new, anharmonic=old.anharmonic, jacobian=old.jacobian, reach=old.reach)
+        for new, old in known
+    ]
     return followed + modes[len(followed) :]
 
 

@@ -133,7 +133,7 @@ def _parts(action: float, slope: ArrayLike, found: Determinant, noise: float) ->
 def _part(action: float, slope: ArrayLike, found: Determinant, noise: float) -> _Part:
     assert found.log_determinant is not None
     sections, exponent = found.sections or [found], action / noise
-    corrections, deviations, doubts = np.transpose(
+    corrections, deviations, doubts, all_doubts = np.transpose(
         [soft_correction(section.soft_modes, exponent) for section in sections]
     )
     # Where an older file's section diverges, the minimum's determinant stands in.
@@ -155,16 +155,16 @@ def _part(action: float, slope: ArrayLike, found: Determinant, noise: float) -> 
     shares = np.abs(shares)
     scatters = shares * np.log1p([section.relative_error for section in sections])
     scatter = math.hypot(*scatters, found.shared_error * (1 - min(shares[0], 1)))
-    scatter += misfit + float(shares @ doubts)
-    total = None
+    scatter, total = scatter + misfit, None
     if found.time_error is not None and found.space_error is not None:
-        total = math.hypot(scatter, found.time_error, found.space_error)
+        total = math.hypot(scatter, found.time_error, found.space_error, shares @ all_doubts)
+    error = math.hypot(scatter, found.coarsening_error, shares @ doubts)
     shares /= shares.sum() or 1.0
     matter = [s for s, share in zip(sections, shares, strict=True) if share > _NEGLIGIBLE]
     of_series = _NEXT_TERMS * float(shares @ (logarithms / 2) ** 2) / exponent
     widths = sum(math.exp(-log_gap(mode.eigenvalue)) for mode in found.soft_modes)
     return _Part(
-        constant, tail, density, math.hypot(scatter, found.coarsening_error), total,
+        constant, tail, density, error, total,
         of_series, float(shares @ deviations) + found.roughness * noise * widths / 2,
         max(map(_unfollowed, matter), default=0.0), depth < 1 / RELIABLE_WITHIN,
     )  # fmt: skip

@@ -31,6 +31,8 @@ _MOST_VECTORS = 400  # Beyond these, keeping the bases orthogonal costs more tha
 _LARGEST_REMAINDER = 0.1  # Beyond it, the terms that the probes leave out are too large.
 _REMAINDER_PER_ACCURACY = 0.5  # There, a further vector saves about as many probes as it costs.
 _FEWEST_PROBES, _FEWEST_FOR_GRIDS, _MOST_PROBES = 8, 4, 1000  # The first know their own scatter.
+# The count for a change that only tells an error, times the accuracy, and its bounds.
+_CHECKS_BY_ACCURACY, _MOST_CHECKS = 0.8, 32
 _GROWTH = 5  # Of a count in one round, since so few probes may overrate their scatter.
 _SPARE = 1.1  # Of a count, so that one more round is rare.
 _VECTORS_PER_PROBE = 8  # Probes that go side by side add little to the memory of the bases.
@@ -87,7 +89,7 @@ class Estimate(NamedTuple):
 
     rest: float  # The logarithm of the determinant without its leading modes.
     leading: np.ndarray  # Their eigenvalues.
-    leading_errors: np.ndarray  # Of the critical ones.
+    leading_errors: np.ndarray  # Of the critical ones, against the user's problem and in all.
     scatter: float
     left_out: float  # A bound on the terms from K^3 on.
     left_out_by_grids: float  # The part of that which a base on a finer grid would not have.
@@ -106,14 +108,15 @@ class Multilevel:
 
     def __init__(
         self, meshes: Meshes, points: Callable[[Place], Point], base: Place,
-        other: int | None, record: Probing, title: str, key: tuple[int, ...],
+        other: int | None, record: Probing, title: str, key: tuple[int, ...], accuracy: float,
     ) -> None:  # fmt: skip
         self._model, self._meshes, self._points, self._record = meshes.model, meshes, points, record
         self._title, self._key, self._base, self.base = title, key, base, points(base)
+        self._accuracy = accuracy
         self._first = Term(base, Place(base.grid, other) if other else None)
         self.sectors = Sectors(self.base.symmetries, self.base.kept)
 
-    def prepare(self, accuracy: float) -> None:
+    def prepare(self) -> None:
         """Take the leading eigenvalues on the base, or read them back."""
         record, spaces = self._record, self.sectors.sectors
         if record.ritz:
@@ -126,7 +129,7 @@ class Multilevel:
             ]
             values = [np.array(each.values) for each in record.ritz]
         else:
-            values, stacks = map(list, zip(*self._leading_modes(accuracy), strict=True))
+            values, stacks = map(list, zip(*self._leading_modes(), strict=True))
         record.ritz = [
             Ritz(w.tolist(), [Spread(v, self.sectors.space.rows) for v in stack])
             for w, stack in zip(values, stacks, strict=True)
@@ -143,7 +146,7 @@ class Multilevel:
         terms = list(self._terms(top))
         for place in dict.fromkeys(place for term in terms for place in term.places):
             own = [term for term in terms if place in term.places]
-            if any(len(self._traces(term, place)) < self._count(term) for term in own):
+            if any(len(self._traces(term, place)) < self._count(term, place) for term in own):
                 try:
                     self._probe(place, own)
                 except (InputError, NumericalError) as error:
@@ -153,11 +156,11 @@ class Multilevel:
 
     def ask_for_more(self, top: int, allowed: float) -> bool:
         """Raise the counts, if the scatter is above what is `allowed`. False if none is raised."""
-        terms = list(self._terms(top))
-        scatters = np.array([_scatter(self._weighted(term, True)) for term in terms])
+        terms = [term for term in self._terms(top) if self._counts_in(term.place.grid)]
+        scatters = np.array([_scatter(self._weighted(term)) for term in terms])
         if np.linalg.norm(scatters) <= allowed:
             return False
-        counts = np.array([self._count(term) for term in terms])
+        counts = np.array([self._count(term, term.place) for term in terms])
         costs = [sum(cost_of(self._meshes.at(*place)) for place in t.places) for t in terms]
         roots = np.sqrt(costs * np.array([len(TURNS) if t == self._first else 1 for t in terms]))
         # With more probes, Student's factor falls towards the normal one.
@@ -194,14 +197,19 @@ class Multilevel:
         )
         # The finer of the two meshes has a third of their difference, which may be all wrong.
         unmended = share * (1 + 1 / (3 * abs(self._richardson) or 1)) * abs(in_time.whole) / 2
+        own_leading = np.hypot(mended.leading, last.leading * (top > 0 and space > 0))
+        all_leading = np.hypot(2 * share * in_time.leading, 2 * last.leading * (top > 0))
+        all_leading = np.maximum(all_leading, own_leading)
         by_grids = sum(each.left_out for each in counted.values())
         return Estimate(
             rest=self.preconditioner.log_determinant
             - float(first @ [1, 0.5])
             + sum(each.rest for each in parts),
             leading=self.leading_values + sum(each.leading for each in parts),
-            leading_errors=critical * np.hypot(in_time.leading, last.leading * (top > 0)),
-            scatter=math.hypot(*(_scatter(self._weighted(term, False)) for term in terms)),
+            leading_errors=critical * np.array([own_leading, all_leading]),
+            scatter=math.hypot(
+                *(_scatter(self._weighted(t)) for t in terms if self._counts_in(t.place.grid))
+            ),
             left_out=(higher_terms(first[1], variance) + by_grids) / 2,
             left_out_by_grids=by_grids / 2,
             time=time,
@@ -214,10 +222,13 @@ class Multilevel:
             squares=float(sum(w @ w for w in self.preconditioner.values) + first[1]),
         )
 
-    def _leading_modes(self, accuracy: float) -> list[tuple[np.ndarray, Array]]:
+    def _leading_modes(self) -> list[tuple[np.ndarray, Array]]:
         record = self._record
         solver = Eigensolver(self._model, self.base, _MOST_VECTORS, record.krylov, spread=True)
-        krylov, aim = solver.krylov, min(_REMAINDER_PER_ACCURACY * accuracy, _LARGEST_REMAINDER)
+        krylov, aim = (
+            solver.krylov,
+            min(_REMAINDER_PER_ACCURACY * self._accuracy, _LARGEST_REMAINDER),
+        )
         self._model.context.report.stage(f"{self.base.mesh}{self._title}: leading eigenvalues")
         while krylov.products < _FEWEST_PROBES or krylov.remainder_norm() > aim:
             if not krylov.grow():
@@ -237,7 +248,7 @@ class Multilevel:
             record.volumes[_name(place)] = log_volume(point)
         ahead = max(len(w) for w in self.preconditioner.values) // _VECTORS_PER_PROBE
         for term in terms:
-            traces, count = self._traces(term, place), self._count(term)
+            traces, count = self._traces(term, place), self._count(term, place)
             turned = term == self._first
             size = level.operator.batch * max(1, ahead // (len(TURNS) if turned else 1))
             wider = self._model.symmetry.on(self._meshes.at(*term.place)) if term.outer else None
@@ -266,9 +277,15 @@ class Multilevel:
     def _traces(self, term: Term, place: Place) -> list[list[float]]:
         return self._record.traces.setdefault(f"{_name(term)} at {_name(place)}", [])
 
-    def _count(self, term: Term) -> int:
+    def _count(self, term: Term, place: Place) -> int:
         fewest = _FEWEST_PROBES if term == self._first else _FEWEST_FOR_GRIDS
-        return self._record.counts.get(_name(term), fewest)
+        checks = min(max(fewest, math.ceil(_CHECKS_BY_ACCURACY / self._accuracy)), _MOST_CHECKS)
+        if not self._counts_in(term.place.grid):
+            return checks
+        count = self._record.counts.get(_name(term), fewest)
+        if term == self._first and not self._meshes.share_to_mend(self._base.steps):
+            return max(count, checks) if place == self._base else checks
+        return count
 
     def _counts_in(self, grid: int) -> bool:
         """A grid beyond the user's only tells the error."""
@@ -282,16 +299,15 @@ class Multilevel:
     def _differences(self, term: Term) -> np.ndarray:
         """Of z.Kz and |Kz|^2, for each probe."""
         own, other = (np.array(self._traces(term, p)) for p in (term.place, term.places[-1]))
-        return np.asarray(own - other)
+        return np.asarray(own[: len(other)] - other[: len(own)])
 
-    def _weighted(self, term: Term, with_errors: bool) -> np.ndarray:
-        """Return each probe's part in the answer, or in what only tells its error."""
-        samples = self._differences(term)
-        if term == self._first:
-            share = self._meshes.share_to_mend(self._base.steps)
-            samples = self._traces(term, term.place) + share * self._richardson * samples
-        elif not self._counts_in(term.place.grid):
-            samples = samples * with_errors
+    def _weighted(self, term: Term) -> np.ndarray:
+        """Return each probe's part in the answer."""
+        if term != self._first:
+            return np.asarray(self._differences(term) @ [1, 0.5])
+        samples = np.array(self._traces(term, term.place))
+        if share := self._meshes.share_to_mend(self._base.steps):
+            samples += share * self._richardson * self._differences(term)
         return np.asarray(samples @ [1, 0.5])
 
     def _change(self, terms: list[Term], critical: np.ndarray) -> "_Change":

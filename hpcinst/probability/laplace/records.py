@@ -12,6 +12,7 @@ class SoftMode:
 
     eigenvalue: float
     error: float = 0.0  # Of a critical one's eigenvalue. The others' are in the determinant's.
+    total_error: float = 0.0  # With that of a mesh that the user fixed.
     anharmonic: list[float] = field(default_factory=list)  # Empty if it could not be followed.
     jacobian: list[float] = field(default_factory=list)
     reach: list[float] = field(default_factory=list)  # The least and the largest u that were met.

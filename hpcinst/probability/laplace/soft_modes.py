@@ -124,22 +124,20 @@ class Follower:
         return found
 
 
-def soft_correction(modes: Sequence[SoftMode], exponent: float) -> tuple[float, float, float]:
-    """Return what the soft modes add to log C at this S / eps, that by size, and its error."""
-    changes = [_change(mode, exponent) for mode in modes]
-    errors = [
-        abs(
-            _log_factor(m, m.eigenvalue - m.error, exponent)
-            - _log_factor(m, m.eigenvalue, exponent)
+def soft_correction(modes: Sequence[SoftMode], exponent: float) -> np.ndarray:
+    """Return what the soft modes add to log C at this S / eps, that by size, and its two errors."""
+    sums = np.zeros(4)
+    for mode in modes:
+        own = _log_factor(mode, mode.eigenvalue, exponent)
+        change = own + log_gap(mode.eigenvalue) / 2
+        errors = (
+            max(abs(_log_factor(mode, mode.eigenvalue + s * e, exponent) - own) for s in (1, -1))
+            if e
+            else 0.0
+            for e in (mode.error, mode.total_error)
         )
-        for m in modes
-        if m.error
-    ]
-    return sum(changes), sum(map(abs, changes)), sum(errors)
-
-
-def _change(mode: SoftMode, exponent: float) -> float:
-    return _log_factor(mode, mode.eigenvalue, exponent) + log_gap(mode.eigenvalue) / 2
+        sums += [change, abs(change), *errors]
+    return sums
 
 
 def _log_factor(mode: SoftMode, eigenvalue: float, exponent: float) -> float:
