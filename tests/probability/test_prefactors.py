@@ -13,7 +13,7 @@ SWEEP = {"observable": "strain", "n": 10, "nt": 8}
 
 
 @pytest.mark.xdist_group("sweep")
-@pytest.mark.filterwarnings("ignore:an eigenvalue of")
+@pytest.mark.filterwarnings("ignore:at noise")
 def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep, tmp_path):
     """At a small noise only the valley's floor counts, and the two treatments must agree."""
     row = min((r for r in small_sweep.branch_table if r["target"] == 16), key=lambda r: r["action"])
@@ -33,9 +33,12 @@ def test_the_valley_of_a_broken_branch_tends_to_its_gaussian_copies(small_sweep,
         )
 
 
-@pytest.mark.filterwarnings("ignore:an eigenvalue of")
+@pytest.mark.filterwarnings("ignore:at noise")
 def test_a_sheet_that_sheds_its_tilt_is_turned_by_its_strain(monkeypatch):
-    monkeypatch.setattr("hpcinst.probability.laplace.determinant._along", lambda *arguments: [])
+    for name, value in (("_along", []), ("_roughness", 0.0)):
+        monkeypatch.setattr(
+            f"hpcinst.probability.laplace.determinant.{name}", lambda *_, v=value: v
+        )
     case = {"observable": "strain", "n": 14, "nt": 8, "ladder": False, "restarts": 0, "tol": 1e-3}
     sheet = hpcinst.prefactor(hpcinst.solve(target=17, **case), noise=250, accuracy=1)
     assert sheet.determinant["symmetry"] == "Ci"
@@ -86,7 +89,7 @@ def test_a_stored_determinant_serves_another_noise_and_its_limits_are_stated(mon
     assert row["reliable"]
 
 
-@pytest.mark.filterwarnings("ignore:an eigenvalue of")
+@pytest.mark.filterwarnings("ignore:at noise")
 def test_the_same_event_along_another_axis_is_as_likely():
     case = {"target": 16, "n": 10, "nt": 8}
     along_z, along_x = (

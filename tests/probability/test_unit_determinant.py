@@ -62,11 +62,11 @@ def test_the_error_in_time_covers_the_change_with_more_steps(case):
 
 def test_a_lean_grid_leaves_no_bias(tmp_path, monkeypatch):
     """The probes of a poor one must make up for all that it lacks."""
-    settings = {"scheme": "rk4", "n": 7, "nt": 3, "target": -5, "ladder": False, "restarts": 0}
+    settings = {"scheme": "rk4", "n": 7, "nt": 3, "target": -12, "ladder": False, "restarts": 0}
     result = hpcinst.solve(observable="strain", out=tmp_path, picture=False, **settings)
     model, instanton = policy_for(**settings).model, instanton_of(result)
     monkeypatch.setattr(Meshes, "has_lean_grid", True)
-    monkeypatch.setattr(Meshes, "_lean", lambda _, mesh: replace(mesh, forced=6))
+    monkeypatch.setattr(Meshes, "_lean", lambda _, mesh: replace(mesh, forced=9))
     record = DeterminantWork()
     found = determinant(model, instanton, 0.05, record)
     exact = log_determinant(model, instanton.on(model, instanton.fixed.finest, Attempt()))

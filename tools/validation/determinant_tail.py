@@ -2,7 +2,7 @@
 
     python tools/validation/determinant_tail.py DIR [PRODUCTS]
 
-It works on the solve's own grid. The last line adds the sampled remainder to all of them.
+It works on the solve's own grid. `hpcinst prefactor DIR` gives the value with all of them.
 """
 
 import sys
@@ -13,15 +13,12 @@ import threadpoolctl
 from hpcinst import load
 from hpcinst.adapt.descent import Attempt
 from hpcinst.optimize.laplace import prefactor
-from hpcinst.optimize.spectrum import LogDeterminant
 from hpcinst.parallel.world import world
 from hpcinst.runs.report import Report
 from hpcinst.solver.stability import Eigensolver
 from hpcinst.studies.common.models import context_of, model_of
 from hpcinst.studies.common.saved import instanton_of, settings_for
 from hpcinst.studies.settings.declared import make_settings
-
-PROBES = 40
 
 
 def main(folder: str, products: str = "200") -> None:
@@ -37,11 +34,6 @@ def main(folder: str, products: str = "200") -> None:
     for count in (100, 200, 600, 1000, 1460, len(values)):
         constant = prefactor(result.action, float(np.sum(np.log1p(-values[:count]))))
         print(f"{count:5d} eigenvalues: C = {constant:.3e}", flush=True)
-    logarithm = LogDeterminant.on(krylov)
-    while len(logarithm.traces) < PROBES:
-        logarithm.sample(krylov)
-    constant = prefactor(result.action, logarithm.value)
-    print(f"with the rest:    C = {constant:.3e} +- {np.expm1(logarithm.error / 2):.1%}")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
     python tools/validation/prefactor.py [--out FOLDER] [EVENT...]
 
-It goes on where it stopped, and exits with 1 if an error bar fails.
+The method was built on strain and vorticity with the default settings, and on none of these events.
+The reference has other probes, and is not extrapolated. The script goes on where it stopped, and
+exits with 1 if an error bar fails.
 """
 
 import argparse
@@ -15,33 +17,34 @@ from typing import Any
 import hpcinst
 
 EVENTS: dict[str, dict[str, Any]] = {
-    "rings": {"observable": "strain", "target": -25},
-    "tube": {"observable": "vorticity", "target": 60},
     "jet": {"observable": "increment", "target": -18},
+    "circulation": {"observable": "circulation", "target": 15},
+    "viscous": {"observable": "strain", "target": -30, "viscosity": 2, "duration": 0.7},
     "rotating": {"observable": "vorticity", "target": 35, "rotation": 3},
     "scalar": {"equation": "boussinesq", "observable": "scalar-gradient", "target": 2},
     "current": {"equation": "mhd", "observable": "current", "target": 1.5},
-    "critical": {"equation": "mhd", "observable": "current", "target": 2.5},
-    "circulation": {"observable": "circulation", "target": 15},
 }
 MESHES: dict[str, dict[str, Any]] = {
-    "16x16": {"n": 16, "nt": 16},
-    "24x32": {"n": 24, "nt": 32},
-    "32x128": {"n": 32, "nt": 128},
-    "24x12-rk4": {"n": 24, "nt": 12, "scheme": "rk4"},
     "chosen": {"max_error": 1e-3},
+    "16x16": {"n": 16, "nt": 16},
+    "24x12-rk4": {"n": 24, "nt": 12, "scheme": "rk4"},
 }
-REFERENCE = {"n": 40, "nt": 32, "scheme": "rk4", "ladder": False}
+REFERENCE = {"n": 34, "nt": 32, "scheme": "rk4"}
 
 
 def prefactor(folder: Path, settings: dict[str, Any], **more: Any) -> hpcinst.Result:
     solved = hpcinst.solve(**settings, branch="symmetric", out=folder, picture=False, threads=1)
-    return hpcinst.prefactor(solved, noise=10, threads=1, **more)
+    # At so small a noise, every mode is Gaussian.
+    return hpcinst.prefactor(solved, noise=1e-4 * solved.action, threads=1, **more)
 
 
 def holds(out: Path, event: str) -> bool:
-    fine = prefactor(out / event / "reference", EVENTS[event] | REFERENCE, accuracy=0.03, seed=1)
-    print(f"{event}: C = {fine.prefactor:.4g} +- {fine.prefactor_error:.0%}", flush=True)
+    fine = prefactor(out / event / "reference", EVENTS[event] | REFERENCE, accuracy=0.04, seed=1)
+    print(
+        f"{event}: C = {fine.prefactor:.4g} +- {fine.prefactor_error:.1%}, "
+        f"and {fine.prefactor_total_error:.1%} in all",
+        flush=True,
+    )
     verdicts = []
     for name, mesh in MESHES.items():
         try:

@@ -3,8 +3,9 @@
     P = sum_j sqrt(eps / 2 pi) C_j exp(-S_j / eps)
 
 Each C_j counts all images of its minimum, and its orbit. So a solution that is only a turned or
-mirrored copy of an earlier one adds nothing. Its signature tells that (`solver/minima.py`). A
-saddle adds nothing either: it lies between minima, which have counted its surroundings.
+mirrored copy of an earlier one adds nothing. A turned one has the signature (`solver/minima.py`)
+and the action of a dip in that orbit. A saddle adds nothing either: it lies between minima, which
+have counted its surroundings.
 """
 
 import math
@@ -21,7 +22,7 @@ from hpcinst.probability.laplace.meshes import Meshes
 from hpcinst.probability.laplace.records import Determinant, Rival
 from hpcinst.probability.zero_modes.held import OrbitShape
 from hpcinst.solver.instanton import Instanton
-from hpcinst.solver.minima import are_alike, signature_of
+from hpcinst.solver.minima import are_alike, are_images, signature_of
 from hpcinst.solver.multistart import MARGIN
 from hpcinst.solver.stability import UNSTABLE_ABOVE, leading_modes
 
@@ -106,8 +107,14 @@ def _judged(
 
     def is_counted_by(other: Instanton, known: Determinant) -> bool:
         (action, _, guess), (before, _, earlier) = solved(rival, 0), solved(other, 0)
-        slack = known.orbit_spread if _has_minimum_at(known.orbit, action - before) else 0.0
-        return are_alike(*(signature_of(model, meshes.first, g) for g in (guess, earlier)), slack)
+        if are_images(model.symmetry.on(meshes.first), guess, earlier):
+            return True
+        one, two = (signature_of(model, meshes.first, each) for each in (guess, earlier))
+        # An eigenvalue above 1 has wells on its sides, which the integral along its mode has.
+        may_hold_it = known.softest_gaussian_mode > 1 or _has_minimum_at(
+            known.orbit, action - before
+        )
+        return may_hold_it and are_alike(one, two, known.orbit_spread)
 
     if any(is_counted_by(*pair) for pair in counted):
         return entry
