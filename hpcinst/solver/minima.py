@@ -61,7 +61,7 @@ def have_one_sign(symmetries: Symmetries, first: Guess, second: Guess) -> bool:
     return same <= opposite + _IMAGE
 
 
-def are_alike(first: np.ndarray | None, second: np.ndarray | None, slack: float = 0.0) -> bool:
+def are_alike(first: np.ndarray | None, second: np.ndarray | None, *, slack: float = 0.0) -> bool:
     """Whether two signatures are those of one minimum, whose own may vary by the `slack`."""
     if first is None or second is None:
         return False

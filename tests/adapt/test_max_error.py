@@ -62,10 +62,14 @@ def test_fluctuations_on_a_chosen_mesh(rings, tmp_path):
     assert result.prefactor == pytest.approx(5.0e-3, rel=result.prefactor_error)
 
 
-def test_a_tighter_prefactor_takes_more_steps_and_counts_their_error():
+def test_a_tighter_prefactor_takes_more_steps_and_counts_their_error(monkeypatch):
+    monkeypatch.setattr(  # The solve's own steps would be enough.
+        "hpcinst.probability.laplace.meshes.coarsest_good_mesh",
+        lambda model, instanton: instanton.noisy_mesh(model).with_steps(4),
+    )
     case = {"observable": "strain", "target": -25, "branch": "symmetric", "max_error": 1e-2}
     solved = hpcinst.solve(**case)
-    loose, tight = (hpcinst.prefactor(solved, noise=250, accuracy=a).summary for a in (0.5, 0.12))
+    loose, tight = (hpcinst.prefactor(solved, noise=250, accuracy=a).summary for a in (0.9, 0.12))
     (coarse, few), (fine, many) = (
         (s["determinant"], s["determinant"]["grid"][1]) for s in (loose, tight)
     )

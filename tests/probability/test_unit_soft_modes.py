@@ -46,12 +46,12 @@ def test_two_wells_that_merge_are_counted_once():
     assert found == pytest.approx(exact * math.sqrt(exponent / math.pi), rel=5e-3)
 
 
-def test_a_small_ring_counts_with_its_area():
-    """The same quartic in the radius, whose Jacobian is the ring's length."""
-    b, exponent = 0.02, 100
-    found = factor(with_mode(1 - 4 * b**2, [4 * b, 1, 0, 0], [1 / b, 0]), exponent)[0]
-    exact = integrate.quad(lambda r: r / b * math.exp(-exponent * (r**2 - b**2) ** 2), 0, 1)[0]
-    assert found == pytest.approx(exact * math.sqrt(exponent / math.pi), rel=5e-3)
+def test_a_small_sphere_of_minima_counts_with_its_volume():
+    """The same quartic in the radius, whose Jacobian is the sphere's area."""
+    b, exponent = 0.02, 400
+    found = factor(with_mode(1 - 4 * b**2, [4 * b, 1, 0, 0], [2 / b, b**-2]), exponent)[0]
+    exact = integrate.quad(lambda r: (r / b) ** 2 * math.exp(-exponent * (r**2 - b**2) ** 2), 0, 1)
+    assert found == pytest.approx(exact[0] * math.sqrt(exponent / math.pi), rel=5e-3)
 
 
 def test_a_large_determinant_is_a_caveat_only_at_a_large_noise():

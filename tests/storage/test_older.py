@@ -14,7 +14,7 @@ import hpcinst
 from hpcinst.runs import context
 from hpcinst.runs.report import Report
 from hpcinst.storage import older
-from hpcinst.studies.common.prefactors import determinant_of
+from hpcinst.studies.common.prefactors import determinant_of, probabilities_of
 from hpcinst.studies.settings.declared import names_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -97,10 +97,14 @@ def test_a_broken_solution_is_turned_on_from_its_last_angle(tmp_path, monkeypatc
     monkeypatch.setattr(Report, "stage", lambda _, title: titles.append(title))
     found = hpcinst.prefactor(stopped("valley", tmp_path / "old"), noise=100, accuracy=0.3)
     assert next(title for title in titles if "angle" in title).endswith("angle 3 of 12")
-    # Both are of a whole run of format 2. Rounding moves the scatter of the probes by 2%.
+    # Both are of a whole run of format 2. Its probes were others.
     excess = found.determinant["valley"]["excess_actions"]
     assert excess[1:4] == pytest.approx([0.26576, 1.06256, 2.23273], rel=1e-4)
-    assert found.prefactor == pytest.approx(3.076, rel=0.05)
+    # That format took every mode across the orbit to be Gaussian.
+    gaussian = determinant_of(found)
+    for section in gaussian.sections:
+        section.soft_modes = []
+    assert probabilities_of(found, gaussian, [100]).prefactors == pytest.approx([3.076], rel=0.05)
 
 
 def test_a_determinant_with_a_fitted_error_is_taken_again(tmp_path):

@@ -69,41 +69,47 @@ class _Part(NamedTuple):
     is_shallow: bool  # Whether a joint event reaches far beyond its targets.
 
 
+class _Sum(NamedTuple):
+    """What all minima give at one noise, in the terms of `Probabilities`."""
+
+    noise: float
+    prefactor: float
+    tail: float
+    density: float
+    share: float
+    formula_error: float
+    error: float
+    total_error: float | None
+    caveats: dict[str, Notice]  # By their kind.
+
+
 def probabilities(
     action: float, slope: ArrayLike, found: Determinant, noises: Sequence[float]
 ) -> Probabilities:
-    rows, caveats = [], [FALLS_SHORT] if found.falls_short else []
-    for noise in noises:
-        parts = _parts(action, slope, found, noise)
-        tail, density = sum(p.tail for p in parts), sum(p.density for p in parts)
-        shares = [part.tail / tail if tail else 1 / len(parts) for part in parts]
-        totals = [part.total_error for part in parts]
-        rows.append((
-            parts[0].prefactor,
-            min(_unscaled(tail, action / noise), 1.0),
-            _unscaled(density, action / noise),
-            shares[0],
-            _relative(np.dot(shares, [p.of_series + p.of_soft_modes for p in parts])),
-            _relative(np.dot(shares, [part.error for part in parts])),
-            None if None in totals else _relative(np.dot(shares, np.array(totals, float))),
-            _caveats(parts, shares, action, noise, _unscaled(tail, action / noise)),
-        ))  # fmt: skip
-    prefactors, tails, densities, own, formula_errors, errors, totals, reasons = map(
-        list, zip(*rows, strict=True)
-    )
+    sums = [_sum(action, slope, found, noise) for noise in noises]
+    caveats = [FALLS_SHORT] if found.falls_short else []
     # Each kind of caveat is told once, for the least noise that has it.
-    by_noise = sorted(zip(noises, reasons, strict=True), key=lambda pair: -pair[0])
-    caveats += {kind: notice for _, each in by_noise for kind, notice in each.items()}.values()
+    by_noise = sorted(sums, key=lambda each: -each.noise)
+    caveats += {kind: text for each in by_noise for kind, text in each.caveats.items()}.values()
     caveats += [
         Notice(f"a solution with an action of {r.action:.5g} is left out, as {r.failure}")
         for r in found.rivals
         if r.failure
     ]
-    error, total = max(errors), None if None in totals else max(totals)
+    totals = [each.total_error for each in sums if each.total_error is not None]
+    error, total = max(each.error for each in sums), max(totals, default=None)
     return Probabilities(
-        list(noises), prefactors, tails, densities, own, formula_errors, error, total, caveats,
-        _doubts(found, error, total),
-    )  # fmt: skip
+        noises=list(noises),
+        prefactors=[each.prefactor for each in sums],
+        tails=[each.tail for each in sums],
+        densities=[each.density for each in sums],
+        shares=[each.share for each in sums],
+        formula_errors=[each.formula_error for each in sums],
+        error=error,
+        total_error=total,
+        caveats=caveats,
+        doubts=_doubts(found, error, total),
+    )
 
 
 def common_factor(exponent: float, flat: int = 0) -> float:
@@ -116,6 +122,24 @@ def scaled_tail(action: float, found: Determinant, noise: float) -> float:
     """Return the tail probability over exp(-S / eps), which does not underflow."""
     tail = sum(part.tail for part in _parts(action, found.slopes or 1.0, found, noise))
     return min(tail, _exp(action / noise))
+
+
+def _sum(action: float, slope: ArrayLike, found: Determinant, noise: float) -> _Sum:
+    parts = _parts(action, slope, found, noise)
+    scaled, totals = sum(part.tail for part in parts), [part.total_error for part in parts]
+    shares = [part.tail / scaled if scaled else 1 / len(parts) for part in parts]
+    tail = _unscaled(scaled, action / noise)
+    return _Sum(
+        noise=noise,
+        prefactor=parts[0].prefactor,
+        tail=min(tail, 1.0),
+        density=_unscaled(sum(part.density for part in parts), action / noise),
+        share=shares[0],
+        formula_error=_relative(np.dot(shares, [p.of_series + p.of_soft_modes for p in parts])),
+        error=_relative(np.dot(shares, [part.error for part in parts])),
+        total_error=None if None in totals else _relative(np.dot(shares, np.array(totals, float))),
+        caveats=_caveats(parts, shares, action, noise, tail),
+    )
 
 
 def _parts(action: float, slope: ArrayLike, found: Determinant, noise: float) -> list[_Part]:

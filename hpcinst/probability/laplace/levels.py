@@ -7,7 +7,6 @@ its values on two meshes differ by little more than their determinants do (Giles
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -102,8 +101,9 @@ class Level:
 
         def apply(stacks: list[Array]) -> Products:
             lifted = [self._up(self._sectors.join(parts)) for parts in zip(*stacks, strict=True)]
-            pairs = itertools.zip_longest(lifted, beyond, fillvalue=0.0)
-            vectors = [self._across(inside + outside) for inside, outside in pairs]
+            if beyond:
+                lifted = [inside + outside for inside, outside in zip(lifted, beyond, strict=True)]
+            vectors = list(map(self._across, lifted))
             products = self._times(vectors)
             return Products(
                 self._stacked(self._sectors, [self._down(product) for product in products]),

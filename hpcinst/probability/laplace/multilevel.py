@@ -205,7 +205,7 @@ class Multilevel:
             rest=self.preconditioner.log_determinant
             - float(first @ [1, 0.5])
             + sum(each.rest for each in parts),
-            leading=self.leading_values + sum(each.leading for each in parts),
+            leading=np.sum([self.leading_values, *(each.leading for each in parts)], axis=0),
             leading_errors=critical * np.array([own_leading, all_leading]),
             scatter=math.hypot(
                 *(_scatter(self._weighted(t)) for t in terms if self._counts_in(t.place.grid))
@@ -314,7 +314,7 @@ class Multilevel:
         """Add up the terms between two places."""
         record, differences = self._record, [self._differences(term) for term in terms]
         new, old = _name(terms[0].place), _name(terms[0].places[-1])
-        trace, squares = sum(each.mean(axis=0) for each in differences)
+        trace, squares = np.sum([each.mean(axis=0) for each in differences], axis=0)
         rest = record.volumes[new] - record.volumes[old] - trace - squares / 2
         after, before = np.array(record.leading[new]), np.array(record.leading[old])
         whole = rest + np.sum(np.log1p(-after[~critical]) - np.log1p(-before[~critical]))

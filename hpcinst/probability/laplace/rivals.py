@@ -114,7 +114,7 @@ def _judged(
         may_hold_it = known.softest_gaussian_mode > 1 or _has_minimum_at(
             known.orbit, action - before
         )
-        return may_hold_it and are_alike(one, two, known.orbit_spread)
+        return may_hold_it and are_alike(one, two, slack=known.orbit_spread)
 
     if any(is_counted_by(*pair) for pair in counted):
         return entry

@@ -145,8 +145,8 @@ def _log_factor(mode: SoftMode, eigenvalue: float, exponent: float) -> float:
     gaussian = -log_gap(eigenvalue) / 2
     if not mode.anharmonic:
         return gaussian
-    sides = (_log_integral(mode, eigenvalue, exponent, end) for end in mode.reach)
-    change = np.logaddexp(*sides) + math.log(exponent / math.pi) / 2 - gaussian
+    behind, ahead = (_log_integral(mode, eigenvalue, exponent, end) for end in mode.reach)
+    change = np.logaddexp(behind, ahead) + math.log(exponent / math.pi) / 2 - gaussian
     share = np.interp(abs(change), np.log([_NEARLY_GAUSSIAN, _FAR_FROM_GAUSSIAN]), [0, 1])
     return float(gaussian + share * change)
 
@@ -157,7 +157,7 @@ def _log_integral(mode: SoftMode, eigenvalue: float, exponent: float, end: float
     # The nodes are spaced geometrically, since a small noise sees only the nearest.
     least = 1e-4 * min(abs(end), exponent**-0.5)
     u = np.sign(end) * np.geomspace(least, abs(end) + math.sqrt(_FADED / exponent), _NODES)
-    inside = np.clip(u, *mode.reach)
+    inside = np.clip(u, mode.reach[0], mode.reach[1])
     # Further out, the action is taken to bend as it does for a mode that does nothing.
     values = rise(inside) + rise.deriv()(end) * (u - inside) + (u - inside) ** 2
     jacobian, slopes = Polynomial([1, *mode.jacobian])(inside), np.diff(values)

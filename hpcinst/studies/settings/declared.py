@@ -134,7 +134,7 @@ class Settings:
         (), lists.several(v.between(0)), "dns prefactor sweep sample",
         "the noise strength eps (sweep: adds the prefactor at each minimum)", True)
     accuracy: float = _setting(
-        0.05, v.between(1e-3, 1), "prefactor sweep", "the aim for the relative error of a prefactor")
+        0.05, v.between(1e-3, 1), "prefactor sweep", "the aim for a prefactor's relative error")
     samples: int = _setting(1, v.whole(1, 10**8), "dns sample", "independent runs")
     first_sample: int = _setting(
         0, v.whole(0, 10**12), "dns sample", "the number of the first, for job arrays", True)
