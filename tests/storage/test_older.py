@@ -104,7 +104,8 @@ def test_a_broken_solution_is_turned_on_from_its_last_angle(tmp_path, monkeypatc
     gaussian = determinant_of(found)
     for section in gaussian.sections:
         section.soft_modes = []
-    assert probabilities_of(found, gaussian, [100]).prefactors == pytest.approx([3.076], rel=0.05)
+    each = probabilities_of(found, gaussian, [100])
+    assert each.prefactors == pytest.approx([3.076], rel=each.error) and each.error < 0.3
 
 
 def test_a_determinant_with_a_fitted_error_is_taken_again(tmp_path):

@@ -205,7 +205,7 @@ class Multilevel:
             rest=self.preconditioner.log_determinant
             - float(first @ [1, 0.5])
             + sum(each.rest for each in parts),
-            leading=np.sum([self.leading_values, *(each.leading for each in parts)], axis=0),
+            leading=np.sum([each.leading for each in parts], axis=0) + self.leading_values,
             leading_errors=critical * np.array([own_leading, all_leading]),
             scatter=math.hypot(
                 *(_scatter(self._weighted(t)) for t in terms if self._counts_in(t.place.grid))
