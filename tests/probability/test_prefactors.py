@@ -114,3 +114,15 @@ def test_an_observable_with_no_axis_is_summed_over_all_orientations():
     result = hpcinst.prefactor(result, noise=result.action / 300, observable=own)
     assert result.tail_probability == pytest.approx(scipy.stats.chi2.sf(600, 3), rel=5e-3)
     assert not result.caveats
+
+
+@pytest.mark.filterwarnings("ignore:the error of")
+def test_a_sweep_looks_at_its_other_branches_and_counts_no_saddle():
+    sweep = hpcinst.sweep(
+        observable="strain", targets=[16], n=7, nt=6, ladder=False, noise=1000, accuracy=0.5
+    )
+    rows = sorted(sweep.branch_table, key=lambda row: row["action"])
+    rivals = hpcinst.load(sweep.folder / rows[0]["folder"]).determinant["rivals"]
+    assert [rival["action"] for rival in rivals] == [row["action"] for row in rows[1:]] != []
+    assert not any(rival["determinant"] or rival["failure"] for rival in rivals)
+    assert rows[0]["share_of_this_minimum"] == 1 and not rows[0]["reliable"]

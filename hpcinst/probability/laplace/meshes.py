@@ -86,7 +86,7 @@ class Meshes:
 
     def other_steps(self, steps: int) -> int:
         """Choose the count to compare with: half, unless that is fewer than the solve could use."""
-        return -(-steps // 2) if steps >= 2 * self.first.nt - 1 else 2 * steps
+        return -(-steps // 2) if steps >= 2 * self.first.nt else 2 * steps
 
     def share_to_mend(self, steps: int) -> float:
         """Return the share of these steps' error that the user's problem does not have."""

@@ -19,6 +19,7 @@ from hpcinst.solver.instanton import Instanton, place_of_minimum
 from hpcinst.solver.replay import Replay
 from hpcinst.spectral.truncation import Truncation
 from hpcinst.storage import hdf5
+from hpcinst.storage.files import read_csv
 from hpcinst.storage.older import chosen_grids, has_doubtful_error
 from hpcinst.storage.result import RESULT_FILE, Result
 from hpcinst.studies.common.models import context_of
@@ -116,12 +117,13 @@ def rivals_of(result: Result) -> list[Instanton]:
 
     They are the points of its sweep, or else the minima that its search found. It may be empty.
     """
-    with contextlib.suppress(InputError):
-        sweep = Result(result.folder.resolve().parent.parent)
-        rows = sorted(sweep.branch_table, key=lambda row: row["action"])
-        if any((sweep.folder / row["folder"]) == result.folder.resolve() for row in rows):
-            own = (row for row in rows if [row["target"]] == result.settings["target"])
-            return [instanton_of(Result(sweep.folder / row["folder"])) for row in own]
+    sweep = result.folder.resolve().parent.parent
+    with contextlib.suppress(InputError):  # A sweep that is under way has a table, but no summary.
+        rows = read_csv(sweep / "branches.csv")
+        if any(sweep / str(row.get("folder")) == result.folder.resolve() for row in rows):
+            own = [row for row in rows if [row["target"]] == result.settings["target"]]
+            own.sort(key=lambda row: row["action"])
+            return [instanton_of(Result(sweep / row["folder"])) for row in own]
     return _minima_of(result)
 
 
