@@ -83,6 +83,10 @@ class DeterminantWork:
     sections: dict[str, SectionWork] = field(default_factory=dict)  # By number. 0 is the minimum.
     errors: MeshErrors | None = None
 
+    def leave_lean_grid(self) -> None:
+        """The working mesh stays, and with it the solution and its orbit."""
+        self.lean, self.sections, self.errors = False, {}, None
+
     def start_over(self, **changes: Any) -> None:
         kept = DeterminantWork(self.steps, self.widenings, self.lean, self.tries + 1)
         vars(self).update(vars(kept) | changes)
@@ -104,7 +108,7 @@ def determinant(
         except BlowUpError:  # Aliasing can do that.
             if not record.lean:
                 raise
-            record.start_over(lean=False)
+            record.leave_lean_grid()
 
     assert record.errors
     totals: dict[str, Any] = {
@@ -207,7 +211,7 @@ def _refines(
     may_restart, share = record.tries < _MOST_TRIES, _SHARE * aim
     if may_restart and found.left_out_by_grids > share:
         if record.lean:
-            record.start_over(lean=False)
+            record.leave_lean_grid()
             return True
         if record.widenings < _MOST_WIDENINGS and meshes.shells_to_limit(0) > 0:
             record.start_over(widenings=record.widenings + 1)

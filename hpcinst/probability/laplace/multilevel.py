@@ -20,7 +20,7 @@ import scipy  # It loads each of its parts on first use.
 
 from hpcinst.errors import InputError, NumericalError
 from hpcinst.flow.fluctuations import Sectors
-from hpcinst.optimize.determinant import Preconditioner, higher_terms
+from hpcinst.optimize.determinant import SOFT_ABOVE, Preconditioner, higher_terms
 from hpcinst.parallel.device import Array
 from hpcinst.probability.laplace.levels import TURNS, Level
 from hpcinst.probability.laplace.meshes import LEAN, Meshes, cost_of
@@ -197,8 +197,10 @@ class Multilevel:
         )
         # The finer of the two meshes has a third of their difference, which may be all wrong.
         unmended = share * (1 + 1 / (3 * abs(self._richardson) or 1)) * abs(in_time.whole) / 2
-        own_leading = np.hypot(mended.leading, last.leading * (top > 0 and space > 0))
-        all_leading = np.hypot(2 * share * in_time.leading, 2 * last.leading * (top > 0))
+        # The base's vectors give another grid's eigenvalue only up to the square of its change.
+        blur = sum(each.leading for each in counted.values()) ** 2 / (1 - SOFT_ABOVE)
+        own_leading = blur + np.hypot(mended.leading, last.leading * (top > 0 and space > 0))
+        all_leading = blur + 2 * np.hypot(share * in_time.leading, last.leading * (top > 0))
         all_leading = np.maximum(all_leading, own_leading)
         by_grids = sum(each.left_out for each in counted.values())
         return Estimate(
