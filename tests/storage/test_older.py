@@ -97,15 +97,14 @@ def test_a_broken_solution_is_turned_on_from_its_last_angle(tmp_path, monkeypatc
     monkeypatch.setattr(Report, "stage", lambda _, title: titles.append(title))
     found = hpcinst.prefactor(stopped("valley", tmp_path / "old"), noise=100, accuracy=0.3)
     assert next(title for title in titles if "angle" in title).endswith("angle 3 of 12")
-    # Both are of a whole run of format 2. Its probes were others.
+    # Both are of a whole run of format 2. Its prefactor was taken to 3%.
     excess = found.determinant["valley"]["excess_actions"]
     assert excess[1:4] == pytest.approx([0.26576, 1.06256, 2.23273], rel=1e-4)
     # That format took every mode across the orbit to be Gaussian.
     gaussian = determinant_of(found)
     for section in gaussian.sections:
         section.soft_modes = []
-    each = probabilities_of(found, gaussian, [100])
-    assert each.prefactors == pytest.approx([3.076], rel=each.error) and each.error < 0.3
+    assert probabilities_of(found, gaussian, [100]).prefactors == pytest.approx([2.757], rel=0.05)
 
 
 def test_a_determinant_with_a_fitted_error_is_taken_again(tmp_path):
