@@ -45,28 +45,27 @@ def test_the_error_of_the_steps_covers_shorter_ones(narrow):
     assert off < math.log1p(narrow.prefactor_total_error)
 
 
-def test_a_level_that_is_too_coarse_is_left_for_the_grid_that_was_asked(wide, monkeypatch):
+def test_a_level_that_is_too_coarse_is_mended_up_to_the_grid_that_was_asked(
+    narrow, wide, monkeypatch
+):
     monkeypatch.setattr(
         "hpcinst.probability.laplace.meshes.coarsest_good_mesh",
         lambda model, instanton: instanton.fixed.at(10, 6),
     )
     found = prefactor(n=16, nt=8)
-    assert found.determinant["grid"] == [16, 8]
-    assert found.prefactor == pytest.approx(wide.prefactor, rel=1e-3)
+    allowed = math.hypot(found.prefactor_error, wide.prefactor_error)
+    assert distance(found, wide) < allowed < distance(narrow, wide)
 
 
 def test_an_unknown_error_is_named(monkeypatch):
-    with pytest.warns(
-        UserWarning, match="prefactor.*no estimate, as only one count of steps was solved"
-    ):
-        assert prefactor(**WEAK, ladder=False).prefactor_total_error is None
+    assert 0 < prefactor(**WEAK, ladder=False).prefactor_total_error < 0.1
 
-    def only_narrow(instanton, model, mesh, attempt, real=Instanton.on):
+    def only_narrow(instanton, model, point, mesh, attempt, real=Instanton.moved):
         if mesh.n > WEAK["n"]:
             raise NumericalError("it does not converge")
-        return real(instanton, model, mesh, attempt)
+        return real(instanton, model, point, mesh, attempt)
 
-    monkeypatch.setattr(Instanton, "on", only_narrow)
+    monkeypatch.setattr(Instanton, "moved", only_narrow)
     with pytest.warns(UserWarning, match="prefactor.*no estimate, as a wider grid"):
         found = prefactor(**WEAK)
     assert found.prefactor_total_error is None and found.prefactor > 0

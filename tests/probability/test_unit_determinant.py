@@ -1,6 +1,7 @@
 """The determinant and its errors, against whole matrices of the fluctuations on a tiny grid."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from models import policy_for
 import hpcinst
 from hpcinst.adapt.descent import Attempt
 from hpcinst.probability.laplace.determinant import DeterminantWork, determinant
-from hpcinst.probability.laplace.meshes import Meshes, sensitivity_to_steps
+from hpcinst.probability.laplace.meshes import Meshes
 from hpcinst.solver.stability import Eigensolver
 from hpcinst.studies.common.saved import instanton_of
 
@@ -52,12 +53,22 @@ def test_the_probes_error_covers_the_whole_matrix(case):
 def test_the_error_in_time_covers_the_change_with_more_steps(case):
     model, instanton, found = case
     meshes, steps = Meshes.of(model, instanton), found.grid[1]
+    own, finest = (
+        -log_determinant(model, instanton.on(model, meshes.at(0, factor * steps), Attempt())) / 2
+        for factor in (1, 4)
+    )
+    assert found.time_error / 4 < abs(own - finest) <= found.time_error
 
-    def log_prefactor(steps):
-        point = instanton.on(model, meshes.at(steps, 0), Attempt())
-        return -log_determinant(model, point) / 2 - math.log(np.linalg.norm(point.x))
 
-    own, doubled, finest = (log_prefactor(factor * steps) for factor in (1, 2, 4))
-    sensitivity = sensitivity_to_steps(found.norm, found.softest_gaussian_mode)
-    assert found.time_error / 20 < abs(own - finest) <= found.time_error
-    assert abs(doubled - finest) <= meshes.error_of_steps(2 * steps, sensitivity)
+def test_a_lean_grid_leaves_no_bias(tmp_path, monkeypatch):
+    """The probes of a poor one must make up for all that it lacks."""
+    settings = {"scheme": "rk4", "n": 7, "nt": 3, "target": -12, "ladder": False, "restarts": 0}
+    result = hpcinst.solve(observable="strain", out=tmp_path, picture=False, **settings)
+    model, instanton = policy_for(**settings).model, instanton_of(result)
+    monkeypatch.setattr(Meshes, "has_lean_grid", True)
+    monkeypatch.setattr(Meshes, "_lean", lambda _, mesh: replace(mesh, forced=9))
+    record = DeterminantWork()
+    found = determinant(model, instanton, 0.05, record)
+    exact = log_determinant(model, instanton.on(model, instanton.fixed.finest, Attempt()))
+    assert record.lean
+    assert abs(found.log_determinant - exact) / 2 <= found.relative_error < abs(exact) / 4

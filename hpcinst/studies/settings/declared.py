@@ -140,7 +140,7 @@ class Settings:
         "the tail probability at which the density ends, on both sides", True)
     accuracy: float = _setting(
         0.05, v.between(1e-3, 1), "prefactor sweep distribution",
-        "the aim for each part of the relative error (distribution: for the whole band)")
+        "the aim for a prefactor's relative error, or for a distribution's band")
     samples: int = _setting(
         1, v.whole(1, 10**8), "dns sample distribution",
         "independent runs (distribution: as many as --accuracy needs)")
