@@ -31,6 +31,12 @@ def test_a_common_gaussian_event_is_exact_and_has_a_caveat(exponent):
     assert [caveat.remedy for caveat in found.caveats] == [Remedy.SAMPLE_IT]
 
 
+def test_a_caveat_names_every_noise_that_has_it():
+    noises = [ACTION / exponent for exponent in (0.5, 30, 2)]
+    (caveat,) = probabilities(ACTION, SLOPE, Determinant(**EXACT), noises).caveats
+    assert [f"noise {noise:g}" in caveat.fact for noise in noises] == [True, False, True]
+
+
 @pytest.mark.parametrize("exponent", [3.01, 30, 300])
 def test_a_rare_gaussian_event_is_within_the_bounds_of_mills(exponent):
     found, law = gaussian(exponent)

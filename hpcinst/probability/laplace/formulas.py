@@ -16,6 +16,7 @@ along the soft modes is a further term of the next order.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,9 +89,7 @@ def probabilities(
 ) -> Probabilities:
     sums = [_sum(action, slope, found, noise) for noise in noises]
     caveats = [FALLS_SHORT] if found.falls_short else []
-    # Each kind of caveat is told once, for the least noise that has it.
-    by_noise = sorted(sums, key=lambda each: -each.noise)
-    caveats += {kind: text for each in by_noise for kind, text in each.caveats.items()}.values()
+    caveats += _once_for_each_kind(sums)
     caveats += [
         Notice(f"a solution with an action of {r.action:.5g} is left out, as {r.failure}")
         for r in found.rivals
@@ -110,6 +109,18 @@ def probabilities(
         caveats=caveats,
         doubts=_doubts(found, error, total),
     )
+
+
+def _once_for_each_kind(sums: Sequence[_Sum]) -> list[Notice]:
+    """Tell each kind of caveat for the least noise that has it, and name the other noises."""
+    by_noise, told = sorted(sums, key=lambda each: each.noise), []
+    for kind in dict.fromkeys(kind for each in by_noise for kind in each.caveats):
+        first, *others = (each for each in by_noise if kind in each.caveats)
+        notice, more = first.caveats[kind], ", ".join(f"{each.noise:g}" for each in others)
+        told.append(
+            replace(notice, fact=f"{notice.fact} (at noise {more} too)") if more else notice
+        )
+    return told
 
 
 def common_factor(exponent: float, flat: int = 0) -> float:
