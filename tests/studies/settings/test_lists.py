@@ -97,7 +97,7 @@ def test_a_list_does_not_swallow_the_run_file(name, file, tmp_path, monkeypatch)
         ("solve --observable strain --target 1 --spectrum 0,,1", "an empty place"),
         ("sweep --observable strain --targets 0,5:2,5:0,5", "0,5 has a comma"),
         ("sweep --observable strain --targets 0,5, 1,5", "0,5 has a comma"),
-        ("dns --noise 2,5", r"give one value.* write 2\.5"),
+        ("sample run --noise 2,5", r"give one value.* write 2\.5"),
         ("prefactor run --noise 0,5", r"above 0.* write 0\.5"),
         ("prefactor run --noise 1,000", "1,000 has a comma"),
         ("prefactor run --noise 2,5;3,5", "2,5 has a comma"),
