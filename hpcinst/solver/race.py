@@ -20,7 +20,7 @@ from hpcinst.errors import NumericalError, OutOfRoom
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
 from hpcinst.runs.notices import Notice
-from hpcinst.solver.minima import Minimum, are_alike, are_images, signature_of
+from hpcinst.solver.minima import Minimum, are_alike, are_images, have_one_sign, signature_of
 from hpcinst.solver.minimise import locate, minimise
 from hpcinst.solver.multistart import MARGIN
 from hpcinst.solver.outlook import BoxPolicy
@@ -128,7 +128,11 @@ class Race:
         return are_images(self.policy.model.symmetry.on(mesh), first, second)
 
     def _are_alike(self, mesh: Mesh, first: Guess, second: Guess) -> bool:
-        return are_alike(*(signature_of(self.policy.model, mesh, each) for each in (first, second)))
+        model = self.policy.model
+        if not are_alike(*(signature_of(model, mesh, each) for each in (first, second))):
+            return False
+        # A signature is blind to the sign, and a flat observable has a minimum for each.
+        return not any(model.linear.flat) or have_one_sign(model.symmetry.on(mesh), first, second)
 
     def _nearest_rival(self, minima: list[Minimum]) -> Minimum | None:
         """Of those that may be lower than the leader, while refining can still tell."""

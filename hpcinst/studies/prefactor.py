@@ -6,9 +6,11 @@ from hpcinst.studies.common.models import model_of
 from hpcinst.studies.common.prefactors import (
     EventWork,
     completed,
+    doubt_of_the_action,
     is_complete,
     prefactor_entries,
     probabilities_of,
+    sampled_ratios,
     stored_determinant,
 )
 from hpcinst.studies.common.run import Run
@@ -26,13 +28,9 @@ def prefactor(run: Run) -> None:
         found = found or determinant(model, instanton, accuracy, record)
         found = completed(model, result, found, max(noises), record.others)
     each = probabilities_of(result, found, noises)
-    for notice in each.caveats + each.doubts:
+    for notice in each.caveats + each.doubts + doubt_of_the_action(result, min(noises), accuracy):
         run.report.warn(run.advise(notice))
-    if (exponent := (instanton.errors.total or 0.0) / min(noises)) > accuracy:
-        run.report.warn(
-            f"the error of the action changes the probability at noise {min(noises):g} by a factor "
-            f"of up to exp({exponent:.2g}), beyond the prefactor's; solve more finely"
-        )
     largest = result.summary.get("largest_eigenvalue", found.largest_eigenvalue)
-    run.finish({"largest_eigenvalue": largest} | prefactor_entries(result, found, each))
+    entries = prefactor_entries(result, found, each) | sampled_ratios(result, found)
+    run.finish({"largest_eigenvalue": largest} | entries)
     run.discard_state()

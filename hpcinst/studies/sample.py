@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from hpcinst.probability.importance.sampling import Sampling, one_sample, prepare, sampler_of
+from hpcinst.probability.importance.steering import near_rivals
 from hpcinst.probability.importance.weights import Tally
 from hpcinst.probability.monte_carlo import take_samples
 from hpcinst.storage.older import bins_are_too_wide
@@ -27,7 +28,16 @@ def sample(run: Run) -> None:
             f"as common as this; they are now in {run.set_state_aside()}, and new ones are taken"
         )
         run.state = state = Sampling()
-    base = prepare(model, instanton, rivals_of(result), noise, state)
+    near = near_rivals(instanton, rivals := rivals_of(result), noise)
+    # A record that has not counted them knew those of a sweep, but no other minimum of a solve.
+    known = sum(not rival.rank for rival in near) if state.rivals is None else state.rivals
+    if state.proposal and len(near) > known:
+        run.report.warn(
+            f"the samples at noise {noise:g} missed a minimum that has been found since; "
+            f"they are now in {run.set_state_aside()}, and new ones are taken"
+        )
+        run.state = state = Sampling()
+    base = prepare(model, instanton, rivals, noise, state)
     run.save()
 
     key, own = f"{settings.seed} {settings.first_sample}", replace(model, context=run.within(team))

@@ -1,5 +1,6 @@
 """All branches of instantons over a range of targets. Teams of ranks take a task each."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from hpcinst.branches.tasks import Route, Task
 from hpcinst.branches.walker import SweepPlan, Walker
 from hpcinst.errors import InputError
 from hpcinst.probability.laplace.determinant import determinant
+from hpcinst.probability.laplace.formulas import RELIABLE_WITHIN
 from hpcinst.probability.laplace.records import Determinant
 from hpcinst.runs.notices import Notice
 from hpcinst.storage.files import make_folder, write_summary
@@ -23,7 +25,9 @@ from hpcinst.studies.common.models import goal_of, model_of, policy_of
 from hpcinst.studies.common.prefactors import (
     EventWork,
     completed,
+    doubt_of_the_action,
     is_complete,
+    is_reliable,
     prefactor_entries,
     probabilities_of,
     stored_determinant,
@@ -164,6 +168,11 @@ def _tighten(run: Run, model: Model, state: Sweep) -> None:
 def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
     """At each minimum. The determinant stays with the point."""
     table.write_table(run, state.rows)  # A point finds its rivals there.
+    if any(model.linear.flat):
+        run.report.warn(
+            "a sweep follows only one sign of the force, so its probabilities lack the minimum of "
+            "the other sign, which may double them; use solve and prefactor for this observable"
+        )
     doubts: list[str] = []
     for row in (row for row in state.rows if row.converged and not row.unstable_directions):
         result = Result(run.folder / row.folder)
@@ -180,12 +189,15 @@ def _add_prefactors(run: Run, model: Model, state: Sweep) -> None:
             "prefactor_error": each.error,
             "tail_probability": each.tails[0],
             "density": each.densities[0],
-            "reliable": not each.caveats,
+            "reliable": is_reliable(result, each),
             "prefactor_total_error": each.total_error,
             "share_of_this_minimum": each.shares[0],
             "formula_error": each.formula_errors[0],
         }
-        doubts += [f"at {row.target:g}, {run.advise(doubt)}" for doubt in each.doubts]
+        own = each.doubts or doubt_of_the_action(
+            result, min(each.noises), math.log(RELIABLE_WITHIN)
+        )
+        doubts += [f"at {row.target:g}, {run.advise(doubt)}" for doubt in own]
     state.prefactor_doubt = ""
     if doubts:
         state.prefactor_doubt = (

@@ -69,7 +69,7 @@ def test_a_larger_ensemble_drops_the_pictures_of_the_smaller(tmp_path):
     hpcinst.dns(samples=1, **case)
     (tmp_path / "density-vorticity.png").touch()
     hpcinst.dns(samples=2, **case)
-    assert names_in(tmp_path) == {"summary.json", "result.h5", "state.h5"}
+    assert names_in(tmp_path) == {"summary.json", "result.h5", "state.h5", "moments.csv"}
 
 
 def test_a_tighter_sweep_drops_its_probabilities_or_takes_them_anew(tmp_path):

@@ -18,7 +18,7 @@ from hpcinst.probability.importance.pilot import choose_scout, typical_promise
 from hpcinst.probability.importance.proposal import Proposal
 from hpcinst.probability.importance.sampler import Sampler
 from hpcinst.probability.importance.scout import Scout, Scouting
-from hpcinst.probability.importance.steering import Steering, steer
+from hpcinst.probability.importance.steering import Steering, near_rivals, steer
 from hpcinst.probability.importance.steps import Steps, choose_steps
 from hpcinst.probability.importance.weights import TARGET, Tally, bin_weights, mean_of
 from hpcinst.probability.laplace.meshes import coarsest_good_mesh
@@ -38,6 +38,7 @@ class Sampling:
 
     steering: Steering = field(default_factory=Steering)
     proposal: Proposal | None = None
+    rivals: int | None = None  # How many near ones the proposal was built with.
     steps: Steps | None = None
     is_plain: bool | None = None  # Whether samples are single draws, with no scout.
     scouting: Scouting | None = None
@@ -60,7 +61,7 @@ def prepare(
     base = coarsest_good_mesh(model, instanton)
     if record.proposal is None:
         record.proposal = steer(model, instanton, rivals, base, noise, record.steering)
-        record.steering = Steering()
+        record.steering, record.rivals = Steering(), len(near_rivals(instanton, rivals, noise))
     if record.steps is None:
         record.width = bin_width(instanton.action / noise)
         record.components = {k: list(v) for k, v in model.problem.equation.components.items()}

@@ -46,6 +46,12 @@ class Steering:
     gaussians: list[Gaussian] = field(default_factory=list)
 
 
+def near_rivals(instanton: Instanton, rivals: Sequence[Instanton], noise: float) -> list[Instanton]:
+    """List those that may matter. Their actions are of other meshes, so twice as far counts."""
+    others = (r for r in rivals if r.rank or r.action != instanton.action)
+    return [r for r in others if abs(r.action - instanton.action) < 2 * _FARTHEST * noise]
+
+
 def steer(
     model: Model, instanton: Instanton, rivals: Sequence[Instanton], mesh: Mesh, noise: float,
     record: Steering,
@@ -55,8 +61,7 @@ def steer(
     if not record.is_minimum:
         instanton.require_minimum(model, minimum)
         record.is_minimum = True
-    # Their actions are those of other meshes, so twice as far is still tried.
-    near = [r for r in rivals if 0 < abs(r.action - instanton.action) < 2 * _FARTHEST * noise]
+    near = near_rivals(instanton, rivals, noise)
     space = minimum.symmetries.space
     size = space.norm(minimum.x) / noise**0.5
     frame = _frame(model, minimum, noise)

@@ -34,6 +34,7 @@ _HANDOVER = 0.5  # Below RARE_ENOUGH, over which the tail passes to its exact fo
 _NEXT_TERMS = 2.0  # The rest of a series whose terms at least halve, in units of its first.
 _NEAR_CRITICAL = 0.9  # An eigenvalue that is no Gaussian's, unless its mode was followed.
 _NOTABLY_MORE = 2.0  # Than the error that is shown first.
+_UNKNOWN = 100.0  # A relative error, beyond which its estimate means nothing.
 _HOPELESS = 20.0  # An error of log C, beyond which its size is of no interest.
 _LARGEST_EXPONENT = 300.0  # Products of two such factors still fit in double precision.
 _NEGLIGIBLE = 0.02  # The share of a section in an orbit, or of a minimum in a sum.
@@ -149,7 +150,7 @@ def _sum(action: float, slope: ArrayLike, found: Determinant, noise: float) -> _
         formula_error=_relative(np.dot(shares, [p.of_series + p.of_soft_modes for p in parts])),
         error=_relative(np.dot(shares, [part.error for part in parts])),
         total_error=None if None in totals else _relative(np.dot(shares, np.array(totals, float))),
-        caveats=_caveats(parts, shares, action, noise, tail),
+        caveats=_caveats(parts, shares, action, noise, tail) | _of_sides(slope, found, noise),
     )
 
 
@@ -199,10 +200,16 @@ def _part(action: float, slope: ArrayLike, found: Determinant, noise: float) -> 
     of_series = _NEXT_TERMS * float(shares @ (logarithms / 2) ** 2) / exponent
     widths = sum(math.exp(-log_gap(mode.eigenvalue)) for mode in found.soft_modes)
     return _Part(
-        constant, tail, density, error, total,
-        of_series, float(shares @ deviations) + found.roughness * noise * widths / 2,
-        max(map(_unfollowed, matter), default=0.0), depth < 1 / RELIABLE_WITHIN,
-    )  # fmt: skip
+        prefactor=constant,
+        tail=tail,
+        density=density,
+        error=error,
+        total_error=total,
+        of_series=of_series,
+        of_soft_modes=float(shares @ deviations) + found.roughness * noise * widths / 2,
+        unfollowed=max(map(_unfollowed, matter), default=0.0),
+        is_shallow=depth < 1 / RELIABLE_WITHIN,
+    )
 
 
 def _weight(
@@ -277,6 +284,18 @@ def _caveats(
     return {kind: Notice(fact, Remedy.SAMPLE_IT) for kind, fact in facts.items()}
 
 
+def _of_sides(slope: ArrayLike, found: Determinant, noise: float) -> dict[str, Notice]:
+    """The targets are a joint tail's likeliest point only if all slopes have the same signs."""
+    rivals = (rival for rival in found.rivals if rival.determinant)
+    if all(np.array_equal(np.sign(rival.slopes), np.sign(np.ravel(slope))) for rival in rivals):
+        return {}
+    fact = (
+        f"at noise {noise:g} the tail probability, unlike the density, may be far too low, since "
+        "the action of another minimum falls beyond the targets"
+    )
+    return {"sides": Notice(fact)}
+
+
 def _doubts(found: Determinant, error: float, total: float | None) -> list[Notice]:
     """Warn if the `total` error is unknown, or far above the `error` that is shown first."""
     if found.time_error is None:  # Only older files lack it.
@@ -286,6 +305,7 @@ def _doubts(found: Determinant, error: float, total: float | None) -> list[Notic
         return [Notice(fact, Remedy.MORE_MEMORY_OR_FINER_SOLVE)]
     if total <= max(_NOTABLY_MORE * error, found.accuracy):
         return []
-    fact = f"the error of the prefactor is up to {total:.0%} with that of the grid and the steps"
+    size = f"up to {total:.0%}" if total < _UNKNOWN else "too large to tell"
+    fact = f"the error of the prefactor is {size} with that of the grid and the steps"
     larger = "the steps" if found.time_error > found.space_error else "the grid"
     return [Notice(f"{fact}, and more from {larger}", Remedy.CHOSEN_MESH)]

@@ -1,6 +1,7 @@
 """A determinant and its probabilities, to and from the entries of a summary."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -9,8 +10,10 @@ from hpcinst.probability.laplace.determinant import DeterminantWork
 from hpcinst.probability.laplace.formulas import (
     FALLS_SHORT,
     NO_ESTIMATE,
+    RELIABLE_WITHIN,
     Probabilities,
     probabilities,
+    scaled_tail,
 )
 from hpcinst.probability.laplace.records import Determinant
 from hpcinst.probability.laplace.rivals import RivalsWork, is_up_to_date, with_rivals
@@ -67,6 +70,39 @@ def probabilities_of(result: Result, found: Determinant, noises: Sequence[float]
         doubt = Notice(NO_ESTIMATE + "it was stored without one", Remedy.NEW_DETERMINANT)
         return each._replace(doubts=[doubt])
     return each
+
+
+def doubt_of_the_action(result: Result, noise: float, accuracy: float) -> list[Notice]:
+    """Warn if the action's error matters more than the prefactor's may."""
+    if (exponent := (instanton_of(result).errors.total or 0.0) / noise) <= accuracy:
+        return []
+    fact = (
+        f"the error of the action changes the probability at noise {noise:g} by a factor "
+        f"of up to exp({exponent:.2g}), beyond the prefactor's"
+    )
+    return [Notice(fact, Remedy.FINER_SOLVE)]
+
+
+def is_reliable(result: Result, each: Probabilities) -> bool:
+    """Whether the formula holds, and the errors of the prefactor and the action are small too."""
+    of_action = (instanton_of(result).errors.total or 0.0) / min(each.noises)
+    of_prefactor = math.log1p(each.error if each.total_error is None else each.total_error)
+    return not each.caveats and of_action + of_prefactor <= math.log(RELIABLE_WITHIN)
+
+
+def sampled_ratios(result: Result, found: Determinant) -> dict[str, Any]:
+    """The entries of earlier samples, with their ratios to this determinant's estimate."""
+
+    def ratio(entry: Mapping[str, Any]) -> dict[str, Any]:
+        noise, logarithm = entry["sampled_noise"], entry["sampled_log10_tail"]
+        scaled = (
+            0.0 if logarithm is None else math.exp(logarithm * math.log(10) + result.action / noise)
+        )
+        return {"sampled_over_prefactor": scaled / scaled_tail(result.action, found, noise)}
+
+    if "sampled" not in result.summary:
+        return {}
+    return ratio(result.summary) | {"sampled": [e | ratio(e) for e in result.summary["sampled"]]}
 
 
 def _is_stored_without_errors(result: Result, found: Determinant) -> bool:
