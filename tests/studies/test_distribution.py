@@ -97,9 +97,11 @@ def test_a_nonlinear_flow_agrees_with_direct_simulation():
 
 
 def test_dissipation_has_one_tail_and_its_exact_mean():
-    result = hpcinst.distribution(**TINY | {"observable": "dissipation", "samples": 32})
+    result = hpcinst.distribution(
+        **TINY | {"observable": "dissipation", "samples": 32, "down_to": 1e-4}
+    )
     assert result.converged
-    assert 0 < result.value[0] < result.moments[1] / 20
+    assert result.tails == pytest.approx([1e-3, 1e-4], rel=0.5)
     problem = reference.Problem("dissipation", duration=0.3, spectrum=[0, 1, 1])
     assert holds(result.moment_intervals[1], 1e-8 * np.trace(reference.covariance(problem)))
 

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from hpcinst.errors import NumericalError, Remedy
 from hpcinst.probability.distribution import bootstrap
@@ -62,10 +63,12 @@ class _Fit(NamedTuple):
     influences: np.ndarray  # On the logarithms, (group, bin).
 
 
-def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
+def density_of(frame: Frame, tally: Tally, down_to: ArrayLike) -> Density:
+    """It ends at this tail probability, or at one for each side, if the samples reach so far."""
+    depths = np.broadcast_to(down_to, 2)
     means, influences = (part[..., :BINS] for part in tally.means())
     seen = np.array([sums[0, :BINS] > 0 for sums in tally.sums.values()])
-    held = _held_bins(frame, means[0], seen, down_to)
+    held = _held_bins(frame, means[0], seen, depths)
     bounds = slice(held.start, held.stop + 1)
     edges, scores = frame.edges[bounds], _scores(means[0])[bounds]
     outside = np.array([means[0, : held.start].sum(), means[0, held.stop :].sum()])
@@ -89,7 +92,10 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     middle = int(np.searchsorted(outside[0] + np.cumsum(masses) - masses / 2, total / 2))
     rises = np.gradient(np.log(density), centres) * np.diff(edges) / 2
     outer = scipy.special.expit(np.where(np.arange(len(masses)) < middle, -rises, rises))
-    shown = _down_to(_tails(masses, outside, outer, middle) / total, down_to)
+    shown = _down_to(
+        _tails(masses, outside, outer, middle) / total,
+        np.repeat(depths, [middle, len(masses) - middle]),
+    )
     below, above = np.minimum(bootstrap.band(moves[:, shown]), _HOPELESS)
     of_steps, of_grid = LEFT_OVER * np.abs(changes[-2:, shown])
     widths = np.array([0 * below, -below - of_steps - of_grid, above + of_steps + of_grid])
@@ -111,14 +117,17 @@ def density_of(frame: Frame, tally: Tally, down_to: float) -> Density:
     )
 
 
-def _held_bins(frame: Frame, histogram: np.ndarray, seen: np.ndarray, down_to: float) -> slice:
+def _held_bins(frame: Frame, histogram: np.ndarray, seen: np.ndarray, depths: np.ndarray) -> slice:
     """Find the bins that the samples hold. `seen` says which of them each group has counted."""
 
     def first(side: int, histogram: np.ndarray, seen: np.ndarray) -> int:
         groups = np.logical_or.accumulate(seen, axis=1).sum(axis=0)
         enough = groups >= min(_FEWEST_GROUPS, len(seen))
         least = BINS // 2 + _FROM_A_BOUND if side == frame.bounded else 1
-        return max(least, int(np.argmax(enough & (np.cumsum(histogram) > down_to / _OVERHANG))))
+        return max(
+            least,
+            int(np.argmax(enough & (np.cumsum(histogram) > depths[max(side, 0)] / _OVERHANG))),
+        )
 
     held = slice(first(-1, histogram, seen), BINS - first(1, histogram[::-1], seen[:, ::-1]))
     if held.stop - held.start < 4 * _FEWEST_BINS:
@@ -190,7 +199,7 @@ def _tails(masses: np.ndarray, outside: np.ndarray, outer: np.ndarray, middle: i
     return np.asarray(np.r_[below[:middle], above[middle:]] + outer * masses)
 
 
-def _down_to(tails: np.ndarray, down_to: float) -> slice:
-    """Find the values whose tails are above this one, and the next on each side."""
-    within = np.flatnonzero(tails > min(down_to, tails.max() / 2))
+def _down_to(tails: np.ndarray, depths: np.ndarray) -> slice:
+    """Find the values whose tails are above these depths, and the next on each side."""
+    within = np.flatnonzero(tails > np.minimum(depths, tails.max() / 2))
     return slice(max(within[0] - 1, 0), min(within[-1] + 2, len(tails)))

@@ -102,7 +102,7 @@ def _needed(work: Work, request: Request) -> int:
     """Return the count of samples to go on to, or 0 if there are enough."""
     assert work.plan.frame
     found, count = (
-        density_of(work.plan.frame, work.tally, request.down_to),
+        density_of(work.plan.frame, work.tally, work.plan.depths(request.down_to)),
         count_of(work.tally.done),
     )
     whole = math.log1p(request.accuracy)
@@ -116,7 +116,7 @@ def _needed(work: Work, request: Request) -> int:
 def distribution_of(work: Work, noise: float, viscosity: float, request: Request) -> Distribution:
     assert work.plan.frame
     frame, tally = work.plan.frame, work.tally
-    found = density_of(frame, tally, request.down_to)
+    found = density_of(frame, tally, work.plan.depths(request.down_to))
     caveats = list(trust.caveats(work.plan, work.landscapes, tally, found, request.down_to))
     trusted = np.ones(len(found.values), bool)
     for each in caveats:

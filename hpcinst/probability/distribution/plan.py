@@ -22,6 +22,7 @@ _PLAIN_RUNS = 64  # They give the spread of the heights to a tenth.
 _MOST_GUIDES = 10  # A flow that still blows up has another fault, and the run must end.
 _COMMON = 0.1  # The quantile of the plain runs' peaks up to which plain runs alone count.
 _BIAS = 1 / 3  # Of the accuracy: what finer steps, and a finer grid, may each still change.
+_UNSTEERED_DEPTH = 1e-3  # A tail that the plain runs give as well as the paths give theirs.
 _NEAR_A_BOUND = 0.3  # Of the median. Bins that start at the bound are then fine enough.
 _ROUNDING = 1e-10  # Of a value. A smaller spread cannot be told from rounding.
 
@@ -33,6 +34,7 @@ class Side:
     route: Route
     handover: int  # An edge of the bins.
     ends: list[np.ndarray] = field(default_factory=list)  # The pilot's, while they are needed.
+    depth: float = 0.0  # The tail probability that the route serves.
 
     @property
     def bins(self) -> slice:
@@ -58,6 +60,12 @@ class Plan:
     def is_odd(self) -> bool:
         """Whether the lower tail is the upper one's mirror image."""
         return bool(self.frame and not self.frame.bounded and len(self.sides) == 1)
+
+    def depths(self, down_to: float) -> list[float]:
+        """Return the tail probability at which each side ends. More samples do not move it."""
+        served = {side.route.height.side: side.depth for side in self.sides}
+        without_route = served[1] if self.is_odd else _UNSTEERED_DEPTH
+        return [max(down_to, served.get(sign, without_route)) for sign in (-1, 1)]
 
     def start_over(self, guide: Mesh) -> None:
         vars(self).update(vars(Plan(guide, guides_tried=self.guides_tried + 1)))
@@ -118,11 +126,11 @@ def _lay_out(plan: Plan, source: Source, teams: Teams, guide: Simulator, down_to
         chain, heights = Chain(guide, height), np.array(list(map(height, runs)))
         plan.pilot = plan.pilot or Pilot.starting(chain, teams, heights, plain)
         route = plan.pilot.route_to(down_to, chain, teams)
-        ends, plan.pilot = [state.noise for state in plan.pilot.states], None
+        ends, depth, plan.pilot = [s.noise for s in plan.pilot.states], plan.pilot.depth, None
         peaks = np.max(sign * runs, axis=(1, 2, 3))
         common = sign * max(np.quantile(peaks, _COMMON), sign * median)
         edge = max(int(frame.bins_of(np.array(common))), BINS // 2 * source.odd)
-        plan.sides.append(teams.context.group.broadcast(Side(route, edge, ends)))
+        plan.sides.append(teams.context.group.broadcast(Side(route, edge, ends, depth)))
         teams.context.save_if_due()
 
 

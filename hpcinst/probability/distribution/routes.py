@@ -36,6 +36,7 @@ _FEWEST_EFFECTIVE = 0.7  # As a share of the population. Below it, that is resam
 _VARIANCE = 0.35
 _PACES = 0.7, 12.0  # The fewest and the most moves of a path, for each of the pilot's.
 _MARGIN = 2.0  # In the logarithm of the probability, since a value is met below higher peaks too.
+_SHALLOWEST = 1e-2  # Plain runs reach this tail, wherever the pilot is stuck.
 _MOST_BLOW_UPS = 0.01  # As a share of the moves. More would cut events out of the tail.
 _PATIENCE, _LEAST_GAIN = 20, 0.02  # In so many looks, a free peak rises by a quarter or more.
 _MOST_LOOKS, _SHORTEST_STEP = 600, 0.005  # Beyond these the pilot is stuck, and the range ends.
@@ -108,6 +109,11 @@ class Pilot:
         pace = (self.variance - math.log(self._effective)) / _VARIANCE
         route = Route(chain.height, *np.transpose(self.rows))
         return route.paced(math.ceil(len(self.rows) * np.clip(pace, *_PACES)))
+
+    @property
+    def depth(self) -> float:
+        """This is the tail probability down to which the route so far serves."""
+        return math.exp(min(max(self.log_tails[-2:]) + _MARGIN, math.log(_SHALLOWEST)))
 
     def _advance(self, chain: Chain, teams: Teams) -> None:
         if self._effective < _FEWEST_EFFECTIVE:

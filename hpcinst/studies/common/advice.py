@@ -53,7 +53,7 @@ _ADVICE = {
     Remedy.CELLS_THAT_HALVE: "make --nr and --nz powers of two",
     Remedy.DIRECT_SOLVER: "use --helmholtz direct",
     Remedy.WEAKER_NOISE: "lower --noise, or shorten --duration",
-    Remedy.NEARER_END: "the observable may be bounded there; if not, raise --samples",
+    Remedy.NEARER_END: "the observable may be bounded there; if not, raise --samples or --down-to",
     Remedy.FURTHER_END: "run it in a new folder with a lower --down-to",
     Remedy.FINER_MESHES: "for finer ones, run it in a new folder with a smaller --accuracy",
 }
