@@ -15,7 +15,7 @@ OBSERVABLES = {
     "circulation": r"\Gamma",
     "scalar-gradient": r"\partial_z \theta",
     "current": "j_z",
-    "dissipation": r"2\nu S_{ij} S_{ij}",
+    "dissipation": "D",
     "q": "Q",
     "r": "R",
 }

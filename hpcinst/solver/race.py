@@ -19,6 +19,7 @@ from hpcinst.adapt.driver import refine, with_stable_steps
 from hpcinst.errors import NumericalError, OutOfRoom
 from hpcinst.flow.mesh import Mesh
 from hpcinst.optimize.state import Goal
+from hpcinst.problem.invariance import rotation_axes
 from hpcinst.runs.notices import Notice
 from hpcinst.solver.minima import Minimum, are_alike, are_images, have_one_sign, signature_of
 from hpcinst.solver.minimise import locate, minimise
@@ -131,8 +132,11 @@ class Race:
         model = self.policy.model
         if not are_alike(*(signature_of(model, mesh, each) for each in (first, second))):
             return False
-        # A signature is blind to the sign, and a flat observable has a minimum for each.
-        return not any(model.linear.flat) or have_one_sign(model.symmetry.on(mesh), first, second)
+        # A signature is blind to the sign, and a flat observable has a minimum for each. But where
+        # the event can be turned every way, a turn that the cube lacks may change that sign.
+        if not any(model.linear.flat) or len(rotation_axes(model.problem)) > 1:
+            return True
+        return have_one_sign(model.symmetry.on(mesh), first, second)
 
     def _nearest_rival(self, minima: list[Minimum]) -> Minimum | None:
         """Of those that may be lower than the leader, while refining can still tell."""
