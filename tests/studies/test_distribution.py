@@ -13,6 +13,7 @@ from helpers import coarse_on_purpose, command
 import hpcinst
 from hpcinst.probability.distribution import minima
 from hpcinst.probability.distribution.meshes import Ladder
+from hpcinst.probability.distribution.samples import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the range does not hold the moments")
 # Two shells of forced waves, for a short time.
@@ -146,6 +147,16 @@ def test_a_missed_minimum_leaves_only_the_core_trusted(monkeypatch):
     assert not result.converged
     assert not result.trusted[[0, -1]].any()
     assert result.trusted[np.abs(result.value) < result.moments[2] ** 0.5].all()
+
+
+def test_the_repeated_runs_stand_for_all_runs():
+    sampler, chances = Sampler.__new__(Sampler), np.linspace(0.05, 0.4, 7)
+    sampler._generator, totals = np.random.default_rng(0), np.zeros((7, 3))
+    for _ in range(20000):
+        for total, weights in zip(totals, sampler._repeats(chances), strict=True):
+            total[: len(weights)] += weights
+    assert totals / 20000 == pytest.approx(np.ones((7, 3)), rel=0.25)
+    assert totals.mean() / 20000 == pytest.approx(1, rel=0.04)
 
 
 def test_a_fine_mesh_that_always_blows_up_leaves_nothing_trusted(monkeypatch):

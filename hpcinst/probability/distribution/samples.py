@@ -13,7 +13,7 @@ which measures what those change, as in multilevel Monte Carlo (Giles, Acta Nume
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,11 @@ from hpcinst.probability.distribution.tally import BINS, BULK, PAIRS, ROWS, Tall
 # These share out the cost, and affect only the scatter.
 _PLAIN_RUNS = 12, 48  # With all places, and with only the origin.
 _MOVES_PER_RUN = 10  # Those of a path that say as much as one independent run.
-# Of so many runs, one goes on to the main mesh, and of so many, one to all meshes.
-_PLAIN, _STEERED = (4, 24), (24, 144)
+# The chance that a run is repeated on the main mesh: a plain one, and one at the start and near the
+# end of a path, where the band is widest.
+_PLAIN_CHANCE, _FIRST_CHANCE, _LAST_CHANCE = 0.25, 0.012, 0.12
+_NEAR_THE_END = 0.75  # Of a path. The range's last values are met from there on.
+_CHECKED = 6  # Of so many runs on the main mesh, one goes on to all meshes.
 _FURTHEST = 3  # Widths of a trap, by which a finer mesh may move a height. It is usually 0.2.
 
 
@@ -66,7 +69,10 @@ class Sampler:
     def _plain_runs(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Count them. Returns their noises, and their heights (side, run, image)."""
         noises = [white(self._guide.layout, self._generator) for _ in range(self._plain)]
-        images, depths = len(self._source.images), self._depths(_PLAIN)
+        images, repeats = (
+            len(self._source.images),
+            self._repeats(np.full(self._plain, _PLAIN_CHANCE)),
+        )
         heights = np.full((len(self._sides), self._plain, images), -np.inf)
         for index, noise in enumerate(noises):
             self._tally.tried[0] += 1
@@ -80,13 +86,15 @@ class Sampler:
             for side, column in zip(self._sides, first.heights.T, strict=True):
                 shares = [math.exp(self._log_plain - self._log_cover(side, h)) for h in column]
                 weights[:, side.bins] *= np.array(shares)[:, None]
-            self._count(noise, first, weights, self._everywhere, next(depths), _PLAIN)
+            self._count(noise, first, weights, self._everywhere, repeats[index])
         return noises, heights
 
     def _path(self, side: Side, noises: list[np.ndarray], heights: np.ndarray) -> None:
         """Start from one of the plain runs, chosen by the first trap, and count every state."""
         route, generator = side.route, self._generator
-        log_weights, depths = -route.trap(0).energy(heights), self._depths(_STEERED)
+        rise = np.minimum(np.linspace(0, 1 / _NEAR_THE_END, len(route.steps)), 1) ** 3
+        repeats = self._repeats(_FIRST_CHANCE + (_LAST_CHANCE - _FIRST_CHANCE) * rise)
+        log_weights = -route.trap(0).energy(heights)
         if not np.isfinite(log_weights).any():
             return
         log_weight = np.logaddexp.reduce(log_weights.flat) - math.log(heights.size)
@@ -107,21 +115,28 @@ class Sampler:
             self._tally.tried[0] += 1
             weight = np.exp(log_weight - route.log_norms[k] - self._log_cover(side, state.height))
             first = self._in_the_tail(side, state.values)
-            self._count(state.noise, first, weight, read, next(depths), _STEERED)
+            self._count(state.noise, first, weight, read, repeats[k])
 
-    def _depths(self, strides: tuple[int, int]) -> Iterator[int]:
-        """Yield for each run on how many finer meshes it is repeated."""
-        for turn in itertools.count(int(self._generator.integers(strides[1]))):
-            yield 0 if turn % strides[0] else 1 if turn % strides[1] else len(PAIRS)
+    def _repeats(self, chances: np.ndarray) -> list[list[float]]:
+        """List each run's weights on the finer meshes that it is repeated on, if any.
+
+        The chosen runs are evenly spread, by a comb with a random start.
+        """
+        teeth = np.floor(self._generator.uniform(0, _CHECKED) + np.r_[0, np.cumsum(chances)])
+        repeats: list[list[float]] = [[] for _ in chances]
+        for run in np.flatnonzero(np.diff(teeth)):
+            further = 0 if teeth[run + 1] % _CHECKED else len(PAIRS) - 1
+            repeats[run] = [1 / chances[run], *[_CHECKED / chances[run]] * further]
+        return repeats
 
     def _count(
         self, noise: np.ndarray, first: _Seen, weights: np.ndarray,
-        read: Callable[[Simulator, np.ndarray], _Seen], depth: int, strides: tuple[int, int],
+        read: Callable[[Simulator, np.ndarray], _Seen], repeats: list[float],
     ) -> None:  # fmt: skip
         """Add the guide's row, and the pairs of rows that the same noise gives on finer meshes."""
         seen = [first]
         try:
-            for level, finer in self._ladder.up(noise, self._generator, depth):
+            for level, finer in self._ladder.up(noise, self._generator, len(repeats)):
                 self._tally.tried[len(seen)] += 1
                 found = read(level, finer)
                 # A flow that has only begun to blow up would pass for a far rarer event.
@@ -134,7 +149,7 @@ class Sampler:
         rows = [np.mean(weights * each.rows, axis=0) for each in seen]
         self._sums[0] += rows[0]
         for index, pair in enumerate(itertools.pairwise(rows)):
-            self._sums[list(PAIRS[index])] += strides[index > 0] * np.array(pair)
+            self._sums[list(PAIRS[index])] += repeats[index] * np.array(pair)
 
     def _everywhere(self, level: Simulator, noise: np.ndarray) -> _Seen:
         images = level.run_for_all_images(noise)
