@@ -36,8 +36,9 @@ def linear_variances(problem: Problem, k_max: int) -> np.ndarray:
     k = forcing.travelling_modes(k_max)
     k2, kz2 = np.sum((forcing.unit * k) ** 2, axis=1), (forcing.unit * k[:, 2]) ** 2
     weights = np.array([np.full(len(k2), 2 / 3), kz2 * (1 - kz2 / k2), k2 - kz2])
-    spans = np.maximum(2 * problem.equation.viscosity * k2 * problem.duration, 1e-300)
-    memories = -np.expm1(-spans) / spans * problem.duration
+    duration = problem.duration if math.isfinite(problem.duration) else LinearLimit(problem).span
+    spans = np.maximum(2 * problem.equation.viscosity * k2 * duration, 1e-300)
+    memories = -np.expm1(-spans) / spans * duration
     return np.asarray(2 * weights @ (forcing.strength(k) * memories) / forcing.box**3)
 
 

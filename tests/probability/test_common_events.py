@@ -95,3 +95,11 @@ def test_the_samples_of_an_earlier_version_are_taken_again(tmp_path, monkeypatch
 def test_scatter_carries_no_probability_beyond_1():
     found = weights.mean_of(np.linspace(0.6, 1.42, 200), most=1.0)
     assert found.interval[0] < found.value == found.interval[1] == 1
+
+
+def test_a_stationary_event_can_be_sampled():
+    flow = {"observable": "vorticity", "spectrum": [0, 1, 1], "duration": np.inf}
+    solved = hpcinst.solve(target=1e-3, max_error=1e-3, restarts=0, picture=False, **flow)
+    found = hpcinst.sample(solved, noise=solved.action / 8, samples=150)
+    low, high = found.sampled_tail_interval
+    assert low < scipy.stats.norm.sf(4) < high < 2 * low
